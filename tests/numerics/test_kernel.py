@@ -47,6 +47,29 @@ def test_scalar_code_equals_array_code():
     assert_same(jax.jit(kernel(many_primitives))(X), jax.jit(many_primitives)(X))
 
 
+def test_an_exported_kernel_equals_array_code():
+    exported = jax.export.export(jax.jit(kernel(many_primitives)))(X)
+    assert "fusion" not in exported.mlir_module()
+    assert_same(exported.call(X), jax.jit(many_primitives)(X))
+
+
+def test_a_very_long_chain_of_operations_compiles():
+    def geometric_series(x):
+        total = x
+        for _ in range(11_000):
+            total = total * x + x
+        return total, total * total
+
+    assert_same(jax.jit(kernel(geometric_series))(np.float64(0.75)), (3.0, 9.0))
+
+
+def test_a_very_wide_run_of_operations_compiles():
+    def table(x):
+        return jnp.arcsin(x * np.linspace(0, 1, 400)).sum(), (x * np.arange(1000.0)).sum()
+
+    assert_same(jax.jit(kernel(table))(X[0, 0]), table(X[0, 0]))
+
+
 @pytest.mark.parametrize(
     "transform",
     [

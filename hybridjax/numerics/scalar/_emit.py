@@ -1,28 +1,19 @@
 """Turns the live part of a graph back into JAX operations."""
 
 import collections
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
+from ._block import evaluate
 from ._graph import Call, Graph, Node, Region, TooLarge
 from ._replay import Replay
 
 MOST_OPERATIONS = 24_000
 """Beyond this many live scalar operations, compiling them takes too long."""
-
-# Newer versions of XLA cut a reducer of over 2000 instructions into parts that repeat each other.
-_LONGEST_BLOCK = 1700 if jax.__version_info__ >= (0, 11) else MOST_OPERATIONS
-
-# `_as_one_kernel` relies on the order in which XLA's CPU backend reduces.
-_REDUCES_IN_ORDER = jax.__version_info__ < (0, 13)
 
 Values = dict[Node, Any]
 
@@ -123,18 +114,11 @@ class _Schedule:
         """Trace a region, given the values of its inputs and of the regions around it."""
         for stage, items in sorted(self.stages[region].items()):
             if stage % 2 == 0:
-                self._arithmetic(items, values)
+                evaluate(items, self.exported, values)
                 continue
             for call in items:
                 self._call(call, values)
         return [_value(region.results[slot], values) for slot in slots]
-
-    def _arithmetic(self, operations: list[Node], values: Values) -> None:
-        length = math.ceil(len(operations) / math.ceil(len(operations) / _LONGEST_BLOCK))
-        for end in range(length, len(operations) + length, length):
-            block = operations[end - length : end]
-            later = {arg for node in operations[end:] for arg in node.args}
-            _block(block, [x for x in block if x in self.exported or x in later], values)
 
     def _call(self, call: Call, values: Values) -> None:
         slots = sorted(self.slots[call])
@@ -164,66 +148,3 @@ def _is_loop(call: Call) -> bool:
 
 def _value(node: Node, values: Values) -> Any:
     return values[node] if node.value is None else node.value
-
-
-def _block(operations: list[Node], outputs: list[Node], values: Values) -> None:
-    inside = set(operations)
-    used = dict.fromkeys(arg for node in operations for arg in node.args)
-    inputs = [node for node in used if node not in inside and node.value is None]
-
-    def compute(*args: jax.Array) -> list[jax.Array]:
-        local = dict(zip(inputs, args, strict=True))
-        for node in operations:
-            operands = [_value(arg, local) for arg in node.args]
-            if node.op is lax.convert_element_type_p:
-                local[node] = lax.convert_element_type(operands[0], node.dtype)
-            elif node.op is lax.mul_p:
-                local[node] = lax.mul(*operands)
-            else:
-                local[node] = node.op.bind(*operands, **node.params)
-        return [local[node] for node in outputs]
-
-    args = [values[node] for node in inputs]
-    if _REDUCES_IN_ORDER and args and len(operations) > 2:
-        results = _as_one_kernel(compute, args, [node.dtype for node in outputs])
-    else:
-        results = compute(*args)
-    values.update(zip(outputs, results, strict=True))
-
-
-def _as_one_kernel(
-    compute: Callable[..., list[jax.Array]], args: list[jax.Array], dtypes: list[Any]
-) -> list[jax.Array]:
-    """`compute(*args)`, hidden from XLA's fusion pass as the body of a reduction.
-
-    Fusion would copy shared subexpressions into every output and pass the rest through memory.
-    A reducer is emitted as it stands, which compiles and runs several times faster. This one
-    ignores its accumulator, and a length of two keeps the reduction from being simplified away.
-    """
-    # A reduction cannot mix precisions, so narrower reals cross it in the widest.
-    given = [arg.dtype for arg in args]
-    widest = jnp.result_type(*(x for x in (*given, *dtypes) if x.kind == "f"), np.float16)
-    ins, outs = _slots(given, widest), _slots(dtypes, widest)
-    slots = list(dict.fromkeys([*ins, *outs]))
-    zeros = {slot: np.zeros((), slot[0]) for slot in slots}
-
-    def reducer(_: Any, element: list[jax.Array]) -> list[Any]:
-        results = compute(*map(lax.convert_element_type, element, given))
-        return list((zeros | in_slots(outs, results)).values())
-
-    def in_slots(slots: list[tuple[Any, int]], values: list[jax.Array]) -> dict[Any, jax.Array]:
-        return {s: lax.convert_element_type(x, s[0]) for s, x in zip(slots, values, strict=True)}
-
-    operands = zeros | in_slots(ins, args)
-    pairs = [lax.broadcast(operand, (2,)) for operand in operands.values()]
-    # The barrier uses every result: StableHLO's pruning of unused ones mixes up the slots.
-    results = lax.optimization_barrier(lax.reduce(pairs, list(zeros.values()), reducer, (0,)))
-    reduced = dict(zip(slots, results, strict=True))
-    return [lax.convert_element_type(reduced[s], x) for s, x in zip(outs, dtypes, strict=True)]
-
-
-def _slots(dtypes: Sequence[Any], real: Any) -> list[tuple[Any, int]]:
-    """A reducer's results have the types of its operands, so the two share numbered slots."""
-    counters: dict[Any, Any] = collections.defaultdict(itertools.count)
-    carried = [real if dtype.kind == "f" else dtype for dtype in dtypes]
-    return [(dtype, next(counters[dtype])) for dtype in carried]
