@@ -18,16 +18,16 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .scalar._emit import scalarised
+from .scalar._emit import ANY_LENGTH, scalarised
 
 Flat = Callable[..., Sequence[Any]]
 
 
-def kernel(function: Callable[..., PyTree], scalar: bool = True) -> Callable[..., PyTree]:
+def kernel(function: Callable[..., PyTree], longest: int = ANY_LENGTH) -> Callable[..., PyTree]:
     """`function` of pytrees of small arrays, as a kernel. Use it under `jit`.
 
-    Derivatives are kernels too; reverse mode recomputes `function`. With `scalar=False` it stays
-    array code, which suits large models.
+    Derivatives are kernels too; reverse mode recomputes `function`. Arrays with an axis of over
+    `longest` are not taken apart into scalars. At zero it is left as it is.
     """
 
     def call(*args: PyTree) -> PyTree:
@@ -42,7 +42,7 @@ def kernel(function: Callable[..., PyTree], scalar: bool = True) -> Callable[...
             return jax.core.eval_jaxpr(jaxpr, flat[:count], *flat[count:])
 
         jaxpr = closed.jaxpr
-        program = _Program(lambda _: run, _types(shapes), scalar)
+        program = _Program(lambda _: run, _types(shapes), longest)
         results = _bind(program, [*closed.consts, *jax.tree.leaves(arrays)])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -50,7 +50,7 @@ def kernel(function: Callable[..., PyTree], scalar: bool = True) -> Callable[...
 
 
 def lazy_kernel(
-    function: Callable[[PyTree], PyTree], arg: PyTree, like: PyTree, scalar: bool
+    function: Callable[[PyTree], PyTree], arg: PyTree, like: PyTree, longest: int
 ) -> PyTree:
     """`function(arg)`, shaped `like`, never traced if it is not used. It must capture no tracer."""
     leaves, structure = jax.tree.flatten(arg)
@@ -58,7 +58,7 @@ def lazy_kernel(
     def run(*flat: Array) -> list[Array]:
         return jax.tree.leaves(function(jax.tree.unflatten(structure, flat)))
 
-    results = _bind(_Program(lambda _: run, _types(like), scalar), leaves)
+    results = _bind(_Program(lambda _: run, _types(like), longest), leaves)
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
@@ -68,7 +68,7 @@ def linear_kernel(
     point: PyTree,
     tangent: PyTree,
     like: PyTree,
-    scalar: bool,
+    longest: int,
 ) -> PyTree:
     """`forward(point, tangent, bounded)`, linear in `tangent`, whose transpose is `backward`.
 
@@ -90,7 +90,7 @@ def linear_kernel(
 
     count = len(fixed)
     program = _Program(
-        flat(forward, tangent), _types(like), scalar, flat(backward, like), _types(tangent)
+        flat(forward, tangent), _types(like), longest, flat(backward, like), _types(tangent)
     )
     results = _bind(program, [*fixed, *jax.tree.leaves(tangent)])
     return jax.tree.unflatten(jax.tree.structure(like), results)
@@ -106,7 +106,7 @@ class _Program:
 
     run: Callable[[bool], Flat]
     results: tuple[Any, ...]
-    scalar: bool
+    longest: int
     transpose: Callable[[bool], Flat] | None = None
     linear: tuple[Any, ...] = ()
     batches: tuple[tuple[int, tuple[bool, ...]], ...] = ()
@@ -127,8 +127,8 @@ def _abstract(*_: Any, program: _Program) -> list[Any]:
 
 def _on_cpu(*args: Array, program: _Program) -> Sequence[Array]:
     run = program.run(False)
-    if program.scalar:
-        run = functools.partial(scalarised, run)
+    if program.longest:
+        run = functools.partial(scalarised, run, program.longest)
     for _, mapped in reversed(program.batches):
         run = functools.partial(_in_turn, run, mapped)
     return run(*args)
@@ -177,7 +177,7 @@ def _transpose(cotangents: Any, *args: Any, program: _Program) -> list[Any]:
     transposed = _Program(
         lambda bounded: functools.partial(run, bounded),
         program.linear,
-        program.scalar,
+        program.longest,
         lambda bounded: functools.partial(back, bounded),
         tuple(program.results[i] for i in given),
         tuple((size, mapped[:count] + (True,) * len(given)) for size, mapped in program.batches),
@@ -217,7 +217,7 @@ def _jvp(primals: Any, tangents: Any, program: _Program) -> tuple[list[Array], l
     derivative = _Program(
         lambda bounded: functools.partial(forward, bounded),
         tuple(program.results[i] for i in real),
-        program.scalar,
+        program.longest,
         lambda _: backward,
         tuple(jax.ShapeDtypeStruct(x.shape[depth:], x.dtype) for x in inputs),
         tuple((size, mapped + (True,) * len(moved)) for size, mapped in program.batches),

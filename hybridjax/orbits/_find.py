@@ -126,7 +126,7 @@ def _if_found(status: OrbitStatus, tree: PyTree) -> PyTree:
 @eqx.filter_custom_jvp
 def _solve(problem: Problem, orders: Orders) -> tuple[Shot, OrbitStatus, Array]:
     # As a kernel, each member of a batch on a CPU takes only the iterations that it needs.
-    run = kernel(lambda system, *rest: search(system.unpack(), *rest), scalar=False)
+    run = kernel(lambda system, *rest: search(system.unpack(), *rest), longest=0)
     return run(*problem, orders)
 
 

@@ -50,8 +50,8 @@ def _run(method: Variational, task: Task, taped: bool) -> _Result:
         return _Result(pages.rows, march.saved, final, log, logged, march.code, pages.tape)
 
     like = jax.eval_shape(lambda task: result(begin(method, task, taped)), task)
-    small = task.model.suits_scalars
-    return lazy_kernel(lambda task: result(run_to_end(method, task, taped)), task, like, small)
+    longest = task.model.longest_unrolled
+    return lazy_kernel(lambda task: result(run_to_end(method, task, taped)), task, like, longest)
 
 
 def _unpack(task: Task, result: _Result) -> tuple[PyTree, Array, Log, Array]:
@@ -100,7 +100,7 @@ def _taped_jvp(primals: Any, tangents: Any) -> tuple[_Result, _Result]:
         Recording(task, tape, result.final),
         d_task,
         (tape.phases.reals, tape.strides.reals),
-        task.model.suits_scalars,
+        task.model.longest_unrolled,
     )
     zeros = jax.tree.map(zero_tangent, result)
     return result, eqx.tree_at(

@@ -145,7 +145,7 @@ def for_each_row(
     A failed run's rows may be NaN, which would reach the gradient that a batch shares.
     """
     inputs = select(code == 0, (model, rows), lax.stop_gradient((model, rows)))
-    return jax.vmap(kernel(function, model.suits_scalars), (None, 0))(*inputs)
+    return jax.vmap(kernel(function, model.longest_unrolled), (None, 0))(*inputs)
 
 
 def raises(layout: Layout, events: tuple[int, ...], fired: Bool[Array, " sources"]) -> Array:

@@ -1,6 +1,8 @@
 """Turns the live part of a graph back into JAX operations."""
 
 import collections
+import contextlib
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,23 +17,35 @@ from ._replay import Replay
 MOST_OPERATIONS = 24_000
 """Beyond this many live scalar operations, compiling them takes too long."""
 
+ANY_LENGTH = sys.maxsize
+SHORT = 4
+"""The longest axis that is still taken apart in a large function."""
+
 Values = dict[Node, Any]
 
 
-def scalarised(function: Callable[..., Sequence[Any]], *args: jax.Array) -> Sequence[Any]:
-    """`function(*args)`, a flat list of arrays, traced as scalar code unless it is too large."""
+def scalarised(
+    function: Callable[..., Sequence[Any]], longest: int, *args: jax.Array
+) -> Sequence[Any]:
+    """`function(*args)`, a flat list of arrays, traced as scalar code.
+
+    Arrays with an axis of over `longest` stay whole, and more of them if the code gets too large.
+    """
     jaxpr = jax.make_jaxpr(function)(*args)
+    for length in dict.fromkeys([longest, min(longest, SHORT)]):
+        with contextlib.suppress(TooLarge):
+            return _traced(jaxpr, length, args)
+    return jaxpr_as_fun(jaxpr)(*args)
+
+
+def _traced(jaxpr: Any, longest: int, args: Sequence[jax.Array]) -> Sequence[Any]:
     graph = Graph()
-    replay = Replay(graph)
-    try:
-        results = replay.run(jaxpr, [graph.input(arg.dtype, arg.shape) for arg in args])
-        pairs = zip(results, jaxpr.out_avals, strict=True)
-        graph.root.results = [replay.whole(value, like.dtype) for value, like in pairs]
-        schedule = _Schedule(graph)
-    except TooLarge:
-        return jaxpr_as_fun(jaxpr)(*args)
+    replay = Replay(graph, longest)
+    results = replay.run(jaxpr, [graph.input(arg.dtype, arg.shape) for arg in args])
+    pairs = zip(results, jaxpr.out_avals, strict=True)
+    graph.root.results = [replay.whole(value, like.dtype) for value, like in pairs]
     values = dict(zip(graph.root.inputs, args, strict=True))
-    return schedule.emit(graph.root, values, range(len(results)))
+    return _Schedule(graph).emit(graph.root, values, range(len(results)))
 
 
 class _Schedule:

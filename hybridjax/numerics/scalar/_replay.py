@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 
 from .._traced import literal_value
-from ._graph import Graph, Node, Region
+from ._arrays import Elements, bind, product_in_loop, scan_as_loop, stack
+from ._graph import Call, Graph, Node, Region
 from ._rules import Nodes, constants, rule_for
 
 SMALL = 32
@@ -27,10 +27,11 @@ _INLINED = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpo
 
 
 class Replay:
-    """Builds the graph of jaxprs."""
+    """Builds the graph of jaxprs. An array with an axis of over `longest` stays whole."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, longest: int) -> None:
+        self.graph, self.longest = graph, longest
+        self._calls: dict[Any, Call] = {}
         self._elements: dict[Node, Nodes] = {}
 
     def run(self, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
@@ -59,9 +60,8 @@ class Replay:
         like = [jax.ShapeDtypeStruct(shape, dtype)]
         if len(set(parts)) == 1:
             return self.graph.call(parts[:1], like, lambda x: [lax.broadcast(x, shape)]).outputs[0]
-        return self.graph.call(parts, like, lambda *xs: [_stack(xs, shape)], movable=True).outputs[
-            0
-        ]
+        call = self.graph.call(parts, like, lambda *xs: [stack(xs, shape)], movable=True)
+        return call.outputs[0]
 
     def scalars(self, value: Value) -> Nodes:
         """`value` as an array of scalar nodes."""
@@ -74,7 +74,7 @@ class Replay:
         if value not in self._elements:
             like = [jax.ShapeDtypeStruct((), value.dtype)] * math.prod(value.shape)
             outer, self.graph.region = self.graph.region, value.region
-            parts = self.graph.call([value], like, _Elements).outputs
+            parts = self.graph.call([value], like, Elements).outputs
             self.graph.region = outer
             self._elements[value] = np.array(parts, object).reshape(value.shape)
         return self._elements[value]
@@ -94,24 +94,58 @@ class Replay:
         if all(like.size == 0 for like in types) and not equation.effects:
             return [np.empty(like.shape, object) for like in types]
         rule = rule_for(equation)
-        if rule is not None and _suits_scalars(equation, args):
+        if rule is not None and self._suits_scalars(equation, args):
             results = rule(self.graph, equation, *map(self.scalars, args))
             if results is not None:
                 results = results if equation.primitive.multiple_results else [results]
                 return [np.asarray(result, object) for result in results]
         nodes = [self.whole(x, v.aval.dtype) for x, v in zip(args, equation.invars, strict=True)]
-        call = self.graph.call(nodes, types, functools.partial(_bind, equation))
+        return self._array_operation(equation, nodes)
+
+    def _array_operation(self, equation: Any, nodes: list[Node]) -> list[Node]:
+        key, path = (equation.primitive, *equation.params.items(), *nodes), self.graph.region.path
+        call = self._calls.get(key)
+        if call is None or call.region not in path or equation.effects:
+            # Only inner loops need to be one kernel; an outer one compiles much sooner in pieces.
+            inner = sum(region.loop for region in path) > 1
+            run = product_in_loop if inner and equation.primitive is lax.dot_general_p else bind
+            types = [var.aval for var in equation.outvars]
+            call = self._calls[key] = self.graph.call(
+                nodes, types, functools.partial(run, equation)
+            )
         if equation.effects:
             self.graph.effects.append(call)
         return call.outputs
+
+    def _is_small(self, like: Any) -> bool:
+        return self._fits(like, SMALL)
+
+    def _fits(self, like: Any, size: int) -> bool:
+        plain = isinstance(like.dtype, np.dtype) and like.dtype.kind in "biuf"
+        return plain and math.prod(like.shape) <= size and max((0, *like.shape)) <= self.longest
+
+    def _suits_scalars(self, equation: Any, args: Sequence[Value]) -> bool:
+        if not all(self._is_small(x) for x in args if isinstance(x, Node)):
+            return False
+        # A small matrix may be flattened on its way to another shape.
+        flattens = equation.primitive is lax.reshape_p
+        return flattens or all(self._fits(var.aval, LARGEST) for var in equation.outvars)
+
+    def _unflatten(self, nodes: Sequence[Node], types: Sequence[Any]) -> list[Value]:
+        rest = iter(nodes)
+        return [
+            np.array([next(rest) for _ in range(like.size)], object).reshape(like.shape)
+            if self._is_small(like)
+            else next(rest)
+            for like in types
+        ]
 
     def _flatten(self, values: Sequence[Value], types: Sequence[Any]) -> list[Node]:
         """The nodes that carry `values` into or out of a region."""
         nodes: list[Node] = []
         for value, like in zip(values, types, strict=True):
-            nodes += (
-                self.scalars(value).flat if _is_small(like) else [self.whole(value, like.dtype)]
-            )
+            small = self._is_small(like)
+            nodes += self.scalars(value).flat if small else [self.whole(value, like.dtype)]
         return nodes
 
     def _while(self, equation: Any, args: list[Value]) -> list[Value]:
@@ -126,9 +160,9 @@ class Replay:
         start = carry(args[second:])
         with self.graph.nested(loop=True) as body:
             _, _, *inputs = [self.graph.input(node.dtype, node.shape) for node in start]
-            operands = [*args[first:second], *_unflatten(inputs, types)]
+            operands = [*args[first:second], *self._unflatten(inputs, types)]
             body.results = carry(self.run(params["body_jaxpr"], operands))
-        return _unflatten(self.graph.call(start, start, bodies=[body]).outputs[2:], types)
+        return self._unflatten(self.graph.call(start, start, bodies=[body]).outputs[2:], types)
 
     def _cond(self, equation: Any, args: list[Value]) -> list[Value]:
         branches, types = equation.params["branches"], [var.aval for var in equation.outvars]
@@ -142,77 +176,8 @@ class Replay:
             bodies.append(body)
         outputs = self.graph.call([index], bodies[0].results, bodies=bodies).outputs
         cases = zip(outputs, *(body.results for body in bodies), strict=True)
-        return _unflatten([xs[0] if len(set(xs)) == 1 else out for out, *xs in cases], types)
+        return self._unflatten([xs[0] if len(set(xs)) == 1 else out for out, *xs in cases], types)
 
     def _scan(self, equation: Any, args: list[Value]) -> list[Value]:
         types = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
-        return self.run(jax.make_jaxpr(functools.partial(_scan_as_loop, equation))(*types), args)
-
-
-class _Elements:
-    """The elements of an array, sliced out only when they are asked for."""
-
-    def __init__(self, array: jax.Array) -> None:
-        self.flat = lax.reshape(array, (array.size,))
-
-    def __getitem__(self, index: int) -> jax.Array:
-        return lax.reshape(lax.slice(self.flat, (index,), (index + 1,)), ())
-
-
-def _stack(scalars: Sequence[jax.Array], shape: tuple[int, ...]) -> jax.Array:
-    return lax.reshape(lax.concatenate([lax.reshape(x, (1,)) for x in scalars], 0), shape)
-
-
-def _bind(equation: Any, *args: jax.Array) -> Sequence[jax.Array]:
-    results = equation.primitive.bind(*args, **equation.params)
-    return results if equation.primitive.multiple_results else [results]
-
-
-def _is_plain(like: Any) -> bool:
-    return isinstance(like.dtype, np.dtype) and like.dtype.kind in "biuf"
-
-
-def _is_small(like: Any) -> bool:
-    return _is_plain(like) and math.prod(like.shape) <= SMALL
-
-
-def _suits_scalars(equation: Any, args: Sequence[Value]) -> bool:
-    results_fit = all(_is_plain(v.aval) and v.aval.size <= LARGEST for v in equation.outvars)
-    return results_fit and all(_is_small(x) for x in args if isinstance(x, Node))
-
-
-def _unflatten(nodes: Sequence[Node], types: Sequence[Any]) -> list[Value]:
-    rest = iter(nodes)
-    return [
-        np.array([next(rest) for _ in range(like.size)], object).reshape(like.shape)
-        if _is_small(like)
-        else next(rest)
-        for like in types
-    ]
-
-
-def _scan_as_loop(equation: Any, *args: jax.Array) -> list[jax.Array]:
-    body, length = equation.params["jaxpr"], equation.params["length"]
-
-    def count_unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried = count_unstacked(equation.outvars, body.out_avals)
-    unstacked = count_unstacked(equation.invars, body.in_avals)
-    fixed, start = args[: unstacked - carried], args[unstacked - carried : unstacked]
-    stacks = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in equation.outvars[carried:]]
-    at = {"axis": 0, "allow_negative_indices": False}
-
-    def step(state: Any) -> Any:
-        count, carry, stacks = state
-        i = length - 1 - count if equation.params["reverse"] else count
-        rows = [lax.dynamic_index_in_dim(x, i, keepdims=False, **at) for x in args[unstacked:]]
-        results = jaxpr_as_fun(body)(*fixed, *carry, *rows)
-        pairs = zip(stacks, results[carried:], strict=True)
-        stacks = [lax.dynamic_update_index_in_dim(stack, row, i, **at) for stack, row in pairs]
-        return count + 1, list(results[:carried]), stacks
-
-    state = (np.int32(0), list(start), stacks)
-    if length > 0:
-        state = step(state) if length == 1 else lax.while_loop(lambda s: s[0] < length, step, state)
-    return [*state[1], *state[2]]
+        return self.run(jax.make_jaxpr(functools.partial(scan_as_loop, equation))(*types), args)

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._linear import UNROLLED
+from ._arrays import as_matrices
 from ._graph import Graph, Node
 from ._trigonometry import sine_and_cosine
 
@@ -120,14 +120,8 @@ def _arg_best(better: Any, graph: Graph, equation: Any, x: Nodes) -> Nodes:
 
 
 def _dot(graph: Graph, equation: Any, *operands: Nodes) -> Nodes | None:
-    summed, batch = equation.params["dimension_numbers"]
-
-    def as_matrices(x: Nodes, summed: Any, batch: Any) -> Nodes:
-        free = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
-        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-        return _convert(graph, equation, x.transpose(*batch, *free, *summed).reshape(sizes))
-
-    a, b = map(as_matrices, operands, summed, batch)
+    matrices = map(as_matrices, operands, *equation.params["dimension_numbers"])
+    a, b = (_convert(graph, equation, x) for x in matrices)
     products = _map(graph, lax.mul_p, a[:, :, None], b[:, None])
     return _fold_axes(graph, "sum", products, (3,), _dtype(equation)).reshape(_shape(equation))
 

@@ -59,7 +59,7 @@ def _run(task: Task, taped: bool) -> _Result:
 
     like = jax.eval_shape(lambda task: result(begin(task, taped)), task)
     return lazy_kernel(
-        lambda task: result(run_to_end(task, taped)), task, like, task.model.suits_scalars
+        lambda task: result(run_to_end(task, taped)), task, like, task.model.longest_unrolled
     )
 
 
@@ -100,8 +100,8 @@ def _taped_jvp(primals: Any, tangents: Any) -> tuple[_Result, _Result]:
     result = _taped(task)
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), d_task)
     recording = Recording(task, result.tape, result.final)
-    backward, small = functools.partial(pull_back, like), task.model.suits_scalars
-    changes = linear_kernel(push_forward, backward, recording, d_task, _reals(result), small)
+    backward, longest = functools.partial(pull_back, like), task.model.longest_unrolled
+    changes = linear_kernel(push_forward, backward, recording, d_task, _reals(result), longest)
     return result, eqx.tree_at(_reals, jax.tree.map(zero_tangent, result), changes)
 
 
