@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..mechanics._dynamics import constrained_solve, mass_matrix, momentum, normals, rate
 from ..mechanics._state import Point
 from ..mechanics._surfaces import Held, velocity_scale
 from ..numerics._linear import diagonal, pivots, solve
-from ..numerics._newton import Update, newton, unrolled
+from ..numerics._newton import Update, newton
 from ._equations import Equations, Unknowns, end_conditions
-from ._variational import Stages, Variational, tableau_of
+from ._variational import Stages
 
-QUICK_ITERATIONS = 2
 _KEEPS_JACOBIAN = 0.01
 """The most that a correction may be of the one before, for the Jacobian to be kept."""
 
@@ -34,7 +33,6 @@ class Step(NamedTuple):
         impulse: The last impulse.
         pace: The magnitudes behind the velocities at the end.
         converged: Whether Newton's method reached the root that belongs to the motion.
-        iterations: How many iterations that took.
         strain: How far forces move the step's Jacobian from the inertia. Above one, the step is
             too long to follow the motion: h ω exceeds 1.4 for the midpoint rule, or 2.4 at order 4.
         regular: Whether the mass matrix at the end is positive definite.
@@ -46,41 +44,8 @@ class Step(NamedTuple):
     impulse: Float[Array, " k"]
     pace: Float[Array, " n"]
     converged: Bool[Array, ""]
-    iterations: Int[Array, ""]
     strain: Float[Array, ""]
     regular: Bool[Array, ""]
-
-
-class Predictor(NamedTuple):
-    """The last step's velocity as a polynomial in the time over `length`, to start Newton from."""
-
-    coefficients: Stages
-    impulses: Float[Array, "s k"]
-    length: Float[Array, ""]
-
-    @classmethod
-    def constant(cls, method: Variational, held: Held, x: Point) -> "Predictor":
-        """Predicts no change."""
-        stages, rows = method.order // 2, jax.eval_shape(Held.__call__, held, x).size
-        zeros = [jnp.zeros(shape, x.q.dtype) for shape in ((stages, x.q.size), (stages, rows), ())]
-        return cls(*zeros)
-
-    @classmethod
-    def after(cls, equations: Equations, step: Step, onward: Bool[Array, ""]) -> "Predictor":
-        """For a step from the end of `step` if `onward`, or else for another from its start."""
-        table = tableau_of(equations.method, step.x)
-        fit = jnp.where(onward, table.from_end, table.from_start)
-        changes = step.unknowns.velocities - jnp.where(onward, step.x.v, equations.x.v)
-        return cls(fit @ changes, step.unknowns.impulses, equations.h)
-
-    def guess(self, equations: Equations) -> Unknowns:
-        """The unknowns of a step, unless it reaches too far beyond what is known."""
-        usable = jnp.abs(equations.h) < 2.5 * self.length
-        ratio = jnp.where(usable, equations.h / self.length, 0)
-        times, change = ratio * tableau_of(equations.method, equations.x).nodes[:, None], 0
-        for coefficient in self.coefficients[::-1]:
-            change = (change + coefficient) * times
-        return Unknowns(equations.x.v + change, ratio * self.impulses)
 
 
 class _Slope(NamedTuple):
@@ -107,7 +72,6 @@ class _Iterate(NamedTuple):
     z: Unknowns
     p: Float[Array, " n"]
     strain: Float[Array, ""]
-    steps: Int[Array, ""]
     slope: _Slope | None
     reuses: Bool[Array, ""]
     size: Float[Array, ""]
@@ -146,7 +110,6 @@ def _improve(equations: Equations, old: _Iterate) -> Update:
         z=z,
         p=p - slope.p_by_z @ correction,
         strain=jnp.maximum(old.strain, slope.strain),
-        steps=old.steps + 1,
     )
     if old.slope is not None:
         # With an old Jacobian it is only linear.
@@ -156,17 +119,14 @@ def _improve(equations: Equations, old: _Iterate) -> Update:
     return Update(new, size, small | in_rounding, size <= eps * whole)
 
 
-def solve_step(equations: Equations, guess: Unknowns, quick: bool = False) -> Step:
-    """Solve a step's equations by Newton's method; if `quick`, by `QUICK_ITERATIONS` of it."""
+def solve_step(equations: Equations, guess: Unknowns) -> Step:
+    """Solve a step's equations by Newton's method."""
     slope, zero = None, jnp.zeros_like(equations.h)
     if not equations.held.model.is_small:
         slope = jax.tree.map(jnp.zeros_like, jax.eval_shape(_linearise, equations, guess)[1])
-    start = _Iterate(guess, equations.p, zero, jnp.int32(0), slope, jnp.array(False), zero)
+    start = _Iterate(guess, equations.p, zero, slope, jnp.array(False), zero)
     update = functools.partial(_improve, equations)
-    solved = (
-        unrolled(update, start, QUICK_ITERATIONS) if quick else newton(update, start, zero.dtype)
-    )
-    (z, p, strain, iterations, *_), converged = solved
+    (z, p, strain, *_), converged = newton(update, start, zero.dtype)
     end = equations.arrival(z.velocities)._replace(v=z.velocities[-1])
     (v, impulse, mass), inverted = _velocity_of(equations.held, end, p)
     return Step(
@@ -176,7 +136,6 @@ def solve_step(equations: Equations, guess: Unknowns, quick: bool = False) -> St
         impulse=impulse,
         pace=velocity_scale(mass, v),
         converged=converged & inverted,
-        iterations=iterations,
         strain=strain,
         regular=is_regular(mass),
     )

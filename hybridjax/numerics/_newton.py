@@ -46,10 +46,3 @@ def newton(
     start = (guess, jnp.asarray(jnp.inf, dtype), jnp.int32(1), False, True)
     result, _, _, converged, _ = lax.while_loop(lambda state: state[-1], iterate, start)
     return result, jnp.asarray(converged)
-
-
-def unrolled(update: Callable[[PyTree], Update], guess: PyTree, count: int) -> tuple[PyTree, Array]:
-    """`newton` with a fixed number of iterations, and so without a loop."""
-    for _ in range(count):
-        guess, _, converged, _ = update(guess)
-    return guess, converged

@@ -1,14 +1,13 @@
 """A faster loop for the ordinary steps of a long run.
 
-It is `turn` itself, traced with the search at rest and Newton's loop written out, so that most of
-the bookkeeping folds away. It leaves any step that is not ordinary to the general loop.
+It is `turn` itself, traced with the search at rest, so that most of the bookkeeping folds away.
+It leaves any step that is not ordinary to the general loop.
 """
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..integrators._step import QUICK_ITERATIONS
 from ..integrators._variational import Variational
 from ..numerics._table import select
 from ._march import March, Pages, turn
@@ -81,7 +80,7 @@ def _known(phase: Phase, closed: bool | None) -> Phase:
 
 def _is_ordinary(march: March) -> Bool[Array, ""]:
     unsettled = march.stale | jnp.any(march.rising) | (march.search.trials > 0)
-    return ~unsettled & jnp.isinf(march.longest) & (march.iterations <= QUICK_ITERATIONS)
+    return ~unsettled & jnp.isinf(march.longest)
 
 
 def _ordinary(march: March) -> March:

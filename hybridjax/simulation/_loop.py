@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..integrators._step import Predictor
+from ..integrators._predictor import Predictor
 from ..integrators._variational import Variational
 from ..mechanics._dynamics import momentum
 from ..mechanics._surfaces import Held
@@ -55,7 +55,6 @@ def begin(method: Variational, task: Task, taped: bool) -> Run:
         least=Least(phase.due, phase.due),
         longest=jnp.full((), jnp.inf, dtype),
         calm=zero,
-        iterations=zero,
         grid=zero,
         inputs=begun,
         saved=zero,

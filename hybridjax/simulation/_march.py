@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..integrators._equations import Equations
-from ..integrators._step import Predictor, Step, solve_step
+from ..integrators._predictor import Predictor
+from ..integrators._step import Step, solve_step
 from ..integrators._variational import Variational
 from ..mechanics._surfaces import Held
 from ..numerics._table import Table, get, select
@@ -37,7 +38,6 @@ class March(NamedTuple):
         least: The least magnitudes of the contacts' guards, as of the last event.
         longest: The longest step to try. It is infinite until a step fails.
         calm: How many steps in a row could have been twice as long.
-        iterations: How many of Newton's iterations the last step took.
         grid: The next grid point.
         inputs: How many of the held inputs have begun.
         saved: The number of rows saved.
@@ -56,7 +56,6 @@ class March(NamedTuple):
     least: Least
     longest: Float[Array, ""]
     calm: Int[Array, ""]
-    iterations: Int[Array, ""]
     grid: Int[Array, ""]
     inputs: Int[Array, ""]
     saved: Int[Array, ""]
@@ -87,8 +86,8 @@ def turn(
 ) -> tuple[March, Pages]:
     """Try one length. Keep the step if it reaches its target or an event, with nothing before.
 
-    `quick` is that of `solve_step`. It also keeps the step unseen, so that the next need not wait
-    for the verdict; the result is then void unless its `code` is zero.
+    If `quick`, the step is kept unseen, so that the next need not wait for the verdict. The result
+    is then void unless its `code` is zero.
     """
     model, phase, dt = task.model, march.phase, task.dt
     target, to_input = task.next_target(march.grid, march.inputs)
@@ -99,7 +98,7 @@ def turn(
     h = jnp.where(march.stale & ~negligible, 0, jnp.minimum(march.search.length, whole))
 
     equations = Equations(method, Held(model, phase.held), phase.x, march.p, h, dt)
-    step = solve_step(equations, march.predictor.guess(equations), quick)
+    step = solve_step(equations, march.predictor.guess(equations))
     complete = quick | (h == whole)
     arrives = complete & ~divided
     end = step.x._replace(t=jnp.where(arrives, target, step.x.t))
@@ -149,14 +148,15 @@ def turn(
     new = March(
         phase=select(keeps, after, phase),
         p=jnp.where(keeps, step.p, march.p),
-        predictor=select(informative, Predictor.after(equations, step, keeps), march.predictor),
+        predictor=select(
+            informative, march.predictor.after(equations, step, keeps), march.predictor
+        ),
         search=select(keeps | ~sound, search.moved_on(), search),
         stale=~sound | (march.grid == 0) | (arrives & to_input & feels_input),
         rising=rising,
         least=march.least,
         longest=jnp.where(sound, jnp.where(calm == _CALM_STEPS, 2, 1) * march.longest, 0.501 * h),
         calm=jnp.where(calm == _CALM_STEPS, 0, calm),
-        iterations=step.iterations,
         grid=march.grid + on_grid,
         inputs=march.inputs + (arrives & to_input),
         saved=march.saved + (on_grid & task.is_saved(march.grid)),

@@ -1,0 +1,69 @@
+"""The guess that Newton's method starts a step from."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..mechanics._state import Point
+from ..mechanics._surfaces import Held
+from ._equations import Equations, Unknowns
+from ._step import Step
+from ._variational import Stages, Variational, tableau_of
+
+_REMEMBERED = 3
+
+
+class Predictor(NamedTuple):
+    """The last step's velocity, extrapolated, plus what such guesses have been missing by.
+
+    Along a smooth motion the misses are smooth too. Extrapolating them gains so many digits that
+    a short step needs one iteration.
+
+    Attributes:
+        coefficients: The velocity's change, as a polynomial in the time over `length`.
+        impulses: The last step's.
+        length: The last step's.
+        misses: The last miss and its backward differences, whose sum is the next one.
+        trusted: Whether that sum would have improved the last guess.
+    """
+
+    coefficients: Stages
+    impulses: Float[Array, "s k"]
+    length: Float[Array, ""]
+    misses: Float[Array, "remembered s n"]
+    trusted: Bool[Array, ""]
+
+    @classmethod
+    def constant(cls, method: Variational, held: Held, x: Point) -> "Predictor":
+        """Predicts no change."""
+        stages, rows = (method.order // 2, x.q.size), jax.eval_shape(Held.__call__, held, x).size
+        shapes = stages, (stages[0], rows), (), (_REMEMBERED, *stages)
+        return cls(*(jnp.zeros(shape, x.q.dtype) for shape in shapes), jnp.array(False))
+
+    def after(self, equations: Equations, step: Step, onward: Bool[Array, ""]) -> "Predictor":
+        """For a step from the end of `step` if `onward`, or else for another from its start."""
+        table, velocities = tableau_of(equations.method, step.x), step.unknowns.velocities
+        fit = jnp.where(onward, table.from_end, table.from_start)
+        changes = velocities - jnp.where(onward, step.x.v, equations.x.v)
+        miss = velocities - self._extrapolated(equations).velocities
+        differences = jnp.concatenate([miss[None], miss - jnp.cumsum(self.misses, axis=0)])
+        trusted = onward & (jnp.sum(differences[-1] ** 2) < jnp.sum(miss**2))
+        impulses = step.unknowns.impulses
+        return Predictor(fit @ changes, impulses, equations.h, differences[:-1], trusted)
+
+    def guess(self, equations: Equations) -> Unknowns:
+        """The unknowns of a step."""
+        velocities, impulses = self._extrapolated(equations)
+        miss = jnp.where(self.trusted, jnp.sum(self.misses, axis=0), 0)
+        return Unknowns(velocities + miss, impulses)
+
+    def _extrapolated(self, equations: Equations) -> Unknowns:
+        """No change, if the step reaches too far beyond what is known."""
+        usable = jnp.abs(equations.h) < 2.5 * self.length
+        ratio = jnp.where(usable, equations.h / self.length, 0)
+        times, change = ratio * tableau_of(equations.method, equations.x).nodes[:, None], 0
+        for coefficient in self.coefficients[::-1]:
+            change = (change + coefficient) * times
+        return Unknowns(equations.x.v + change, ratio * self.impulses)
