@@ -40,7 +40,8 @@ class Predictor(NamedTuple):
         """Predicts no change."""
         stages, rows = (method.order // 2, x.q.size), jax.eval_shape(Held.__call__, held, x).size
         shapes = stages, (stages[0], rows), (), (_REMEMBERED, *stages)
-        return cls(*(jnp.zeros(shape, x.q.dtype) for shape in shapes), jnp.array(False))
+        zeros = [jnp.zeros(shape, x.q.dtype) for shape in shapes]
+        return cls._make([*zeros, jnp.array(False)])
 
     def after(self, equations: Equations, step: Step, onward: Bool[Array, ""]) -> "Predictor":
         """For a step from the end of `step` if `onward`, or else for another from its start."""
