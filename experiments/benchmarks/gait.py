@@ -15,7 +15,7 @@ END = np.array([-0.0127808188, -0.0315115319, 0.4172738192, -2.0269394472])  # b
 TARGET = 1e-7
 TOLERANCES = [10.0 ** (-half / 2) for half in range(10, 23)]
 SETTINGS = {
-    "hybridjax": [(6, 150), (6, 250), (6, 280), (6, 600), (8, 200)],
+    "hybridjax": [(6, 150), (6, 260), (6, 280), (6, 600), (8, 200)],
     "diffrax": TOLERANCES,
     "heyoka": TOLERANCES[::2],
     "scipy": TOLERANCES,

@@ -47,6 +47,21 @@ def test_scalar_code_equals_array_code():
     assert_same(jax.jit(kernel(many_primitives))(X), jax.jit(many_primitives)(X))
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda i, x: ((i - i) * x + x * x, x * x * x),
+        lambda i, x: (jnp.where(i <= i, x * x, x) + x, x * x * x),
+        lambda i, x: ((i - i) * 3 + 2, (i & 0) * 5, x * x + x),
+        lambda i, x: (i | 0, x**1.0, x * x + x),
+    ],
+)
+def test_operations_that_simplify_away_compile(function):
+    i, x = np.int32(3), X[0, 0]
+    assert_same(jax.jit(kernel(function))(i, x), function(i, x))
+    assert_same(jax.jit(lambda x: kernel(function)(i, x))(x), function(i, x))
+
+
 def test_an_exported_kernel_equals_array_code():
     exported = jax.export.export(jax.jit(kernel(many_primitives)))(X)
     assert "fusion" not in exported.mlir_module()

@@ -7,33 +7,22 @@ runs several times faster. Both rely on details of XLA, so each is used only whe
 
 import collections
 import itertools
-import math
 from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
+from ._fusion import DEEPEST, IS_TESTED, LARGEST, as_fusion
 from ._graph import Node
-from ._stablehlo import Block, avals, most_instructions, scalar_type, write
+from ._stablehlo import Block, avals, most_instructions, write
 
-_VERSION = jaxlib.version.__version_info__[:3]
-# XLA aborts on a fusion that it does not expect, so this bound moves one tested release at a time.
-_TAKES_FUSIONS = _VERSION <= (0, 12, 1)
-_HAS_ONE_EMITTER = _VERSION >= (0, 12, 1)
-_REDUCES_IN_ORDER = _VERSION < (0, 13)
-
-# The newer emitter aborts on a block of over 2000 instructions. The older recurses along each
-# chain of operations, and would overflow its stack.
-_LARGEST = 1800 if _HAS_ONE_EMITTER else math.inf
-_DEEPEST = 400
+_REDUCES_IN_ORDER = jax.__version_info__ < (0, 13)
 
 
 def evaluate(operations: Sequence[Node], wanted: Container[Node], values: dict[Node, Any]) -> None:
@@ -70,7 +59,7 @@ def _pieces(operations: Sequence[Node]) -> Iterator[tuple[tuple[Node, ...], tupl
         outside.update((arg, None) for arg in node.args if arg not in depths)
         depths[node] = 1 + max(depths.get(arg, 0) for arg in node.args)
         size += most_instructions(node)
-        if size + len(outside) >= _LARGEST or depths[node] >= _DEEPEST or node is operations[-1]:
+        if size + 2 * len(outside) >= LARGEST or depths[node] >= DEEPEST or node is operations[-1]:
             yield tuple(arg for arg in outside if arg.value is None), tuple(depths)
             depths, outside, size = {}, {}, 0
 
@@ -79,41 +68,10 @@ def _shield(context: Any, *args: ir.Value, block: Block) -> Sequence[ir.Value]:
     module = context.module_context
     # A fusion is not StableHLO, which is all that exports and the partitioner can read.
     alone = getattr(module.axis_context, "num_devices", None) == 1
-    if _TAKES_FUSIONS and alone and not module.lowering_parameters.for_export:
-        return _as_fusion(context, args, block)
+    if IS_TESTED and alone and not module.lowering_parameters.for_export:
+        return as_fusion(context, *args, block=block)
     rule = mlir.lower_fun(_as_reduction) if _REDUCES_IN_ORDER else write
     return rule(context, *args, block=block)
-
-
-def _as_fusion(context: Any, args: Sequence[ir.Value], block: Block) -> Sequence[ir.Value]:
-    """A fusion in a function of its own, where no pass changes its operands or results.
-
-    Inside a fusion only the parameters keep a layout. XLA's newer emitter needs the first result
-    to have one, so a parameter goes first. The older one needs all results alike, and every
-    parameter of the function used, as a tuple always is; the `small_call` mark selects it.
-    """
-    extra, marks = (1, "") if _HAS_ONE_EMITTER else (0, ', xla_cpu_small_call = "true"')
-    types = [scalar_type(node.dtype) for node in (*block.inputs[:extra], *block.outputs)]
-    given = args if _HAS_ONE_EMITTER else [stablehlo.tuple(args)]
-    with ir.InsertionPoint(context.module_context.module.body):
-        signature = [x.type for x in given], types
-        function: Any = func.FuncOp("block", signature, visibility="private")  # type: ignore[call-arg]
-    name = context.module_context.symbol_table.insert(function).value
-    with ir.InsertionPoint(function.add_entry_block()):
-        operands = list(function.arguments)
-        if not _HAS_ONE_EMITTER:
-            operands = [stablehlo.get_tuple_element(operands[0], i) for i in range(len(args))]
-        kind = {"fusion_kind": ir.Attribute.parse("#mhlo<fusion_kind kLoop>")}
-        fusion = ir.Operation.create("mhlo.fusion", types, operands, kind, regions=1)
-        func.ReturnOp(fusion.results)
-    body = fusion.regions[0].blocks.append(*(x.type for x in args))
-    with ir.InsertionPoint(body):
-        results = write(context, *body.arguments, block=block)
-        ir.Operation.create("mhlo.return", [], [*body.arguments[:extra], *results])
-    call = func.CallOp(types, name, given)
-    attributes = ir.Attribute.parse(f'{{inlineable = "false"{marks}}}')
-    call.attributes["mhlo.frontend_attributes"] = attributes
-    return call.results[extra:]
 
 
 def _as_reduction(*args: jax.Array, block: Block) -> list[jax.Array]:
