@@ -5,9 +5,11 @@ becomes scalar code, and the members of a batch run one after another, so each p
 branches and iterations that it takes. Elsewhere it is the plain array code under `vmap`.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -125,6 +127,19 @@ def _abstract(*_: Any, program: _Program) -> list[Any]:
     return [jax.core.ShapedArray(sizes + like.shape, like.dtype) for like in program.results]
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes so many lasting objects that Python's collector would take a sixth of it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@_without_collection()
 def _on_cpu(*args: Array, program: _Program) -> Sequence[Array]:
     run = program.run(False)
     if program.longest:
