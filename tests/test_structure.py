@@ -28,6 +28,28 @@ def test_a_small_models_loops_are_single_kernels(transform):
     assert "xla_cpu_small_call" in text
 
 
+class Polygon(hj.System):
+    def lagrangian(self, s):
+        return s.v @ s.v / 2
+
+    def contacts(self):
+        angles = np.linspace(0, 2 * np.pi, 20, endpoint=False)
+        normals = np.stack([np.cos(angles), np.sin(angles)], 1)
+        return {"walls": hj.Contact(lambda s: 1 - normals @ s.q, 1.0)}
+
+
+def test_steps_among_many_gaps_call_no_library():
+    def final(v):
+        settings = {"method": MIDPOINT, "save_every": None, "throw": False}
+        return hj.simulate(Polygon(), hj.State([0, 0], v), 2.5, 0.1, **settings).final.q
+
+    program = jax.jit(final).lower(Q).compile()
+    in_steps = [line for line in program.as_text().splitlines() if "while/body/while" in line]
+    assert in_steps
+    assert not any("kCustom" in line or "custom-call" in line for line in in_steps)
+    np.testing.assert_allclose(program(np.array([1.0, 0.0])), [-0.5, 0], atol=1e-14)
+
+
 def test_memory_does_not_grow_with_the_steps():
     compiled = (jax.jit(final_angle, static_argnums=1).lower(Q, n).compile() for n in (100, 10**8))
     few, many = (program.memory_analysis().temp_size_in_bytes for program in compiled)

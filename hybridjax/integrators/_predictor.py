@@ -55,9 +55,10 @@ class Predictor(NamedTuple):
         return Predictor(fit @ changes, impulses, equations.h, differences[:-1], trusted)
 
     def guess(self, equations: Equations) -> Unknowns:
-        """The unknowns of a step."""
+        """The unknowns of a step. The misses say nothing about one of another length."""
         velocities, impulses = self._extrapolated(equations)
-        miss = jnp.where(self.trusted, jnp.sum(self.misses, axis=0), 0)
+        alike = jnp.abs(equations.h - self.length) < 0.01 * self.length
+        miss = jnp.where(self.trusted & alike, jnp.sum(self.misses, axis=0), 0)
         return Unknowns(velocities + miss, impulses)
 
     def _extrapolated(self, equations: Equations) -> Unknowns:

@@ -1,6 +1,5 @@
 """A `System` traced once into pure functions of a flat `Point`."""
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -225,7 +224,7 @@ def _reset(name: str, transition: Transition, s: State, x: Point) -> Point:
     if not isinstance(after, State):
         raise TypeError(f"The result of {what} must be a State, such as s.replace(v=...).")
     new, old = map(jax.tree.structure, (after.memory, x.memory))
-    if not operator.eq(new, old):
+    if new != old:  # type: ignore[operator]
         raise ValueError(
             f"The memory after {what} is {new}, but the start's "
             f"is {old}. Give the start the same structure, and write "

@@ -68,8 +68,8 @@ def bifurcation_diagram(
         near = slice(point.index, point.index + 2)
         order = np.argsort(x[near])
         height = np.interp(point.parameter, x[near][order], y[near][order])
-        if isinstance(values, str) and values == "multiplier":
-            height = np.abs(point.orbit.multipliers[0])
+        if isinstance(values, str) and values not in _own_measures(branch):
+            height = _of_orbits(point.orbit, branch.coordinates)[values]
         kind = point.kind.replace("neimark_sacker", "Neimark-Sacker")
         ax.plot(point.parameter, height, _MARKERS[point.kind], color="C3", markersize=5, label=kind)
     ax.set(xlabel=literal(branch.name), ylabel=literal(values) if isinstance(values, str) else "")
@@ -77,11 +77,19 @@ def bifurcation_diagram(
     return ax
 
 
+def _of_orbits(orbits: Any, coordinates: Any) -> dict[str, Any]:
+    """What can be read off one orbit, or off all of a branch."""
+    known = {"period": orbits.period, "multiplier": np.abs(orbits.multipliers[..., 0])}
+    return known | dict(zip(coordinates or (), np.transpose(orbits.state.q), strict=False))
+
+
+def _own_measures(branch: Any) -> dict[str, Any]:
+    return branch.measures if isinstance(branch.measures, dict) else {}
+
+
 def _measure(branch: Any, values: Any) -> np.ndarray:
     if isinstance(values, str):
-        known = {"period": branch.period, "multiplier": np.abs(branch.multipliers[:, 0])}
-        known |= zip(branch.coordinates or (), np.transpose(branch.state.q), strict=False)
-        known |= branch.measures if isinstance(branch.measures, dict) else {}
+        known = _of_orbits(branch, branch.coordinates) | _own_measures(branch)
         if values not in known:
             raise ValueError(f"values must be an array or one of {list(known)}, got {values!r}.")
         values = known[values]

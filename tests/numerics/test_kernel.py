@@ -62,6 +62,24 @@ def test_operations_that_simplify_away_compile(function):
     assert_same(jax.jit(lambda x: kernel(function)(i, x))(x), function(i, x))
 
 
+def test_partly_scalar_code_equals_array_code():
+    def in_loops(x):
+        def inner(_, y):
+            return jnp.cos(y @ x.T @ x) + y[0, 0]
+
+        return lax.fori_loop(0, 2, lambda _, y: lax.fori_loop(0, 2, inner, y), x)
+
+    for function in (many_primitives, in_loops):
+        assert_same(jax.jit(kernel(function, longest=3))(X), jax.jit(function)(X))
+
+
+def test_the_sine_of_a_whole_array_is_evaluated_once():
+    def uses(x):
+        return jnp.sin(x) * x[:, None], jnp.sin(x) + x, jnp.sum(jnp.sin(x) * x)
+
+    assert jax.jit(kernel(uses)).lower(np.ones(40)).compile().as_text().count(" sine(") == 1
+
+
 def test_an_exported_kernel_equals_array_code():
     exported = jax.export.export(jax.jit(kernel(many_primitives)))(X)
     assert "fusion" not in exported.mlir_module()
