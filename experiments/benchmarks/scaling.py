@@ -63,9 +63,9 @@ def main():
     )
     pairs = {}
     for name, f in (("simulation", value), ("gradient", gradient)):
-        pairs[f"10,000 to 100,000 steps, {name}"] = [
-            functools.partial(f, 1e3, n) for n in (10**4, 10**5)
-        ]
+        for few in (10**3, 10**4, 10**5):
+            calls = [functools.partial(f, 1e3, steps) for steps in (few, 10 * few)]
+            pairs[f"{few:,} to {10 * few:,} steps, {name}"] = calls
         pairs[f"350 to 3,500 events, {name}"] = [functools.partial(f, g, 10) for g in (1e6, 1e8)]
     walls = {count: among_walls(count) for count in (1, 20, 200)}
     pairs["1 to 20 guards"], pairs["20 to 200 guards"] = (
