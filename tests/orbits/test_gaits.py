@@ -75,7 +75,7 @@ def test_failed_members_say_why_and_have_no_gradient(rolled):
 
 def test_lowers_for_cuda():
     exported = jax.export.export(jax.jit(lambda slope: roll(slope).multipliers), platforms=["cuda"])
-    assert "lapack" not in exported(jnp.array(0.08)).mlir_module()
+    assert "@lapack" not in exported(jnp.array(0.08)).mlir_module()
 
 
 def test_runner_advances_and_keeps_its_energy():

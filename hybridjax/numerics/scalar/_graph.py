@@ -201,6 +201,7 @@ class Graph:
         if op is lax.sub_p:
             return a if b.value == 0 else self.apply(lax.neg_p, b) if a.value == 0 else None
         if op is lax.div_p:
+            # As XLA does outside a block. Within these bounds even float16 has the reciprocal.
             if b.value is not None and dtype.kind == "f" and 1e-4 < abs(b.value) < 1e4:
                 return self.apply(lax.mul_p, a, self.constant(1 / b.value, dtype))
             return a if a.value == 0 or b.value == 1 else None

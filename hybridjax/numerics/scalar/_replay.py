@@ -103,6 +103,7 @@ class Replay:
         return self._array_operation(equation, nodes)
 
     def _array_operation(self, equation: Any, nodes: list[Node]) -> list[Node]:
+        """The results of an equation on whole arrays, or of an equal one before it."""
         key, path = (equation.primitive, *equation.params.items(), *nodes), self.graph.region.path
         call = self._calls.get(key)
         if call is None or call.region not in path or equation.effects:
@@ -110,9 +111,8 @@ class Replay:
             inner = sum(region.loop for region in path) > 1
             run = product_in_loop if inner and equation.primitive is lax.dot_general_p else bind
             types = [var.aval for var in equation.outvars]
-            call = self._calls[key] = self.graph.call(
-                nodes, types, functools.partial(run, equation)
-            )
+            call = self.graph.call(nodes, types, functools.partial(run, equation))
+            self._calls[key] = call
         if equation.effects:
             self.graph.effects.append(call)
         return call.outputs
