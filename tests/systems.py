@@ -1,6 +1,7 @@
 """Small models that several test files share, so that they share compilations too."""
 
 import jax.numpy as jnp
+import numpy as np
 
 import hybridjax as hj
 
@@ -39,6 +40,20 @@ class Pendulum(hj.System):
 
     def lagrangian(self, s):
         return s.v[0] ** 2 / 2 + self.gravity * jnp.cos(s.q[0])
+
+
+class Polygon(hj.System):
+    """A free point inside a regular polygon of elastic walls, each at a distance of one."""
+
+    sides: int
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2
+
+    def contacts(self):
+        angles = np.linspace(0, 2 * np.pi, self.sides, endpoint=False)
+        normals = np.stack([np.cos(angles), np.sin(angles)], 1)
+        return {"wall": hj.Contact(lambda s: 1 - normals @ s.q, 1.0)}
 
 
 class Discs(hj.System):

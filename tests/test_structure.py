@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hybridjax as hj
-from tests.systems import MIDPOINT
+from tests.systems import MIDPOINT, Polygon
 
 
 def final_angle(q, steps=100):
@@ -28,20 +28,10 @@ def test_a_small_models_loops_are_single_kernels(transform):
     assert "xla_cpu_small_call" in text
 
 
-class Polygon(hj.System):
-    def lagrangian(self, s):
-        return s.v @ s.v / 2
-
-    def contacts(self):
-        angles = np.linspace(0, 2 * np.pi, 20, endpoint=False)
-        normals = np.stack([np.cos(angles), np.sin(angles)], 1)
-        return {"walls": hj.Contact(lambda s: 1 - normals @ s.q, 1.0)}
-
-
 def test_steps_among_many_gaps_call_no_library():
     def final(v):
         settings = {"method": MIDPOINT, "save_every": None, "throw": False}
-        return hj.simulate(Polygon(), hj.State([0, 0], v), 2.5, 0.1, **settings).final.q
+        return hj.simulate(Polygon(20), hj.State([0, 0], v), 2.5, 0.1, **settings).final.q
 
     program = jax.jit(final).lower(Q).compile()
     in_steps = [line for line in program.as_text().splitlines() if "while/body/while" in line]

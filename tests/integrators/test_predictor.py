@@ -8,17 +8,12 @@ from hybridjax.integrators._predictor import Predictor
 from hybridjax.integrators._step import solve_step
 from hybridjax.mechanics._model import Model, point_of
 from hybridjax.mechanics._surfaces import Held
-from tests.systems import MIDPOINT
-
-
-class Pendulum(hj.System):
-    def lagrangian(self, s):
-        return s.v[0] ** 2 / 2 + jnp.cos(s.q[0])
+from tests.systems import MIDPOINT, Pendulum
 
 
 def test_guesses_along_a_smooth_motion_need_one_iteration():
     x, h = point_of(hj.State([0.5], [1.0]), jnp.zeros(0, bool)), jnp.asarray(0.01)
-    held = Held(Model(Pendulum(), x), x.closed)
+    held = Held(Model(Pendulum(1.0), x), x.closed)
 
     def advance(carry, _):
         x, p, predictor = carry

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hybridjax as hj
-from tests.systems import MIDPOINT, Ball, Pendulum, fly, thrown
+from tests.systems import MIDPOINT, Ball, Pendulum, Polygon, fly, thrown
 
 G = 9.81
 FALL = np.sqrt(2 / G)
@@ -223,16 +223,7 @@ def test_one_compilation():
 
 
 def test_many_guards():
-    class Walls(hj.System):
-        def lagrangian(self, s):
-            return s.v @ s.v / 2
-
-        def contacts(self):
-            angles = np.linspace(0, 2 * np.pi, 200, endpoint=False)
-            normals = np.stack([np.cos(angles), np.sin(angles)], 1)
-            return {"wall": hj.Contact(lambda s: 1 - normals @ s.q, 1.0)}
-
-    run = fly(Walls(), hj.State([0, 0], [1, 0]), 6.0)
+    run = fly(Polygon(200), hj.State([0, 0], [1, 0]), 6.0)
     assert_allclose(run.events.times("wall.impact"), [1, 3, 5], 1e-13)
     assert list(run.events.component[:3]) == [0, 100, 0]
 
