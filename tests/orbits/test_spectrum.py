@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
-from hybridjax.orbits._spectrum import qr_eigenvalues, spectrum
+from hybridjax.orbits.stability._spectrum import qr_eigenvalues, spectrum
 
 RANDOM = np.random.default_rng(0).normal(size=(20, 5, 5))
 

@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._state import Point
-from ._laws import Cycle, Laws, relevance
-from ._vector import discrete_of, entries, finite, rounding, vector_of, with_vector
+from ...mechanics._state import Point
+from ._samples import Cycle, Laws, relevance
+from .._vector import discrete_of, entries, finite, rounding, vector_of, with_vector
 
 # Where to look for a multiple of the forcing period, in units of the time of return.
 _PERIODS = (1.0, 0.85, 1.15, 0.7, 1.35, 0.55, 1.7)

@@ -8,15 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..mechanics._checks import check_state, check_system
-from ..mechanics._dynamics import impact_law, mass_matrix
-from ..mechanics._model import Model
-from ..mechanics._state import Point, State
-from ..mechanics._surfaces import Held, frame_at
-from ..mechanics._system import System, with_parameters
-from ..numerics._complementarity import complementarity
-from ..simulation._jump import with_constraints
-from ._vector import as_point, layout_for, rounding
+from ...mechanics._checks import check_state, check_system
+from ...mechanics._dynamics import impact_law, mass_matrix
+from ...mechanics._model import Model
+from ...mechanics._state import Point, State
+from ...mechanics._surfaces import Held, frame_at
+from ...mechanics._system import System, with_parameters
+from ...numerics._complementarity import complementarity
+from ...simulation._jump import with_constraints
+from .._vector import as_point, layout_for, rounding
 
 
 class EnergySplit(NamedTuple):

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..mechanics._checks import is_concrete
-from ..mechanics._dynamics import impact_law
-from ..mechanics._layout import Layout
-from ..mechanics._model import Feedback, Model
-from ..mechanics._state import Point, State
-from ..mechanics._surfaces import Held, frame_at, release_guards
-from ..mechanics._system import System, with_parameters
-from ..simulation._jump import apply_reset, with_constraints
-from ..simulation._trajectory import Trajectory
-from ._readout import independent, vector_field
-from ._vector import as_point, layout_for, rounding, vector_of, with_vector
+from ...mechanics._checks import is_concrete
+from ...mechanics._dynamics import impact_law
+from ...mechanics._layout import Layout
+from ...mechanics._model import Feedback, Model
+from ...mechanics._state import Point, State
+from ...mechanics._surfaces import Held, frame_at, release_guards
+from ...mechanics._system import System, with_parameters
+from ...simulation._jump import apply_reset, with_constraints
+from ...simulation._trajectory import Trajectory
+from ..shooting._floquet import independent, vector_field
+from .._vector import as_point, layout_for, rounding, vector_of, with_vector
 
 
 class Crossing(NamedTuple):

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._dynamics import energy
-from ..mechanics._model import Model
-from ..mechanics._state import Point
-from ..mechanics._system import System
-from ..simulation._trajectory import Trajectory
-from ._laws import is_lossless, laws_at, sample, typical_sizes
-from ._section import Equalities, satisfied
-from ._settings import Settings
+from ...mechanics._dynamics import energy
+from ...mechanics._model import Model
+from ...mechanics._state import Point
+from ...mechanics._system import System
+from ...simulation._trajectory import Trajectory
+from ._samples import is_lossless, laws_at, sample, typical_sizes
+from ._projection import Equalities, satisfied
+from .._settings import Settings
 from ._symmetry import Symmetry, nearest_symmetry
-from ._vector import as_point, finite, rounding, vector_of, with_vector
+from .._vector import as_point, finite, rounding, vector_of, with_vector
 
 
 class Shot(NamedTuple):

@@ -5,20 +5,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..mechanics._dynamics import constrained_solve, mass_matrix, normals
-from ..mechanics._model import Model, reads
-from ..mechanics._state import Point
-from ..mechanics._surfaces import Held, acceleration, frame_at
-from ..mechanics._system import System
-from ..numerics._complementarity import complementarity
-from ..numerics._traced import Traced
-from ..simulation._trajectory import Trajectory
-from ._laws import laws_at
-from ._orbit import Orbit, OrbitStatus
-from ._settings import Settings
-from ._shot import Shot
-from ._spectrum import spectrum
-from ._vector import finite, rounding
+from ...mechanics._dynamics import constrained_solve, mass_matrix, normals
+from ...mechanics._model import Model, reads
+from ...mechanics._state import Point
+from ...mechanics._surfaces import Held, acceleration, frame_at
+from ...mechanics._system import System
+from ...numerics._complementarity import complementarity
+from ...numerics._traced import Traced
+from ...simulation._trajectory import Trajectory
+from ._samples import laws_at
+from .._orbit import Orbit, OrbitStatus
+from .._settings import Settings
+from ._cycle import Shot
+from ..stability._spectrum import spectrum
+from .._vector import finite, rounding
 
 
 def orbit_of(

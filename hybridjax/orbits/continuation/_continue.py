@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm.auto import tqdm
 
-from ..mechanics._checks import check_system, is_concrete
-from ..mechanics._system import System, with_parameters
-from ..simulation._grid import positive_integer
+from ...mechanics._checks import check_system, is_concrete
+from ...mechanics._system import System, with_parameters
+from ...simulation._grid import positive_integer
 from ._branch import Bifurcation, Branch, BranchStatus
 from ._curve import Curve, Station, parameter_of
-from ._orbit import Orbit, check_found
-from ._walk import Walk
+from .._orbit import Orbit, check_found
+from ._stepping import Walk
 
 
 def continue_orbit(

@@ -12,12 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._dynamics import rate
-from ..mechanics._layout import Layout
-from ..mechanics._model import Model
-from ..mechanics._state import Point
-from ..mechanics._surfaces import Held, release_guards, surfaces
-from ._vector import entries, finite, rounding, vector_of, with_vector
+from ...mechanics._dynamics import rate
+from ...mechanics._layout import Layout
+from ...mechanics._model import Model
+from ...mechanics._state import Point
+from ...mechanics._surfaces import Held, release_guards, surfaces
+from .._vector import entries, finite, rounding, vector_of, with_vector
 
 _MOST_PROJECTIONS = 12
 

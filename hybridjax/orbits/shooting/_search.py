@@ -13,19 +13,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..mechanics._dynamics import energy, mass_matrix
-from ..mechanics._layout import Layout
-from ..mechanics._model import Model
-from ..mechanics._state import Point
-from ..mechanics._system import System
-from ..numerics._linear import diagonal
-from ..numerics._table import select
-from ..simulation._status import Status
-from ._orbit import OrbitStatus
-from ._section import Equalities, none_of, required, settle
-from ._settings import Settings
-from ._shot import Shot, residual, residual_slope, shoot
-from ._vector import entries, finite, rounding, vector_of, with_vector
+from ...mechanics._dynamics import energy, mass_matrix
+from ...mechanics._layout import Layout
+from ...mechanics._model import Model
+from ...mechanics._state import Point
+from ...mechanics._system import System
+from ...numerics._linear import diagonal
+from ...numerics._table import select
+from ...simulation._status import Status
+from .._orbit import OrbitStatus
+from ._projection import Equalities, none_of, required, settle
+from .._settings import Settings
+from ._cycle import Shot, residual, residual_slope, shoot
+from .._vector import entries, finite, rounding, vector_of, with_vector
 
 _WIDEST = 0.75
 """The largest step, in typical sizes. It is below one, so that no step stops the motion dead."""

@@ -10,17 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..mechanics._dynamics import impact_law
-from ..mechanics._layout import Layout
-from ..mechanics._model import Feedback, Model
-from ..mechanics._state import Point, State
-from ..mechanics._surfaces import Held, frame_at
-from ..mechanics._system import System, with_parameters
-from ..simulation._grid import positive_integer
-from ..simulation._trajectory import Trajectory
-from ._readout import independent
+from ...mechanics._dynamics import impact_law
+from ...mechanics._layout import Layout
+from ...mechanics._model import Feedback, Model
+from ...mechanics._state import Point, State
+from ...mechanics._surfaces import Held, frame_at
+from ...mechanics._system import System, with_parameters
+from ...simulation._grid import positive_integer
+from ...simulation._trajectory import Trajectory
+from ..shooting._floquet import independent
 from ._saltation import check_run, crossings_of, field, saltation_at
-from ._vector import as_point, layout_for, rows_of, vector_of, with_vector
+from .._vector import as_point, layout_for, rows_of, vector_of, with_vector
 
 
 class FlowJacobian(NamedTuple):

@@ -10,21 +10,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..mechanics._checks import check_state, check_system, is_concrete
-from ..mechanics._dynamics import energy
-from ..mechanics._hold import Hold
-from ..mechanics._model import Feedback, Model
-from ..mechanics._state import Point, State
-from ..mechanics._system import System, with_parameters
-from ..numerics._kernel import kernel
-from ..numerics._traced import Traced
-from ..simulation._grid import count_steps, positive_integer
-from ._orbit import Orbit, OrbitStatus
-from ._readout import orbit_of
+from ...mechanics._checks import check_state, check_system, is_concrete
+from ...mechanics._dynamics import energy
+from ...mechanics._hold import Hold
+from ...mechanics._model import Feedback, Model
+from ...mechanics._state import Point, State
+from ...mechanics._system import System, with_parameters
+from ...numerics._kernel import kernel
+from ...numerics._traced import Traced
+from ...simulation._grid import count_steps, positive_integer
+from .._orbit import Orbit, OrbitStatus
+from ._floquet import orbit_of
 from ._search import Orders, search
-from ._settings import Packed, Settings
-from ._shot import Shot, residual, residual_slope, shoot
-from ._vector import as_point, finite, layout_for, rounding, vector_of, with_vector
+from .._settings import Packed, Settings
+from ._cycle import Shot, residual, residual_slope, shoot
+from .._vector import as_point, finite, layout_for, rounding, vector_of, with_vector
 
 
 def find_orbit(

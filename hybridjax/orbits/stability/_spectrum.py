@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from ._vector import rounding
+from .._vector import rounding
 
 _CONTOUR = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
 

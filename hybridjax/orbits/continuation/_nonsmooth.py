@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..mechanics._layout import Layout
-from ..mechanics._model import Model
-from ..mechanics._state import Point, State
-from ..mechanics._system import System
-from ..simulation._events import Events
+from ...mechanics._layout import Layout
+from ...mechanics._model import Model
+from ...mechanics._state import Point, State
+from ...mechanics._system import System
+from ...simulation._events import Events
 from ._branch import Kind
-from ._orbit import Orbit
-from ._readout import vector_field
-from ._vector import as_point, layout_for, rows_of
+from .._orbit import Orbit
+from ..shooting._floquet import vector_field
+from .._vector import as_point, layout_for, rows_of
 
 _VANISHED = 0.03
 """The share of the period below which a phase is taken to vanish, where a branch stops."""

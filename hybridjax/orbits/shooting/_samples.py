@@ -8,14 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._dynamics import energy, free_force, mass_matrix
-from ..mechanics._layout import Layout
-from ..mechanics._model import Model
-from ..mechanics._state import Point, State
-from ..mechanics._surfaces import surfaces
-from ..numerics._linear import diagonal, solve
-from ..simulation._trajectory import Trajectory
-from ._vector import as_point, discrete_of, entries, finite, rounding, rows_of, vector_of
+from ...mechanics._dynamics import energy, free_force, mass_matrix
+from ...mechanics._layout import Layout
+from ...mechanics._model import Model
+from ...mechanics._state import Point, State
+from ...mechanics._surfaces import surfaces
+from ...numerics._linear import diagonal, solve
+from ...simulation._trajectory import Trajectory
+from .._vector import as_point, discrete_of, entries, finite, rounding, rows_of, vector_of
 
 # Multiples of the golden ratio cover a cycle evenly, and resonate with no forcing.
 _SPREAD = np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1

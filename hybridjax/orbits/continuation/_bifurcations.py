@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from ._branch import Kind
 from ._curve import Curve, Station
-from ._vector import rounding
+from .._vector import rounding
 
 Test = Callable[[Station], float]
 _NEAR = 1e-2

@@ -13,14 +13,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..mechanics._state import Point, State
-from ..mechanics._system import System
-from ._find import find
-from ._orbit import Orbit
-from ._search import Orders
-from ._settings import Settings
-from ._shot import Shot
-from ._vector import as_point, layout_for, rounding, vector_of, with_vector
+from ...mechanics._state import Point, State
+from ...mechanics._system import System
+from ..shooting._find import find
+from .._orbit import Orbit
+from ..shooting._search import Orders
+from .._settings import Settings
+from ..shooting._cycle import Shot
+from .._vector import as_point, layout_for, rounding, vector_of, with_vector
 
 Vector = Float[np.ndarray, " m+1"]
 _MOST_CORRECTIONS = 12

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ._bifurcations import between, multipliers_of
-from ._borders import kind_of_end, signature
+from ._nonsmooth import kind_of_end, signature
 from ._branch import BranchStatus, Kind
 from ._curve import Curve, Station
-from ._vector import rounding
+from .._vector import rounding
 
 _TURN = 0.2
 """The most that the tangent may turn in a step, in radians."""

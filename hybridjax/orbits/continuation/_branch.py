@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Complex, Float, PyTree
 
-from ..mechanics._state import State
-from ._orbit import Orbit
+from ...mechanics._state import State
+from .._orbit import Orbit
 
 Kind = Literal["fold", "flip", "neimark_sacker", "grazing", "end"]
 

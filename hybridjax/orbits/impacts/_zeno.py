@@ -12,16 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..mechanics._dynamics import curvature, free_force, normals
-from ..mechanics._layout import Layout
-from ..mechanics._model import Model, reads
-from ..mechanics._state import Point
-from ..mechanics._surfaces import frame_at
-from ..mechanics._system import System, with_parameters
-from ..numerics._linear import solve
-from ..simulation._grid import positive_integer
-from ._orbit import Orbit, check_found
-from ._vector import as_point, layout_for
+from ...mechanics._dynamics import curvature, free_force, normals
+from ...mechanics._layout import Layout
+from ...mechanics._model import Model, reads
+from ...mechanics._state import Point
+from ...mechanics._surfaces import frame_at
+from ...mechanics._system import System, with_parameters
+from ...numerics._linear import solve
+from ...simulation._grid import positive_integer
+from .._orbit import Orbit, check_found
+from .._vector import as_point, layout_for
 
 _MOST_SAMPLES = 200_000
 _MOST_RUNS = 2_000

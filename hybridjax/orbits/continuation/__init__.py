@@ -1,0 +1,1 @@
+"""Curves of periodic orbits through parameters, and their bifurcations."""

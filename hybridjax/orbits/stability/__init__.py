@@ -1,0 +1,1 @@
+"""How perturbations of a motion grow: saltation, the variational equation and spectra."""
