@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from ..mechanics._checks import is_concrete
 from ..mechanics._state import State
 from ..simulation._trajectory import Trajectory
-from ._settings import Settings
+from ._settings import OrbitSettings
 
 
 class OrbitStatus(eqx.Enumeration):
@@ -71,7 +71,7 @@ class Orbit(eqx.Module):
     residual: Float[Array, "*batch"]
     iterations: Int[Array, "*batch"]
     status: OrbitStatus
-    settings: Settings
+    settings: OrbitSettings
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

@@ -1,4 +1,4 @@
-"""How an orbit is looked for, and the run from one crossing of its section to the next."""
+"""The settings of a search for an orbit, and the run from its section back to it."""
 
 import dataclasses
 from typing import Any
@@ -31,7 +31,7 @@ class Packed(eqx.Module):
         return self.structure.unflatten([other if x is None else x for x, other in pairs])
 
 
-class Settings(eqx.Module):
+class OrbitSettings(eqx.Module):
     """The arguments that `find_orbit` was called with. `steps` of `dt` cover `max_period`."""
 
     section: str = eqx.field(static=True)
@@ -57,7 +57,7 @@ class Settings(eqx.Module):
         """The longest time that a return may take."""
         return self.steps * self.dt
 
-    def with_control(self, control: Any) -> "Settings":
+    def with_control(self, control: Any) -> "OrbitSettings":
         """A copy with another control."""
         return dataclasses.replace(self, packed_control=Packed(control))
 

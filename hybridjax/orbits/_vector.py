@@ -64,8 +64,3 @@ def rows_of(run: Trajectory) -> State:
 def finite(x: Array) -> Array:
     """`x` with zeros for what is not finite, which LAPACK must never see."""
     return jnp.where(jnp.isfinite(x), x, 0)
-
-
-def rounding(x: Array | np.ndarray, power: float) -> float:
-    """That power of the machine epsilon of `x`."""
-    return float(jnp.finfo(x.dtype).eps) ** power

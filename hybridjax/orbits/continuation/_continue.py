@@ -12,10 +12,10 @@ from tqdm.auto import tqdm
 from ...mechanics._checks import check_system, is_concrete
 from ...mechanics._system import System, with_parameters
 from ...simulation._grid import positive_integer
-from ._branch import Bifurcation, Branch, BranchStatus
-from ._curve import Curve, Station, parameter_of
 from .._orbit import Orbit, check_found
-from ._stepping import Walk
+from ._branch import Bifurcation, Branch, BranchStatus
+from ._curve import CurvePoint, OrbitCurve, parameter_of
+from ._stepping import Continuation
 
 
 def continue_orbit(
@@ -71,23 +71,23 @@ def continue_orbit(
         }
         settings = dataclasses.replace(settings, **counts)
     width = high - low if np.isfinite(high - low) else abs(value) or 1.0
-    curve = Curve(system, settings, parameter, (low, high), width)
+    curve = OrbitCurve(system, settings, parameter, (low, high), width)
     if (start := curve.begin(orbit.state, value)) is None:
         raise ValueError(
             "The orbit does not close for this system. Pass the system that it was found with."
         )
 
-    def row(station: Station) -> tuple:
-        found = station.orbit
-        here = curve.system_at(station.parameter)
+    def row(point: CurvePoint) -> tuple:
+        found = point.orbit
+        here = curve.system_at(point.parameter)
         measured = None if measure is None else measure(here, found)
-        bar.set_postfix_str(f"{parameter} = {station.parameter:.7g}", refresh=False)
+        bar.set_postfix_str(f"{parameter} = {point.parameter:.7g}", refresh=False)
         bar.update()
-        return station.u[-1], found.period, found.multipliers, found.stable, found.state, measured
+        return point.u[-1], found.period, found.multipliers, found.stable, found.state, measured
 
     with tqdm(unit=" orbits", disable=None if progress is None else not progress) as bar:
-        ahead = Walk(curve, _doubling(start) if flip else start, row, max_step, flip)
-        behind = Walk(curve, start._replace(tangent=-start.tangent), row, max_step)
+        ahead = Continuation(curve, _doubling(start) if flip else start, row, max_step, flip)
+        behind = Continuation(curve, start._replace(tangent=-start.tangent), row, max_step)
         ahead.run(most)
         if not flip and not ahead.is_loop:
             behind.run(most)
@@ -122,22 +122,24 @@ def _checked_bounds(bounds: Any, name: str, value: float) -> tuple[float, float]
     return float(bounds[0]), float(bounds[1])
 
 
-def _doubling(start: Station) -> Station:
+def _doubling(start: CurvePoint) -> CurvePoint:
     """At a flip the doubled orbit leaves along the critical eigenvector, at a fixed parameter."""
-    free = start.shot.symmetry.free
+    free = start.cycle.symmetry.free
     tangent = np.zeros(len(start.u))
     tangent[:-1][free] = np.linalg.svd(start.slope[:, :-1][:, free])[2][-1]
-    return start._replace(tangent=tangent * np.append(start.shot.scale, 0))
+    return start._replace(tangent=tangent * np.append(start.cycle.scale, 0))
 
 
-def _joined(name: str, behind: Walk, middle: tuple, ahead: Walk, orbit: Orbit) -> Branch:
-    """One branch of two walks from the same orbit."""
+def _joined(
+    name: str, behind: Continuation, middle: tuple, ahead: Continuation, orbit: Orbit
+) -> Branch:
+    """One branch of two continuations from the same orbit."""
     if [middle, *behind.rows][-1][0] > [middle, *ahead.rows][-1][0]:
         behind, ahead = ahead, behind
     rows, offset = [*behind.rows[::-1], middle, *ahead.rows], len(behind.rows)
     points = [
-        Bifurcation(kind, station.parameter, station.orbit, offset + index)
-        for kind, station, index in (
+        Bifurcation(kind, point.parameter, point.orbit, offset + index)
+        for kind, point, index in (
             *((k, s, -int(np.ceil(place))) for k, s, place in behind.found[::-1]),
             *((k, s, int(place)) for k, s, place in ahead.found),
         )

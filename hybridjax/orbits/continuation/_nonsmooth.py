@@ -1,4 +1,4 @@
-"""Where a branch meets a change in its events: a grazing, or a phase that vanishes."""
+"""Nonsmooth bifurcations, where the events of a cycle change: a grazing, or a vanishing phase."""
 
 import equinox as eqx
 import jax
@@ -11,10 +11,10 @@ from ...mechanics._model import Model
 from ...mechanics._state import Point, State
 from ...mechanics._system import System
 from ...simulation._events import Events
-from ._branch import Kind
 from .._orbit import Orbit
-from ..shooting._floquet import vector_field
 from .._vector import as_point, layout_for, rows_of
+from .._vector_field import vector_field
+from ._branch import Kind
 
 _VANISHED = 0.03
 """The share of the period below which a phase is taken to vanish, where a branch stops."""
@@ -37,7 +37,7 @@ def _essential(events: Events) -> Int[np.ndarray, " k"]:
     return np.array(kept[::-1], int)
 
 
-def signature(orbit: Orbit) -> list[tuple[int, int]]:
+def event_signature(orbit: Orbit) -> list[tuple[int, int]]:
     """Which events a cycle has, and how often. The branch is smooth while this stays the same."""
     events = orbit.trajectory.events
     return sorted((int(events.kind[i]), int(events.component[i])) for i in _essential(events))
@@ -72,7 +72,7 @@ def _tangency(
     def guards(x: Point) -> Array:
         return jnp.concatenate([model.guards(x), model.gaps(x)])
 
-    def watched(s: State) -> tuple[Array, Array]:
+    def monitored(s: State) -> tuple[Array, Array]:
         x = as_point(layout, s)
         return guards(x), jnp.concatenate([model.allowed(x), ~x.closed])
 
@@ -81,7 +81,7 @@ def _tangency(
         change = (*jnp.split(vector_field(model, x), 2), jnp.ones_like(x.t))
         return jax.jvp(lambda q, v, t: guards(x._replace(q=q, v=v, t=t)), x[:3], change)[1]
 
-    values, live = jax.vmap(watched)(rows_of(run))
+    values, live = jax.vmap(monitored)(rows_of(run))
     forces = [run.contact_force[name].reshape(len(run.t), -1) for name, _ in layout.contacts]
     count, spans = values.shape[1], jnp.ptp(values, axis=0)
     values = jnp.concatenate([values, *forces], axis=1)
@@ -100,8 +100,8 @@ def _tangency(
 def _narrowest(values: Float[Array, "rows k"], among: Bool[Array, "rows-2 k"]) -> Float[Array, ""]:
     """The extremum nearest to zero, from parabolas through three rows, against the range."""
     before, here, after = values[:-2], values[1:-1], values[2:]
-    spans, bend = jnp.ptp(values, axis=0), before - 2 * here + after
-    turns = among & ((here - before) * (after - here) <= 0) & (bend * here > 0)
-    turns &= jnp.abs(bend) > 1e-12 * spans
-    extremum = here - (after - before) ** 2 / (8 * bend)
+    spans, curvature = jnp.ptp(values, axis=0), before - 2 * here + after
+    turns = among & ((here - before) * (after - here) <= 0) & (curvature * here > 0)
+    turns &= jnp.abs(curvature) > 1e-12 * spans
+    extremum = here - (after - before) ** 2 / (8 * curvature)
     return jnp.min(jnp.where(turns, jnp.abs(extremum) / spans, jnp.inf), initial=jnp.inf)

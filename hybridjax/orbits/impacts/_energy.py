@@ -16,7 +16,8 @@ from ...mechanics._surfaces import Held, frame_at
 from ...mechanics._system import System, with_parameters
 from ...numerics._complementarity import complementarity
 from ...simulation._jump import with_constraints
-from .._vector import as_point, layout_for, rounding
+from .._tolerance import AT_SURFACE
+from .._vector import as_point, layout_for
 
 
 class EnergySplit(NamedTuple):
@@ -71,7 +72,7 @@ def _hit(model: Model, x: Point, event: str) -> Point:
     impacts = layout.sources()[0][len(layout.transitions) :][: layout.gaps]
     own = np.equal(impacts, layout.event(event)) & ~x.closed
     reach = jnp.abs(frame.rows[layout.constraints :]) @ jnp.abs(x.q)
-    struck = own & (gaps <= jnp.min(jnp.where(own, gaps, jnp.inf)) + rounding(gaps, 0.7) * reach)
+    struck = own & (gaps <= jnp.min(jnp.where(own, gaps, jnp.inf)) + AT_SURFACE(gaps) * reach)
     restitution = with_constraints(model, 0, jnp.where(struck, model.restitution, 0))
     impulses = complementarity(
         *lax.stop_gradient((frame.rows, frame.response, (1 + restitution) * frame.speed)),

@@ -12,14 +12,22 @@ from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._system import System
 from ...simulation._trajectory import Trajectory
-from ._samples import is_lossless, laws_at, sample, typical_sizes
+from .._settings import OrbitSettings
+from .._tolerance import Tolerance
+from .._vector import as_point, finite, vector_of, with_vector
 from ._projection import Equalities, satisfied
-from .._settings import Settings
+from ._samples import is_lossless, model_values, sample, typical_sizes
 from ._symmetry import Symmetry, nearest_symmetry
-from .._vector import as_point, finite, rounding, vector_of, with_vector
+
+_INSTANT = Tolerance(0.4)
+"""A return within this share of the time scale is the start's own crossing, seen again."""
+_LOSSLESS_DRIFT = 1e-3
+"""The relative change of energy in a cycle that a lossless model may owe to the integrator."""
+_DRIFT = Tolerance(0.4)
+"""The same for any other model. It is small, as weak damping must not pass for error."""
 
 
-class Shot(NamedTuple):
+class Cycle(NamedTuple):
     """A run from the section back to it.
 
     Attributes:
@@ -30,11 +38,11 @@ class Shot(NamedTuple):
         jacobian: Of the end's vector, in the start's vector.
         symmetry: The translation that would close the cycle.
         scale: The typical size of each entry of the vector.
-        vigour: Twice the peak kinetic energy.
+        energy_scale: Twice the peak kinetic energy.
         equalities: Those that hold at the end.
         energy: The energy at the start.
         energy_slope: Its gradient.
-        leak: If the return map conserves energy, and so has a family of fixed points, the
+        energy_drift: If the return map conserves energy, and so has a family of fixed points, the
             residual to put down to the integrator's error in the energy. Otherwise zero.
     """
 
@@ -45,11 +53,11 @@ class Shot(NamedTuple):
     jacobian: Float[Array, "m m"]
     symmetry: Symmetry
     scale: Float[Array, " m"]
-    vigour: Float[Array, ""]
+    energy_scale: Float[Array, ""]
     equalities: Equalities
     energy: Float[Array, ""]
     energy_slope: Float[Array, " m"]
-    leak: Float[Array, ""]
+    energy_drift: Float[Array, ""]
 
     @property
     def period(self) -> Float[Array, ""]:
@@ -59,7 +67,7 @@ class Shot(NamedTuple):
     @property
     def usable(self) -> Bool[Array, ""]:
         """Whether it left the section before it returned."""
-        return self.returned & (self.period > rounding(self.scale, 0.4) * self.scale[self.time])
+        return self.returned & (self.period > _INSTANT(self.scale) * self.scale[self.time])
 
     @property
     def time(self) -> int:
@@ -78,23 +86,25 @@ class Shot(NamedTuple):
         return square * self.scale / self.scale[:, None]
 
 
-def residual(shot: Shot, level: Array, like: Shot) -> Float[Array, " m+1"]:
+def residual(cycle: Cycle, level: Array, like: Cycle) -> Float[Array, " m+1"]:
     """The defect in the units of `like`, and in a family the distance from the energy `level`."""
-    return jnp.append(shot.defect / like.scale, _energy_weight(like) * (shot.energy - level))
+    return jnp.append(cycle.defect / like.scale, _energy_weight(like) * (cycle.energy - level))
 
 
-def residual_slope(shot: Shot) -> Float[Array, "m+1 m"]:
+def residual_slope(cycle: Cycle) -> Float[Array, "m+1 m"]:
     """The derivative of `residual` in the free entries, in units of `scale`."""
-    defect = shot.return_map - jnp.diag(shot.symmetry.free.astype(shot.scale.dtype))
-    energy_row = _energy_weight(shot) * shot.energy_slope * shot.scale * shot.symmetry.free
+    defect = cycle.return_map - jnp.diag(cycle.symmetry.free.astype(cycle.scale.dtype))
+    energy_row = _energy_weight(cycle) * cycle.energy_slope * cycle.scale * cycle.symmetry.free
     return jnp.vstack([defect, energy_row])
 
 
-def _energy_weight(shot: Shot) -> Float[Array, ""]:
-    return jnp.where(shot.leak > 0, 1 / jnp.where(shot.leak > 0, shot.vigour, 1), 0)
+def _energy_weight(cycle: Cycle) -> Float[Array, ""]:
+    return jnp.where(
+        cycle.energy_drift > 0, 1 / jnp.where(cycle.energy_drift > 0, cycle.energy_scale, 1), 0
+    )
 
 
-def shoot(system: System, settings: Settings, x: Point) -> Shot:
+def run_cycle(system: System, settings: OrbitSettings, x: Point) -> Cycle:
     """Run from `x` to the section."""
     model, z = Model(system, x, settings.control), vector_of(x)
     layout = model.layout
@@ -109,24 +119,29 @@ def shoot(system: System, settings: Settings, x: Point) -> Shot:
     jacobian, run = jax.jacfwd(return_map, has_aux=True)(z)
     end = as_point(layout, run.final)
     returned = run.ok & (run.events.count(settings.section) >= settings.crossings)
-    cycle = sample(layout, x, end, run)
-    scale, vigour = lax.stop_gradient(typical_sizes(model, cycle, jacobian, settings.dt))
+    samples = sample(layout, x, end, run)
+    scale, energy_scale = lax.stop_gradient(typical_sizes(model, samples, jacobian, settings.dt))
     levels, slopes = jax.vmap(energy_of)(jax.tree.map(lambda *ends: jnp.stack(ends), x, end))
 
-    # Weak damping must not pass for error, so only a lossless model is allowed much of it.
-    leak = jnp.where(is_lossless(model, cycle, vigour), 1e-3, rounding(z, 0.4)).astype(z.dtype)
+    energy_drift = jnp.where(
+        is_lossless(model, samples, energy_scale), _LOSSLESS_DRIFT, _DRIFT(z)
+    ).astype(z.dtype)
     changes = jnp.append((slopes[1] @ jacobian - slopes[0]) * scale, jnp.diff(levels))
-    return Shot(
+    return Cycle(
         start=x,
         end=end,
         trajectory=run,
         returned=returned & jnp.all(jnp.isfinite(jacobian)),
         jacobian=finite(jacobian),
-        symmetry=nearest_symmetry(jax.jit(lambda y: laws_at(model, y)), cycle, jacobian, scale),
+        symmetry=nearest_symmetry(
+            jax.jit(lambda y: model_values(model, y)), samples, jacobian, scale
+        ),
         scale=scale,
-        vigour=vigour,
+        energy_scale=energy_scale,
         equalities=satisfied(model, settings.section, end, scale),
         energy=levels[0],
         energy_slope=slopes[0],
-        leak=jnp.where(jnp.linalg.norm(changes) < leak * vigour, leak, 0),
+        energy_drift=jnp.where(
+            jnp.linalg.norm(changes) < energy_drift * energy_scale, energy_drift, 0
+        ),
     )

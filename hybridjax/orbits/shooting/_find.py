@@ -1,4 +1,4 @@
-"""The front door of the search, and the orbit's derivative by the implicit function theorem."""
+"""`find_orbit`, and the orbit's derivative by the implicit function theorem."""
 
 import dataclasses
 from typing import Any
@@ -20,11 +20,12 @@ from ...numerics._kernel import kernel
 from ...numerics._traced import Traced
 from ...simulation._grid import count_steps, positive_integer
 from .._orbit import Orbit, OrbitStatus
+from .._settings import OrbitSettings, Packed
+from .._tolerance import RANK
+from .._vector import as_point, finite, layout_for, vector_of, with_vector
+from ._cycle import Cycle, residual, residual_slope, run_cycle
 from ._floquet import orbit_of
-from ._search import Orders, search
-from .._settings import Packed, Settings
-from ._cycle import Shot, residual, residual_slope, shoot
-from .._vector import as_point, finite, layout_for, rounding, vector_of, with_vector
+from ._search import SearchOptions, search
 
 
 def find_orbit(
@@ -75,7 +76,7 @@ def find_orbit(
     layout = layout_for(system, guess)
     layout.event(section)
     x = as_point(layout, guess)
-    settings = Settings(
+    settings = OrbitSettings(
         section,
         _duration("dt", dt),
         count_steps(0.0, _duration("max_period", max_period), dt, None, x.q.dtype),
@@ -84,8 +85,10 @@ def find_orbit(
         Packed(with_parameters(method)),
         Packed(control),
     )
-    orders = Orders.plain(layout, section, x, positive_integer("max_iterations", max_iterations))
-    return find(system, settings, x, orders)[0]
+    options = SearchOptions.plain(
+        layout, section, x, positive_integer("max_iterations", max_iterations)
+    )
+    return find(system, settings, x, options)[0]
 
 
 def _duration(name: str, value: Any) -> float:
@@ -98,23 +101,23 @@ def _duration(name: str, value: Any) -> float:
 
 @eqx.filter_jit
 def find(
-    system: System, settings: Settings, guess: Point, orders: Orders
-) -> tuple[Orbit, tuple[Shot, Array, Array]]:
-    """The orbit; and for continuation its shot, with the residual and its slope."""
+    system: System, settings: OrbitSettings, guess: Point, options: SearchOptions
+) -> tuple[Orbit, tuple[Cycle, Array, Array]]:
+    """The orbit; and for continuation its cycle, with the residual and its slope."""
     inner, control = settings, settings.control
     if control is not None and not isinstance(control, Hold):
         # What a function captures must become an argument, to be differentiated.
         like = Model(system, guess, control).layout.state(guess)
         inner = settings.with_control(Traced(lambda s: jnp.asarray(control(s)), like))
-    shot, status, count = _solve((Packed(system), inner, guess), orders)
+    cycle, status, count = _solve((Packed(system), inner, guess), options)
     packed, inner = _if_found(status, (Packed(system), inner))
-    orbit = orbit_of(packed.unpack(), inner, shot, status, count)
-    shot = lax.stop_gradient(shot._replace(trajectory=None))  # type: ignore[arg-type]
-    closure = residual(shot, shot.energy, shot), residual_slope(shot)
-    return dataclasses.replace(orbit, settings=settings), (shot, *closure)
+    orbit = orbit_of(packed.unpack(), inner, cycle, status, count)
+    cycle = lax.stop_gradient(cycle._replace(trajectory=None))  # type: ignore[arg-type]
+    closure = residual(cycle, cycle.energy, cycle), residual_slope(cycle)
+    return dataclasses.replace(orbit, settings=settings), (cycle, *closure)
 
 
-Problem = tuple[Packed, Settings, Point]
+Problem = tuple[Packed, OrbitSettings, Point]
 
 
 def _if_found(status: OrbitStatus, tree: PyTree) -> PyTree:
@@ -124,29 +127,31 @@ def _if_found(status: OrbitStatus, tree: PyTree) -> PyTree:
 
 
 @eqx.filter_custom_jvp
-def _solve(problem: Problem, orders: Orders) -> tuple[Shot, OrbitStatus, Array]:
+def _solve(problem: Problem, options: SearchOptions) -> tuple[Cycle, OrbitStatus, Array]:
     # As a kernel, each member of a batch on a CPU takes only the iterations that it needs.
     run = kernel(lambda system, *rest: search(system.unpack(), *rest), longest=0)
-    return run(*problem, orders)
+    return run(*problem, options)
 
 
 @_solve.def_jvp
-def _solve_jvp(primals: tuple[Problem, Orders], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+def _solve_jvp(
+    primals: tuple[Problem, SearchOptions], tangents: tuple[Any, Any]
+) -> tuple[Any, Any]:
     """dz = -(∂r/∂z)⁺ ∂r/∂θ dθ for the residual r. Entries that are not free follow the guess."""
     (problem, _), (change, _) = primals, tangents
     found, status, _ = result = _solve(*primals)
     is_varied = jax.tree.map(lambda x: x is not None, change, is_leaf=lambda x: x is None)
     varied, fixed = eqx.partition(problem, is_varied, is_leaf=lambda x: x is None)
 
-    def evaluate(z: Array, varied: Problem) -> tuple[Shot, Array]:
+    def evaluate(z: Array, varied: Problem) -> tuple[Cycle, Array]:
         z, (packed, settings, guess) = _if_found(status, (z, eqx.combine(varied, fixed)))
         system, given = packed.unpack(), vector_of(guess)
         z = jnp.where(found.symmetry.free, z, lax.stop_gradient(z - given) + given)
-        shot = shoot(system, settings, with_vector(found.start, z))
-        return shot, residual(shot, energy(Model(system, guess, settings.control), guess), found)
+        cycle = run_cycle(system, settings, with_vector(found.start, z))
+        return cycle, residual(cycle, energy(Model(system, guess, settings.control), guess), found)
 
     z = vector_of(found.start)
     _, linear = jax.linearize(evaluate, z, varied)
-    inverse = jnp.linalg.pinv(finite(residual_slope(found)), rtol=rounding(z, 0.6))
+    inverse = jnp.linalg.pinv(finite(residual_slope(found)), rtol=RANK(z))
     dz = -found.scale * (inverse @ linear(jnp.zeros_like(z), change)[1])
     return result, (linear(dz, change)[0], *jax.tree.map(lambda _: None, result[1:]))

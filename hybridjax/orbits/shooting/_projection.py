@@ -17,9 +17,16 @@ from ...mechanics._layout import Layout
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import Held, release_guards, surfaces
-from .._vector import entries, finite, rounding, vector_of, with_vector
+from .._tolerance import EPSILON, Tolerance
+from .._vector import entries, finite, vector_of, with_vector
 
 _MOST_PROJECTIONS = 12
+_HOLDS = Tolerance(0.55)
+"""An equality holds if the state is this near to it, which allows for the event's location."""
+_LAST_RESORT = Tolerance(0.4)
+"""The weight of entries that should not move. It is above `_DEPENDENT`, so that they still can."""
+_DEPENDENT = Tolerance(0.5)
+"""Equalities whose unit normals differ by less are the same one."""
 
 
 class Equalities(NamedTuple):
@@ -89,7 +96,7 @@ def satisfied(model: Model, section: str, x: Point, scale: Float[Array, " m"]) -
 
     def holding(resting: Array) -> Equalities:
         distances, _ = _linearised(model, section, x, resting, scale)
-        return jax.tree.map(lambda distance: jnp.abs(distance) <= rounding(x.q, 0.55), distances)
+        return jax.tree.map(lambda distance: jnp.abs(distance) <= _HOLDS(x.q), distances)
 
     found, least = holding(x.closed), required(model, section, x)
     touching = found.touching | least.touching
@@ -100,24 +107,24 @@ def satisfied(model: Model, section: str, x: Point, scale: Float[Array, " m"]) -
     return found._replace(unloaded=holding(resting).unloaded & resting & ~x.closed)
 
 
-def settle(
+def project(
     model: Model, section: str, x: Point, wanted: Equalities, scale: Array, free: Array
 ) -> Point:
     """The point nearest to `x`, in units of `scale`, that satisfies the wanted equalities.
 
     Time, and the entries that are not `free`, move only if nothing else can. Memory never moves.
     """
-    reluctance = jnp.where(free & entries(x, "q", "v"), 1, rounding(x.q, 0.4))
+    reluctance = jnp.where(free & entries(x, "q", "v"), 1, _LAST_RESORT(x.q))
     scale = scale * reluctance * ~entries(x, "memory")
     resting, mask = wanted.still[model.layout.constraints :], jnp.concatenate(wanted)
     if not mask.size:
         return x
 
-    def project(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
+    def correct(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
         z, _, last, count = state
         distances, normals = _linearised(model, section, with_vector(x, z), resting, scale)
         rows = finite(jnp.concatenate(normals)) * mask[:, None]
-        inverse = jnp.linalg.pinv(rows, rtol=rounding(z, 0.5))
+        inverse = jnp.linalg.pinv(rows, rtol=_DEPENDENT(z))
         step = inverse @ (finite(jnp.concatenate(distances)) * mask)
         return z - scale * step, last, jnp.linalg.norm(step), count + 1
 
@@ -126,6 +133,6 @@ def settle(
         return (count < 2) | ((last < before) & (last > 0) & (count < _MOST_PROJECTIONS))
 
     zero = jnp.zeros((), x.q.dtype)
-    z = lax.while_loop(is_shrinking, project, (vector_of(x), zero, zero, 0))[0]
+    z = lax.while_loop(is_shrinking, correct, (vector_of(x), zero, zero, 0))[0]
     # A gap that is a coordinate has no rounding, so what is left of it would count as real.
-    return with_vector(x, jnp.where(jnp.abs(z) <= rounding(z, 1) * scale, 0, z))
+    return with_vector(x, jnp.where(jnp.abs(z) <= EPSILON(z) * scale, 0, z))

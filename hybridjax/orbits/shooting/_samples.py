@@ -1,4 +1,4 @@
-"""A model's laws as numbers that can be compared between states, and the states to compare at."""
+"""Samples of a cycle, and what they show: the model's values, the motion's sizes, its losses."""
 
 from typing import NamedTuple
 
@@ -15,15 +15,21 @@ from ...mechanics._state import Point, State
 from ...mechanics._surfaces import surfaces
 from ...numerics._linear import diagonal, solve
 from ...simulation._trajectory import Trajectory
-from .._vector import as_point, discrete_of, entries, finite, rounding, rows_of, vector_of
+from .._tolerance import Tolerance
+from .._vector import as_point, discrete_of, entries, finite, rows_of, vector_of
 
 # Multiples of the golden ratio cover a cycle evenly, and resonate with no forcing.
 _SPREAD = np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1
 _EVENTS = 8
+"""How many of a cycle's events are sampled."""
+_WRITTEN = Tolerance(0.5)
+"""An entry of memory that depends less on the motion is a constant, and is its own scale."""
+_LOSSLESS = Tolerance(0.6)
+"""A smaller relative change of energy is rounding, and no damping."""
 
 
-class Laws(NamedTuple):
-    """Everything that decides the motion from a point.
+class ModelValues(NamedTuple):
+    """The values of all functions that decide the motion from a point.
 
     Attributes:
         acceleration: Without contact forces.
@@ -40,7 +46,7 @@ class Laws(NamedTuple):
     others: Array
 
 
-class Cycle(NamedTuple):
+class CycleSamples(NamedTuple):
     """What is sampled of one run from the section back to it.
 
     Attributes:
@@ -60,8 +66,8 @@ class Cycle(NamedTuple):
     fired: Bool[Array, " transitions"]
 
 
-def laws_at(model: Model, x: Point) -> Laws:
-    """The laws at `x`."""
+def model_values(model: Model, x: Point) -> ModelValues:
+    """The model's values at `x`. A symmetry leaves all of them unchanged."""
     acceleration = solve(mass_matrix(model, x), free_force(model, x))
     jumps = [_numbers(reset(x)) - _numbers(x) for reset in model.resets]
     others = [model.allowed(x)]
@@ -69,7 +75,9 @@ def laws_at(model: Model, x: Point) -> Laws:
         others += [model.friction.slips(x), model.friction.loads(x, acceleration)]
     flat = [jnp.asarray(value, x.q.dtype).ravel() for value in others]
     jump = jnp.concatenate([x.q[:0], *jumps])
-    return Laws(acceleration, surfaces(model, x), model.guards(x), jump, jnp.concatenate(flat))
+    return ModelValues(
+        acceleration, surfaces(model, x), model.guards(x), jump, jnp.concatenate(flat)
+    )
 
 
 def _numbers(x: Point) -> Float[Array, " k"]:
@@ -77,17 +85,19 @@ def _numbers(x: Point) -> Float[Array, " k"]:
     return jnp.concatenate([reals, *(n.ravel().astype(reals.dtype) for n in discrete_of(x))])
 
 
-def relevance(cycle: Cycle, values: Array, slopes: Array, scale: Array) -> Float[Array, "probes k"]:
-    """One over the size of each law, and zero for the laws that the cycle never used."""
-    x, transitions = cycle.start, len(cycle.fired)
+def value_weights(
+    samples: CycleSamples, values: Array, slopes: Array, scale: Array
+) -> Float[Array, "probes k"]:
+    """One over the size of each of the model's values; zero for those that the cycle never used."""
+    x, transitions = samples.start, len(samples.fired)
     jump = jnp.concatenate([scale, jnp.ones(len(_numbers(x)) - len(scale), scale.dtype)])
     # Accelerations and jumps may vanish but for rounding, so they have a least size.
     least = jnp.concatenate(
         [
             scale[entries(x, "v")] / scale[entries(x, "t")],
-            jnp.where(cycle.touched, 0, jnp.inf),
-            jnp.where(cycle.fired, 0, jnp.inf),
-            jnp.where(cycle.fired[:, None], jump, jnp.inf).reshape(transitions * len(jump)),
+            jnp.where(samples.touched, 0, jnp.inf),
+            jnp.where(samples.fired, 0, jnp.inf),
+            jnp.where(samples.fired[:, None], jump, jnp.inf).reshape(transitions * len(jump)),
         ]
     )
     least = jnp.pad(least, (0, values.shape[1] - len(least)))
@@ -96,7 +106,7 @@ def relevance(cycle: Cycle, values: Array, slopes: Array, scale: Array) -> Float
     return jnp.where(jnp.isfinite(sizes), 1 / jnp.where(size > 0, size, 1), 0).astype(scale.dtype)
 
 
-def sample(layout: Layout, start: Point, end: Point, run: Trajectory) -> Cycle:
+def sample(layout: Layout, start: Point, end: Point, run: Trajectory) -> CycleSamples:
     """The samples of a run. The probes include the ends of its phases, which may be short."""
     run, period = lax.stop_gradient((run, end.t - start.t))
     events = run.events
@@ -108,7 +118,7 @@ def sample(layout: Layout, start: Point, end: Point, run: Trajectory) -> Cycle:
     chosen = jnp.arange(_EVENTS) * events.count() // _EVENTS
     before, after = take(events.before, chosen), take(events.after, chosen)
     probes = jax.tree.map(lambda *parts: jnp.concatenate(parts), along, before)
-    # A little earlier, so that no probe sits on a switch of the laws.
+    # A little earlier, so that no probe sits on a discontinuity of the model.
     earlier = period * 1e-3 * (1 + np.resize(_SPREAD, len(probes.t))).astype(period.dtype)
     probes = probes._replace(q=probes.q - earlier[:, None] * probes.v, t=probes.t - earlier)
 
@@ -117,38 +127,42 @@ def sample(layout: Layout, start: Point, end: Point, run: Trajectory) -> Cycle:
     fired, contacts = jnp.split(raised, [len(layout.transitions)])
     touched = start.closed | jnp.any(contacts.reshape(3, layout.gaps), axis=0)
     touched = jnp.concatenate([jnp.ones(layout.constraints, bool), touched])
-    return Cycle(start, end, probes, (before, after), touched, fired)
+    return CycleSamples(start, end, probes, (before, after), touched, fired)
 
 
-def typical_sizes(model: Model, cycle: Cycle, jacobian: Array, dt: float) -> tuple[Array, Array]:
+def typical_sizes(
+    model: Model, samples: CycleSamples, jacobian: Array, dt: float
+) -> tuple[Array, Array]:
     """A size for each entry of the vector, in its own units; and twice the peak kinetic energy.
 
     Each velocity gets the size at which it alone would hold that energy, so none is zero.
     """
-    x = cycle.start
-    masses = jax.vmap(lambda y: mass_matrix(model, y))(cycle.probes)
-    vigour = jnp.max(finite(jnp.einsum("ki,kij,kj->k", cycle.probes.v, masses, cycle.probes.v)))
-    speed = jnp.sqrt(jnp.where(vigour > 0, vigour, 1) / diagonal(masses[0]))
-    time = jnp.maximum((cycle.end.t - x.t) / 4, dt)
+    x = samples.start
+    masses = jax.vmap(lambda y: mass_matrix(model, y))(samples.probes)
+    energy_scale = jnp.max(
+        finite(jnp.einsum("ki,kij,kj->k", samples.probes.v, masses, samples.probes.v))
+    )
+    speed = jnp.sqrt(jnp.where(energy_scale > 0, energy_scale, 1) / diagonal(masses[0]))
+    time = jnp.maximum((samples.end.t - x.t) / 4, dt)
     known = jnp.concatenate([speed * time, speed, time[None]])
     z, count = vector_of(x), len(known)
     written = jnp.linalg.norm(jacobian[count:, :count] * known, axis=1)
-    first, last = z[count:], vector_of(cycle.end)[count:]
+    first, last = z[count:], vector_of(samples.end)[count:]
     stored = jnp.maximum(jnp.abs(first), jnp.abs(last))
-    memory = jnp.where(written > rounding(z, 0.5) * stored, written, stored)
+    memory = jnp.where(written > _WRITTEN(z) * stored, written, stored)
     sizes = finite(jnp.concatenate([known, memory]))
-    return jnp.where(sizes > 0, sizes, 1), vigour
+    return jnp.where(sizes > 0, sizes, 1), energy_scale
 
 
-def is_lossless(model: Model, cycle: Cycle, vigour: Array) -> Bool[Array, ""]:
+def is_lossless(model: Model, samples: CycleSamples, energy_scale: Array) -> Bool[Array, ""]:
     """Whether no force, moving part or event of the cycle changes the energy."""
 
     def power(x: Point) -> Array:
         driven = jax.grad(lambda t: model.lagrangian(x._replace(t=t)))(x.t)
         return model.force(x) @ x.v - driven
 
-    work = jax.vmap(power)(cycle.probes) * (cycle.end.t - cycle.start.t)
-    both = jax.tree.map(lambda *sides: jnp.concatenate(sides), *cycle.events)
+    work = jax.vmap(power)(samples.probes) * (samples.end.t - samples.start.t)
+    both = jax.tree.map(lambda *sides: jnp.concatenate(sides), *samples.events)
     before, after = jnp.split(jax.vmap(lambda x: energy(model, x))(both), 2)
     changes = jnp.concatenate([work, after - before])
-    return jnp.all(jnp.abs(changes) <= rounding(vigour, 0.6) * vigour)
+    return jnp.all(jnp.abs(changes) <= _LOSSLESS(energy_scale) * energy_scale)

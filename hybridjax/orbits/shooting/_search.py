@@ -1,8 +1,8 @@
 """Newton's method on the return map, damped by a trust region.
 
-The first shot shows which equalities hold on the section, and the second starts from the guess
+The first cycle shows which equalities hold on the section, and the second starts from the guess
 moved onto them. Where Newton's method is stuck, the motion itself is followed for some cycles.
-There is one call of the return map, as each takes seconds to compile.
+The return map is called in one place only, as each call is traced and compiled by itself.
 """
 
 from typing import Any, NamedTuple
@@ -22,10 +22,11 @@ from ...numerics._linear import diagonal
 from ...numerics._table import select
 from ...simulation._status import Status
 from .._orbit import OrbitStatus
-from ._projection import Equalities, none_of, required, settle
-from .._settings import Settings
-from ._cycle import Shot, residual, residual_slope, shoot
-from .._vector import entries, finite, rounding, vector_of, with_vector
+from .._settings import OrbitSettings
+from .._tolerance import CLOSED, RANK, Tolerance
+from .._vector import entries, finite, vector_of, with_vector
+from ._cycle import Cycle, residual, residual_slope, run_cycle
+from ._projection import Equalities, none_of, project, required
 
 _WIDEST = 0.75
 """The largest step, in typical sizes. It is below one, so that no step stops the motion dead."""
@@ -37,161 +38,171 @@ _SECOND_LOOK = 4
 """How many cycles of the motion to follow before looking for that neighbour."""
 _RESTING = 1e-8
 """The kinetic energy, against the guess's, at which the motion has died out."""
+_CONVERGED = Tolerance(0.8)
+"""A residual at the level of one cycle's rounding, which no further step could reduce."""
+_STUCK = 1e-3
+"""Newton's method is stuck if its next step can remove only this share of the residual."""
 
 
-class Orders(NamedTuple):
-    """How to search. Continuation asks for single shots, and so shares the search's compilation.
+class SearchOptions(NamedTuple):
+    """How to search. Continuation asks for single cycles, and so shares the search's compilation.
 
     Attributes:
-        most_shots: The budget.
-        as_given: Whether the first shot counts as the orbit, if it returns.
-        wanted: Equalities to move the guess onto before that shot.
+        max_cycles: The budget.
+        as_given: Whether the first cycle counts as the orbit, if it returns.
+        wanted: Equalities to move the guess onto before that cycle.
         scale: The sizes to measure that move in, if `as_given`.
         free: The entries that it should move.
     """
 
-    most_shots: Any
+    max_cycles: Any
     as_given: Any
     wanted: Equalities
     scale: Any
     free: Any
 
     @classmethod
-    def plain(cls, layout: Layout, section: str, x: Point, most_shots: int) -> "Orders":
+    def plain(cls, layout: Layout, section: str, x: Point, max_cycles: int) -> "SearchOptions":
         """For a guess of which nothing is known."""
         ones = np.ones(len(entries(x)), x.q.dtype)
-        budget = np.asarray(most_shots, np.int32)
+        budget = np.asarray(max_cycles, np.int32)
         return cls(budget, np.asarray(False), none_of(layout, section), ones, ones > 0)
 
 
-class _Search(NamedTuple):
+class _NewtonState(NamedTuple):
     """The state of the loop.
 
     Attributes:
-        best: The shot that the next trial is built from.
-        trial: The start of the next shot, before it is moved onto the section.
+        best: The cycle that the next trial is built from.
+        trial: The start of the next cycle, before it is moved onto the section.
         radius: Of the trust region.
-        coasting: How many shots are yet to be taken whatever their residual.
+        plain_cycles: How many cycles are yet to be taken whatever their residual.
         tries: Newton steps since the last of those.
         restarts: How often Newton's method has been stuck.
-        shots: Shots so far.
-        vigour: That of the guess.
+        cycles: Cycles so far.
+        energy_scale: That of the guess.
         converged: Whether `best` closes.
         stopped: Whether there is nothing left to try.
     """
 
-    best: Shot
+    best: Cycle
     trial: Point
     radius: Float[Array, ""]
-    coasting: Int[Array, ""]
+    plain_cycles: Int[Array, ""]
     tries: Int[Array, ""]
     restarts: Int[Array, ""]
-    shots: Int[Array, ""]
-    vigour: Float[Array, ""]
+    cycles: Int[Array, ""]
+    energy_scale: Float[Array, ""]
     converged: Bool[Array, ""]
     stopped: Bool[Array, ""]
 
 
 def search(
-    system: System, settings: Settings, guess: Point, orders: Orders
-) -> tuple[Shot, OrbitStatus, Int[Array, ""]]:
-    """The best shot, how the search ended, and the number of shots."""
+    system: System, settings: OrbitSettings, guess: Point, options: SearchOptions
+) -> tuple[Cycle, OrbitStatus, Int[Array, ""]]:
+    """The best cycle, how the search ended, and the number of cycles."""
     model, section = Model(system, guess, settings.control), settings.section
     level, rough = energy(model, guess), _rough_sizes(model, guess, settings)
-    rough = jnp.where(orders.as_given, orders.scale, rough)
-    least = jax.tree.map(jnp.logical_or, required(model, section, guess), orders.wanted)
-    fire = jax.jit(lambda x: shoot(system, settings, x))
+    rough = jnp.where(options.as_given, options.scale, rough)
+    least = jax.tree.map(jnp.logical_or, required(model, section, guess), options.wanted)
+    evaluate = jax.jit(lambda x: run_cycle(system, settings, x))
 
-    def iterate(state: _Search) -> _Search:
-        best, early = state.best, state.shots < 2
-        wanted = select(state.shots == 0, least, best.equalities)
-        scale, free = select(early, (rough, orders.free), (best.scale, best.symmetry.free))
-        shot = fire(settle(model, section, state.trial, wanted, scale, free))
-        return _judged(state, shot, guess, level)
+    def iterate(state: _NewtonState) -> _NewtonState:
+        best, early = state.best, state.cycles < 2
+        wanted = select(state.cycles == 0, least, best.equalities)
+        scale, free = select(early, (rough, options.free), (best.scale, best.symmetry.free))
+        cycle = evaluate(project(model, section, state.trial, wanted, scale, free))
+        return _accept_or_reject(state, cycle, guess, level)
 
-    def attempt(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+    def attempt(carry: tuple[_NewtonState, Array, Array]) -> tuple[_NewtonState, Array, Array]:
         kept, spent, _ = carry
         is_second = spent > 0
         state = lax.while_loop(
-            lambda s: ~s.converged & ~s.stopped & (spent + s.shots < orders.most_shots),
+            lambda s: ~s.converged & ~s.stopped & (spent + s.cycles < options.max_cycles),
             iterate,
-            begin._replace(coasting=begin.coasting + _SECOND_LOOK * is_second),
+            begin._replace(plain_cycles=begin.plain_cycles + _SECOND_LOOK * is_second),
         )
         distance = _distance(state.best, guess)
         is_nearer = state.converged & (distance < _distance(kept.best, guess))
         again = ~is_second & state.converged & (distance > _FAR)
-        return select(~is_second | is_nearer, state, kept), spent + state.shots, again
+        return select(~is_second | is_nearer, state, kept), spent + state.cycles, again
 
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(fire, guess))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(evaluate, guess))
     zero, no, radius = jnp.int32(0), jnp.array(False), jnp.asarray(_WIDEST, level.dtype)
-    begin = _Search(blank, guess, radius, zero + 2, zero, zero, zero, 0 * radius, no, no)
+    begin = _NewtonState(blank, guess, radius, zero + 2, zero, zero, zero, 0 * radius, no, no)
     state, spent, _ = lax.while_loop(lambda carry: carry[2], attempt, (begin, zero, ~no))
-    given = orders.as_given & state.best.usable & state.best.symmetry.found
+    given = options.as_given & state.best.usable & state.best.symmetry.found
     return state.best, _status(state._replace(converged=state.converged | given)), spent
 
 
-def _distance(shot: Shot, guess: Point) -> Float[Array, ""]:
-    """How far the guess is from a shot's start, against the range of each entry over the cycle."""
-    run, known = shot.trajectory, shot.time + 1
+def _distance(cycle: Cycle, guess: Point) -> Float[Array, ""]:
+    """How far the guess is from a cycle's start, against the range of each entry over the cycle."""
+    run, known = cycle.trajectory, cycle.time + 1
     ranges = jnp.concatenate([jnp.ptp(run.q, axis=0), jnp.max(jnp.abs(run.v), axis=0)])
-    sizes = jnp.maximum(jnp.append(ranges, shot.period), shot.scale[:known] / 10)
-    return jnp.linalg.norm((vector_of(shot.start) - vector_of(guess))[:known] / sizes)
+    sizes = jnp.maximum(jnp.append(ranges, cycle.period), cycle.scale[:known] / 10)
+    return jnp.linalg.norm((vector_of(cycle.start) - vector_of(guess))[:known] / sizes)
 
 
-def _rough_sizes(model: Model, x: Point, settings: Settings) -> Float[Array, " m"]:
+def _rough_sizes(model: Model, x: Point, settings: OrbitSettings) -> Float[Array, " m"]:
     """The proportions of the vector's entries, before any cycle is known."""
     speed, time = diagonal(mass_matrix(model, x)) ** -0.5, settings.max_period / 8
     known = jnp.concatenate([speed * time, speed, jnp.full(1, time, speed.dtype)])
     return jnp.pad(known, (0, int(entries(x, "memory").sum())))
 
 
-def _judged(state: _Search, shot: Shot, guess: Point, level: Array) -> _Search:
-    """Keep or reject a shot, and choose the next."""
-    first, coasting = state.shots == 0, state.coasting > 0
-    before, after = (jnp.linalg.norm(residual(s, level, state.best)) for s in (state.best, shot))
-    better = shot.usable & shot.symmetry.found & (after < before)
+def _accept_or_reject(
+    state: _NewtonState, cycle: Cycle, guess: Point, level: Array
+) -> _NewtonState:
+    """Keep or reject a cycle, and choose the next."""
+    first, plain_cycles = state.cycles == 0, state.plain_cycles > 0
+    before, after = (jnp.linalg.norm(residual(s, level, state.best)) for s in (state.best, cycle))
+    better = cycle.usable & cycle.symmetry.found & (after < before)
     # If the guess cannot be moved onto the section, its first return is still there to go on from.
-    retreats = (state.shots == 1) & ~shot.usable
-    best = select(jnp.where(coasting, ~retreats, better), shot, state.best)
+    retreats = (state.cycles == 1) & ~cycle.usable
+    best = select(jnp.where(plain_cycles, ~retreats, better), cycle, state.best)
     length = jnp.linalg.norm((vector_of(state.trial) - vector_of(state.best.start)) / best.scale)
     radius = jnp.where(better, jnp.maximum(state.radius, 2 * length), length / 3)
-    radius = jnp.where(coasting, _WIDEST, jnp.minimum(radius, _WIDEST))
+    radius = jnp.where(plain_cycles, _WIDEST, jnp.minimum(radius, _WIDEST))
 
     error = finite(residual(best, level, best))
     step, reducible = _damped_step(finite(residual_slope(best)), error, radius)
-    size, loose = jnp.linalg.norm(error), rounding(error, 0.5)
-    at_floor = ~coasting & ~(better & (after < before / 2)) & (reducible <= loose)
-    converged = best.usable & best.symmetry.found & (size <= jnp.maximum(loose, best.leak))
-    converged &= ~first & ~retreats & (at_floor | (reducible <= rounding(error, 0.8)))
+    size, loose = jnp.linalg.norm(error), CLOSED(error)
+    at_floor = ~plain_cycles & ~(better & (after < before / 2)) & (reducible <= loose)
+    converged = best.usable & best.symmetry.found & (size <= jnp.maximum(loose, best.energy_drift))
+    converged &= ~first & ~retreats & (at_floor | (reducible <= _CONVERGED(error)))
 
-    tries = jnp.where(coasting, 0, state.tries + 1)
-    stuck = (tries >= _PATIENCE) | (radius < 1e-3 * jnp.minimum(size, 1)) | (reducible < size / 1e3)
-    stuck &= ~coasting & (size > best.leak)
-    left = jnp.where(stuck, 4**state.restarts, state.coasting - coasting)
+    tries = jnp.where(plain_cycles, 0, state.tries + 1)
+    stuck = (
+        (tries >= _PATIENCE)
+        | (radius < _STUCK * jnp.minimum(size, 1))
+        | (reducible < _STUCK * size)
+    )
+    stuck &= ~plain_cycles & (size > best.energy_drift)
+    left = jnp.where(stuck, 4**state.restarts, state.plain_cycles - plain_cycles)
     left = jnp.maximum(left, retreats | ~best.symmetry.found)
     onward = _moved_back(best)
     newton = with_vector(best.start, vector_of(best.start) + step * best.scale)
     trial = select(first, guess, select(left > 0, onward, newton))
-    vigour = jnp.where(state.shots < 2, best.vigour, state.vigour)
-    lost = jnp.where(first, ~shot.returned, coasting & ~retreats & ~shot.usable)
-    return _Search(
+    energy_scale = jnp.where(state.cycles < 2, best.energy_scale, state.energy_scale)
+    lost = jnp.where(first, ~cycle.returned, plain_cycles & ~retreats & ~cycle.usable)
+    return _NewtonState(
         best=best,
         trial=trial._replace(closed=best.end.closed),
         radius=radius,
-        coasting=left,
+        plain_cycles=left,
         tries=tries,
         restarts=state.restarts + stuck,
-        shots=state.shots + 1,
-        vigour=vigour,
+        cycles=state.cycles + 1,
+        energy_scale=energy_scale,
         converged=converged,
-        stopped=lost | (best.vigour < _RESTING * vigour),
+        stopped=lost | (best.energy_scale < _RESTING * energy_scale),
     )
 
 
-def _moved_back(shot: Shot) -> Point:
-    """The end of a shot, carried back by the symmetry to where it started."""
-    like = select(shot.symmetry.found, shot.start, shot.end)
-    return with_vector(like, vector_of(shot.end) - shot.symmetry.shift)
+def _moved_back(cycle: Cycle) -> Point:
+    """The end of a cycle, carried back by the symmetry to where it started."""
+    like = select(cycle.symmetry.found, cycle.start, cycle.end)
+    return with_vector(like, vector_of(cycle.end) - cycle.symmetry.shift)
 
 
 def _damped_step(slope: Array, error: Array, radius: Array) -> tuple[Array, Array]:
@@ -200,7 +211,7 @@ def _damped_step(slope: Array, error: Array, radius: Array) -> tuple[Array, Arra
     Directions in which the map is neutral are left alone.
     """
     left, singular, right = jnp.linalg.svd(slope, full_matrices=False)
-    kept = singular > rounding(error, 0.6) * jnp.maximum(singular[0], 1)
+    kept = singular > RANK(error) * jnp.maximum(singular[0], 1)
     parts, singular = (error @ left) * kept, jnp.where(kept, singular, 1)
     damping = np.append(0, np.geomspace(1e-14, 1e14, 200)).astype(error.dtype)[:, None]
     steps = -parts * singular / (singular**2 + damping)
@@ -209,18 +220,23 @@ def _damped_step(slope: Array, error: Array, radius: Array) -> tuple[Array, Arra
     )
 
 
-def _status(state: _Search) -> OrbitStatus:
+def _status(state: _NewtonState) -> OrbitStatus:
     best, run = state.best, state.best.trajectory
-    faded = (best.vigour <= _RESTING**0.5 * state.vigour) | (best.returned & ~best.usable)
+    faded = (best.energy_scale <= _RESTING**0.5 * state.energy_scale) | (
+        best.returned & ~best.usable
+    )
     status: Any = OrbitStatus.no_convergence
     reason: Any
     for holds, reason in (
         (~best.symmetry.found, OrbitStatus.not_periodic),
         (~best.returned, OrbitStatus.no_return),
-        (faded & (state.shots > 1), OrbitStatus.at_rest),
+        (faded & (state.cycles > 1), OrbitStatus.at_rest),
         (~run.ok, OrbitStatus.simulation_failed),
         (run.status == Status.zeno, OrbitStatus.at_rest),
-        (state.converged & (best.vigour >= _RESTING * state.vigour), OrbitStatus.successful),
+        (
+            state.converged & (best.energy_scale >= _RESTING * state.energy_scale),
+            OrbitStatus.successful,
+        ),
     ):
         status = OrbitStatus.where(holds, reason, status)
     return status

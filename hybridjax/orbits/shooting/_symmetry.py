@@ -1,9 +1,9 @@
-"""The translations of (q, t, memory) that leave a model's laws unchanged along a cycle.
+"""The translations of (q, t, memory) that leave a model unchanged along a cycle.
 
 A motion is periodic if one cycle translates its start by such a symmetry. Continuous ones are the
 passing of time, a runner's position with its foothold, and a clock. Discrete ones are a period of
-the forcing, a full turn, and the next stair. All are found by comparing the laws at some states
-of the cycle with the laws at their translates.
+the forcing, a full turn, and the next stair. All are found by comparing the model's values at
+some states of the cycle with those at their translates.
 """
 
 from collections.abc import Callable
@@ -16,12 +16,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._state import Point
-from ._samples import Cycle, Laws, relevance
-from .._vector import discrete_of, entries, finite, rounding, vector_of, with_vector
+from .._tolerance import Tolerance
+from .._vector import discrete_of, entries, finite, vector_of, with_vector
+from ._samples import CycleSamples, ModelValues, value_weights
 
 # Where to look for a multiple of the forcing period, in units of the time of return.
 _PERIODS = (1.0, 0.85, 1.15, 0.7, 1.35, 0.55, 1.7)
 _MOST_CORRECTIONS = 24
+_INVARIANT = Tolerance(0.5)
+"""A translation that changes the model's values by less, relatively, is a symmetry."""
+_CONVERGED = Tolerance(0.75)
+"""The rounding of the model's values: smaller steps and singular values carry no information."""
 
 
 class Symmetry(NamedTuple):
@@ -42,14 +47,14 @@ class Symmetry(NamedTuple):
 
 
 def nearest_symmetry(
-    laws: Callable[[Point], Laws],
-    cycle: Cycle,
+    values_at: Callable[[Point], ModelValues],
+    samples: CycleSamples,
     jacobian: Float[Array, "m m"],
     scale: Float[Array, " m"],
 ) -> Symmetry:
-    """The symmetry nearest to the translation from `cycle.start` to `cycle.end`."""
-    x, probes = cycle.start, cycle.probes
-    moved = (vector_of(cycle.end) - vector_of(x)) / scale
+    """The symmetry nearest to the translation from `samples.start` to `samples.end`."""
+    x, probes = samples.start, samples.probes
+    moved = (vector_of(samples.end) - vector_of(x)) / scale
     identity = jnp.eye(len(scale), dtype=scale.dtype)
     stretch = lax.stop_gradient(finite(jacobian * scale / scale[:, None] - identity))
     constant = entries(x, "memory") & (moved == 0) & jnp.all(stretch == 0, axis=1)
@@ -57,12 +62,12 @@ def nearest_symmetry(
 
     def read(shift: Array, points: Point = probes) -> Array:
         def at(y: Point) -> Array:
-            return jnp.concatenate(laws(with_vector(y, vector_of(y) + shift * scale)))
+            return jnp.concatenate(values_at(with_vector(y, vector_of(y) + shift * scale)))
 
         return jax.vmap(at)(points)
 
     slopes, here = jax.jacfwd(lambda d: (read(d),) * 2, has_aux=True)(jnp.zeros_like(scale))
-    weights = lax.stop_gradient(relevance(cycle, here, slopes, scale))
+    weights = lax.stop_gradient(value_weights(samples, here, slopes, scale))
     slopes = (finite(slopes) * weights[..., None]).reshape(-1, len(scale)) * movable
 
     # The return map has a say too, as it has felt any force that falls between the probes.
@@ -70,17 +75,17 @@ def nearest_symmetry(
     evidence = jnp.concatenate([lax.stop_gradient(slopes), felt * movable])
     advancing = movable & _redundant(evidence, x)
     bounded = movable & ~advancing
-    inverse = jnp.linalg.pinv(slopes * bounded, rtol=rounding(scale, 0.75)) * bounded[:, None]
+    inverse = jnp.linalg.pinv(slopes * bounded, rtol=_CONVERGED(scale)) * bounded[:, None]
     carried = (identity - inverse @ slopes) * advancing
-    counted = jax.vmap(lambda y: _counted_on(y, x, cycle.end))(probes)
+    counted = jax.vmap(lambda y: _counted_on(y, x, samples.end))(probes)
 
     def mismatch(shift: Array) -> Array:
         return jnp.where(weights > 0, (read(shift, counted) - here) * weights, 0).ravel()
 
-    seen = bounded & (jnp.linalg.norm(slopes, axis=0) > rounding(scale, 0.5))
+    seen = bounded & (jnp.linalg.norm(slopes, axis=0) > _INVARIANT(scale))
     starts = _starts(x, carried @ moved, moved, seen)
     shift, found = _closest(mismatch, 2 * x.q.size, *lax.stop_gradient((inverse, starts, moved)))
-    found &= _same_flags(x, cycle.end)
+    found &= _same_flags(x, samples.end)
     shift = jnp.where(advancing, moved, jnp.where(found, shift, carried @ moved))
     shift = _attached(lambda d: lax.stop_gradient(inverse) @ mismatch(d) * found, shift)
 
@@ -98,7 +103,7 @@ def _redundant(matrix: Float[Array, "k m"], x: Point) -> Bool[Array, " m"]:
 
     def eliminate(rest: Array, column: Array) -> tuple[Array, Array]:
         length = jnp.linalg.norm(rest[:, column])
-        spanned = length <= rounding(rest, 0.5)
+        spanned = length <= _INVARIANT(rest)
         unit = jnp.where(spanned, 0, rest[:, column] / length)
         return rest - jnp.outer(unit, unit @ rest), spanned
 
@@ -117,7 +122,7 @@ def _closest(
 ) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
     """The symmetry closest to `moved` that Gauss-Newton reaches from `starts`.
 
-    The laws have the same slopes at every symmetry, so one `inverse` converges quadratically.
+    The model has the same slopes at every symmetry, so one `inverse` converges quadratically.
     """
 
     def correct(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
@@ -128,11 +133,11 @@ def _closest(
         return shifts - steps, error, step, count + 1
 
     def is_moving(state: tuple[Array, Array, Array, int]) -> Array:
-        return jnp.any(state[2] > rounding(moved, 0.75)) & (state[3] < _MOST_CORRECTIONS)
+        return jnp.any(state[2] > _CONVERGED(moved)) & (state[3] < _MOST_CORRECTIONS)
 
     ones = jnp.ones(len(starts), moved.dtype)
     shifts, errors, _, _ = lax.while_loop(is_moving, correct, (starts, ones, ones, 0))
-    valid = (errors <= rounding(moved, 0.5)) & (shifts[:, time] >= moved[time] / 4)
+    valid = (errors <= _INVARIANT(moved)) & (shifts[:, time] >= moved[time] / 4)
     distances = jnp.where(valid, jnp.linalg.norm(shifts - moved, axis=1), jnp.inf)
     return shifts[jnp.argmin(distances)], jnp.any(valid)
 

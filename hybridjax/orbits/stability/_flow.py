@@ -18,9 +18,9 @@ from ...mechanics._surfaces import Held, frame_at
 from ...mechanics._system import System, with_parameters
 from ...simulation._grid import positive_integer
 from ...simulation._trajectory import Trajectory
-from ..shooting._floquet import independent
-from ._saltation import check_run, crossings_of, field, saltation_at
 from .._vector import as_point, layout_for, rows_of, vector_of, with_vector
+from .._vector_field import independent
+from ._saltation import check_run, field, instants_of, saltation_at
 
 
 class FlowJacobian(NamedTuple):
@@ -54,12 +54,12 @@ def flow_jacobian(
     substeps = positive_integer("substeps", substeps)
     system, control = with_parameters(system), with_parameters(control)
     rows = jax.device_get(_points(layout_for(system, trajectory.final), rows_of(trajectory)))
-    crossings, _ = crossings_of(system, trajectory)
+    found, _ = instants_of(system, trajectory)
     count = int(np.sum(trajectory.valid))
 
-    # Each node is a point to go on from, and the crossing that led to it, if one did.
-    instants = {float(crossing.before.t) for crossing in crossings}
-    nodes: list[tuple[Point, Any]] = [(c.after, c) for c in crossings if c.before.t > rows.t[0]]
+    # Each node is a point to go on from, and the instant that led to it, if one did.
+    instants = {float(instant.before.t) for instant in found}
+    nodes: list[tuple[Point, Any]] = [(c.after, c) for c in found if c.before.t > rows.t[0]]
     for i in range(count):
         if i == 0 or float(rows.t[i]) not in instants:
             nodes.append((jax.tree.map(lambda stack, i=i: stack[i], rows), None))
@@ -76,10 +76,10 @@ def flow_jacobian(
     first, steps = jax.device_get(_between(system, control, starts, substeps))
 
     history = [(starts.t[0], first)]
-    for (x, crossing), step in zip(nodes[1:], steps, strict=True):
+    for (x, instant), step in zip(nodes[1:], steps, strict=True):
         history.append((x.t, step @ history[-1][1]))
-        if crossing is not None:
-            jump = np.asarray(saltation_at(system, control, crossing))
+        if instant is not None:
+            jump = np.asarray(saltation_at(system, control, instant))
             history.append((x.t, jump @ history[-1][1]))
     times, matrices = map(np.stack, zip(*history, strict=True))
     size = 2 * rows.q.shape[1]

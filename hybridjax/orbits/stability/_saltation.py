@@ -20,11 +20,12 @@ from ...mechanics._surfaces import Held, frame_at, release_guards
 from ...mechanics._system import System, with_parameters
 from ...simulation._jump import apply_reset, with_constraints
 from ...simulation._trajectory import Trajectory
-from ..shooting._floquet import independent, vector_field
-from .._vector import as_point, layout_for, rounding, vector_of, with_vector
+from .._tolerance import AT_SURFACE
+from .._vector import as_point, layout_for, vector_of, with_vector
+from .._vector_field import independent, vector_field
 
 
-class Crossing(NamedTuple):
+class EventInstant(NamedTuple):
     """The events of one instant.
 
     Attributes:
@@ -56,14 +57,14 @@ def field(model: Model, x: Point) -> Float[Array, " m"]:
 
 
 @eqx.filter_jit
-def saltation_at(system: System, control: Any, crossing: Crossing) -> Float[Array, "m m"]:
+def saltation_at(system: System, control: Any, instant: EventInstant) -> Float[Array, "m m"]:
     """The saltation matrix of one instant, on the whole vector."""
-    x, model = crossing.before, Model(system, crossing.before, control)
-    taking = independent(model, crossing.after._replace(closed=crossing.struck | crossing.stopped))
-    bounces = jnp.where(crossing.struck & ~crossing.stopped, model.restitution, 0)
+    x, model = instant.before, Model(system, instant.before, control)
+    taking = independent(model, instant.after._replace(closed=instant.struck | instant.stopped))
+    bounces = jnp.where(instant.struck & ~instant.stopped, model.restitution, 0)
 
     def jump(z: Array) -> Array:
-        y = apply_reset(model, with_vector(x, z), crossing.guard)
+        y = apply_reset(model, with_vector(x, z), instant.guard)
         frame, held = frame_at(model, y), Held(model, taking)
         rows = map(held.of, (frame.rows, frame.speed, with_constraints(model, 0, bounces)))
         return vector_of(y._replace(v=y.v + impact_law(frame.mass, *rows)[0]))
@@ -72,10 +73,10 @@ def saltation_at(system: System, control: Any, crossing: Crossing) -> Float[Arra
         y = with_vector(x, z)
         forces = release_guards(Held(model, independent(model, x)), y) if x.closed.size else y.q[:0]
         values = jnp.concatenate([model.guards(y), model.gaps(y), forces, y.t[None]])
-        return values[crossing.guard]
+        return values[instant.guard]
 
     z = vector_of(x)
-    fields = field(model, x), field(model, crossing.after)
+    fields = field(model, x), field(model, instant.after)
     return saltation(jax.jacfwd(jump)(z), jax.grad(guard)(z), *fields)
 
 
@@ -93,7 +94,7 @@ def check_run(run: Any) -> None:
         raise ValueError("The saltation of friction is not covered. Use jax.jacfwd of simulate.")
 
 
-def crossings_of(system: System, run: Trajectory) -> tuple[list[Crossing], list[int]]:
+def instants_of(system: System, run: Trajectory) -> tuple[list[EventInstant], list[int]]:
     """The instants of a run's events, and for each entry of the log its instant."""
     layout, events = layout_for(system, run.final), jax.device_get(run.events)
     count = int(np.sum(events.kind >= 0))
@@ -108,7 +109,7 @@ def crossings_of(system: System, run: Trajectory) -> tuple[list[Crossing], list[
         groups[-1][1][sources.index((events.kind[i], events.component[i]))] = True
         instants.append(len(groups) - 1)
 
-    crossings: list[Crossing] = []
+    found: list[EventInstant] = []
     closing = np.zeros(layout.gaps, bool)
     splits = len(layout.transitions) + layout.gaps * np.arange(3)
     for i, fired in reversed(groups):
@@ -120,8 +121,8 @@ def crossings_of(system: System, run: Trajectory) -> tuple[list[Crossing], list[
         guard = causes[0] if len(causes) and x.t > run.t[0] else -1
         stopped = y.closed | (still[i] & (struck | x.closed) & (own.any() | struck.any()))
         x = x._replace(closed=x.closed | closing)
-        crossings.append(Crossing(x, y, np.int32(guard), struck, stopped))
-    return crossings[::-1], instants
+        found.append(EventInstant(x, y, np.int32(guard), struck, stopped))
+    return found[::-1], instants
 
 
 @eqx.filter_jit
@@ -134,7 +135,7 @@ def _sides(
         x, y = as_point(layout, before), as_point(layout, after)
         frame = frame_at(Model(system, y), y)
         speeds = jnp.abs(frame.rows) @ (jnp.abs(x.v) + jnp.abs(y.v))
-        still = jnp.abs(frame.speed) <= rounding(x.q, 0.7) * speeds
+        still = jnp.abs(frame.speed) <= AT_SURFACE(x.q) * speeds
         return x, y, still[layout.constraints :]
 
     return jax.vmap(sides)(before, after)
@@ -166,7 +167,7 @@ def saltation_matrix(
     if not -count <= k < count:
         raise ValueError(f"There is no occurrence {k} of {event!r}: the run has {count}.")
     system, control, events = with_parameters(system), with_parameters(control), trajectory.events
-    crossings, instants = crossings_of(system, trajectory)
+    found, instants = instants_of(system, trajectory)
     entry = np.flatnonzero(np.asarray(events.kind) == events.names.index(event))[k]
     size = 2 * trajectory.q.shape[1]
-    return np.asarray(saltation_at(system, control, crossings[instants[entry]]))[:size, :size]
+    return np.asarray(saltation_at(system, control, found[instants[entry]]))[:size, :size]

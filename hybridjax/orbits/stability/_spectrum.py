@@ -6,9 +6,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._vector import rounding
+from .._tolerance import EPSILON, Tolerance
 
 _CONTOUR = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
+"""Eight points on the unit circle, for the trapezoidal rule around an eigenvalue."""
+_TIE = Tolerance(0.7)
+"""Moduli this close are equal but for rounding, and are ordered by the imaginary part."""
+_REPEATED = Tolerance(0.4)
+"""Eigenvalues this close are one: rounding splits a double one by the root of epsilon."""
 
 
 @jax.custom_jvp
@@ -18,7 +23,7 @@ def spectrum(matrix: Float[Array, "m m"]) -> Complex[Array, " m"]:
     Each of a repeated eigenvalue's copies has the derivative of their mean, which is smooth.
     """
     values = lax.platform_dependent(matrix, cpu=jnp.linalg.eigvals, default=qr_eigenvalues)
-    return values[jnp.argsort(-jnp.abs(values) - rounding(matrix, 0.7) * values.imag)]
+    return values[jnp.argsort(-jnp.abs(values) - _TIE(matrix) * values.imag)]
 
 
 @spectrum.defjvp
@@ -29,7 +34,7 @@ def _spectrum_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     centres, size = lax.stop_gradient((values, jnp.linalg.norm(matrix)))
     size = jnp.where(size > 0, size, 1)
     distances = jnp.abs(centres[:, None] - centres)
-    apart = jnp.min(jnp.where(distances > rounding(matrix, 0.4) * size, distances, size), axis=1)
+    apart = jnp.min(jnp.where(distances > _REPEATED(matrix) * size, distances, size), axis=1)
     offsets = (apart[:, None] / 64 * _CONTOUR).astype(values.dtype)[..., None, None]
     shifted = (centres[:, None, None, None] + offsets) * jnp.eye(len(matrix), dtype=matrix.dtype)
     projectors = jnp.sum(offsets * jnp.linalg.inv(shifted - matrix), axis=1)
@@ -41,7 +46,7 @@ def qr_eigenvalues(matrix: Float[Array, "m m"]) -> Complex[Array, " m"]:
     """The eigenvalues by the shifted QR algorithm, for backends where `eig` cannot be exported."""
     size, a = len(matrix), matrix + 0j
     index, identity = jnp.arange(size), jnp.eye(size, dtype=a.dtype)
-    negligible = rounding(matrix, 1) * jnp.linalg.norm(matrix)
+    negligible = EPSILON(matrix) * jnp.linalg.norm(matrix)
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         a, last, tries = state

@@ -1,0 +1,45 @@
+"""The right-hand side f = (v, a) of the equations of motion, between events."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..mechanics._dynamics import constrained_solve, mass_matrix, normals
+from ..mechanics._model import Model
+from ..mechanics._state import Point
+from ..mechanics._surfaces import Held, acceleration, frame_at
+from ..numerics._complementarity import complementarity
+from ..simulation._trajectory import Trajectory
+
+
+def vector_field(model: Model, x: Point) -> Float[Array, " 2n"]:
+    """f = (v, a), on the constraints and the closed contacts, without friction."""
+    return jnp.concatenate([x.v, acceleration(Held(model, independent(model, x)), x)[0]])
+
+
+def friction_acceleration(model: Model, x: Point, run: Trajectory) -> Float[Array, " n"]:
+    """The acceleration that friction adds at `x`, the end of `run`."""
+
+    def power(v: Array) -> Array:
+        slips, total, first = model.friction.slips(x._replace(v=v)), jnp.zeros_like(x.t), 0
+        for patch in model.friction.patches:
+            if patch.components:
+                own = slips[first : first + patch.points, : patch.components]
+                total += own.ravel() @ run.friction_force[patch.name][-1].ravel()
+            first += patch.points
+        return total
+
+    rows = normals(Held(model, independent(model, x)), x)
+    return constrained_solve(mass_matrix(model, x), rows, jax.grad(power)(x.v), rows[:, 0] * 0)[0]
+
+
+def independent(model: Model, x: Point) -> Bool[Array, " gaps"]:
+    """The closed contacts, without those that are redundant."""
+    if model.layout.gaps + model.layout.constraints <= 1 or not model.layout.gaps:
+        return x.closed
+    frame = lax.stop_gradient(frame_at(model, x))
+    held = jnp.concatenate([jnp.ones(model.layout.constraints, bool), x.closed])
+    nothing = jnp.zeros_like(frame.value)
+    found = complementarity(frame.rows, frame.response, nothing, nothing, held & False, held)
+    return found.basis[model.layout.constraints :]
