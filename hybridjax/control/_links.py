@@ -9,12 +9,11 @@ from jaxtyping import Array, Bool, Float
 from ..integrators._variational import Variational, legendre_transforms
 from ..mechanics._dynamics import (
     Surfaces,
-    impact_law,
-    mass_matrix,
     momentum,
     normals,
     rate,
 )
+from ..mechanics._jump import apply_reset, jump_map
 from ..mechanics._model import Model
 from ..mechanics._state import Point
 from ..mechanics._surfaces import Held, acceleration
@@ -92,7 +91,8 @@ def event_terms(grid: Grid, switch: Switch, left: Array, right: Array) -> Terms:
     model, now = grid.problem.model, switch.now
     a, b = grid.unflatten(left), grid.unflatten(right)
     before, after = grid.point(a, switch.before), grid.point(b, switch.after)
-    jumped, impulses = jump(model, before, now, switch.struck)
+    collides = len(switch.struck) or model.layout.constraints
+    jumped, impulses = jump(model, before, now, switch.struck if collides else None)
     speed = rate(model.gaps, before)
     equalities = [
         b.q - jumped.q,
@@ -104,6 +104,9 @@ def event_terms(grid: Grid, switch: Switch, left: Array, right: Array) -> Terms:
         # A contact that would bounce can close only if it is reached at no speed.
         jnp.where(now.close, model.restitution * speed, 0),
     ]
+    if collides and model.resets:
+        # The projection is there to remove rounding, not to mend a reset that leaves its surfaces.
+        equalities.append(jumped.q - jump(model, before, now, None)[0].q)
     inequalities = [
         _kept(now.struck, -speed),
         _kept(jnp.any(switch.struck > 0, axis=1), impulses),
@@ -155,21 +158,18 @@ def arrival(model: Model, x: Point, now: Instant) -> Float[Array, " surfaces"]:
     )
 
 
-def jump(model: Model, x: Point, now: Instant, struck: Array) -> tuple[Point, Array]:
-    """The state just after an event, and the impulses of the gaps that `struck` picks."""
-    impulses = jnp.zeros(0, x.q.dtype)
-    if len(struck):
-        active, constraints = surfaces(model, struck), model.layout.constraints
-        restitution = jnp.pad(
-            struck @ jnp.where(now.struck, model.restitution, 0), (constraints, 0)
-        )
-        change, impulses = impact_law(
-            mass_matrix(model, x), normals(active, x), rate(active, x), restitution
-        )
-        x, impulses = x._replace(v=x.v + change), impulses[constraints:]
-    if model.resets:
-        branches = [lambda x: x, *(lambda x, f=f: f(x) for f in model.resets)]
-        x = jax.lax.switch(jnp.argmax(jnp.pad(now.fired, (1, 0))), branches, x)
+def jump(model: Model, x: Point, now: Instant, struck: Array | None) -> tuple[Point, Array]:
+    """The state just after an event, and the impulses of the gaps that `struck` picks.
+
+    With `None` there is no impact at all, not even on the constraints.
+    """
+    transition = jnp.argmax(jnp.append(now.fired, True))
+    if struck is None:
+        x, impulses = apply_reset(model, x, transition), x.q[:0]
+    else:
+        restitution = jnp.where(now.struck, model.restitution, 0)
+        x, impulses = jump_map(model, x, transition, jnp.any(struck > 0, axis=0), restitution)
+        impulses = struck @ impulses
     return x._replace(closed=x.closed & ~now.release | now.close), impulses
 
 

@@ -71,12 +71,12 @@ class Program(eqx.Module):
 
     def struck(self, closed: Bool[Array, " gaps"], now: Instant) -> Float[Array, "struck gaps"]:
         """The selection of the gaps that take part in an event's impact, if it has one."""
-        active = (now.struck | closed & ~now.release) & jnp.any(now.struck)
+        active = (now.struck | closed & ~now.release) & (jnp.any(now.struck) | jnp.any(now.fired))
         return selection(active, self.schedule.struck, self.grid.problem.start.q.dtype)
 
     def across(self, x: Point, now: Instant) -> Point:
         """The state just after an event, but for the velocity jump of an impact."""
-        return jump(self.grid.problem.model, x, now, jnp.zeros(0))[0]
+        return jump(self.grid.problem.model, x, now, None)[0]
 
     def points(self, z: Float[Array, "nodes width"], phases: Phase) -> Point:
         """The state at every node."""

@@ -115,7 +115,8 @@ def make_schedule(
     closed, held, struck = start != 0, int(np.sum(start != 0)), 0
     for now in instants:
         _check_order(layout, now, closed)
-        struck = max(struck, int(now.struck.any() * np.sum(now.struck | closed & ~now.release)))
+        jumps = now.struck.any() or now.fired.any()
+        struck = max(struck, int(jumps * np.sum(now.struck | closed & ~now.release)))
         closed = closed & ~now.release | now.close
         held = max(held, int(closed.sum()))
     if periodic and np.any(closed != (start != 0)):

@@ -14,13 +14,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..mechanics._dynamics import free_force, mass_matrix, rate
 from ..mechanics._model import Model
 from ..mechanics._state import Point
-from ..mechanics._surfaces import frame_at, surfaces
+from ..mechanics._surfaces import surfaces
 from ..numerics._cones import Cones, Sites
 from ..numerics._linear import solve
 
@@ -129,27 +128,6 @@ def is_spatial(model: Model) -> Bool[np.ndarray, "sites width"]:
     """The entries that belong to a slip with two components."""
     counts = np.array(components(model), int)[:, None]
     return (counts == 2) & (np.arange(1 + counts.max(initial=0)) > 0)
-
-
-@jax.jit
-def onto_surfaces(model: Model, x: Point, held: Bool[Array, " gaps"]) -> Point:
-    """`x` moved onto the constraints and the `held` gaps, and at rest on them.
-
-    The projection is in the kinetic metric. A stiff penalty, applied twice, does it for
-    redundant rows as well.
-    """
-    frame = frame_at(model, x)
-    mobility = lax.stop_gradient(jnp.sum(frame.rows * frame.response.T, axis=1))
-    used = jnp.concatenate([jnp.ones(model.layout.constraints, bool), held]) & (mobility > 0)
-    softness = float(jnp.finfo(x.q.dtype).eps) ** 0.5 * jnp.where(used, mobility, 1)
-    springs = frame.rows.T * jnp.where(used, 1 / softness, 0)
-    stiffened = frame.mass + springs @ frame.rows
-
-    def correction(miss: Array) -> Float[Array, " n"]:
-        first = solve(stiffened, springs @ miss)
-        return first + solve(stiffened, springs @ (miss - frame.rows @ first))
-
-    return x._replace(q=x.q - correction(frame.value), v=x.v - correction(frame.speed))
 
 
 def _cones(

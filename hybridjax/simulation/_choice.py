@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..mechanics._dynamics import curvature, free_force
+from ..mechanics._jump import with_constraints
 from ..mechanics._model import Model, reads
 from ..mechanics._state import Point
 from ..mechanics._surfaces import (
@@ -19,7 +20,6 @@ from ._jump import (
     Impact,
     Rest,
     pressing_acceleration,
-    with_constraints,
 )
 from ._scales import TOGETHER, TYPED, Scales, as_force
 
@@ -51,7 +51,7 @@ def choose_impact(
     solution = _solve(
         model,
         frame,
-        (1 + proposal.restitution(model)) * frame.speed,
+        (1 + with_constraints(model, 0, proposal.restitution(model))) * frame.speed,
         float(jnp.finfo(frame.speed.dtype).eps) ** TOGETHER * scales.speed,
         proposal.basis,
         jnp.zeros_like(proposal.basis),

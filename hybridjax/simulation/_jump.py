@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..integrators._collision import energy_collision
-from ..mechanics._dynamics import impact_law
+from ..mechanics import _jump
+from ..mechanics._jump import apply_reset
 from ..mechanics._model import Model
 from ..mechanics._state import Point
 from ..mechanics._surfaces import Frame, Held, acceleration, frame_at
@@ -32,12 +33,10 @@ class Impact(NamedTuple):
     leaving: Bool[Array, " gaps"]
     basis: Bool[Array, " gaps"]
 
-    def restitution(self, model: Model) -> Float[Array, " surfaces"]:
-        """The coefficient that applies to each surface."""
-        gaps = jnp.where(
-            self.struck, model.restitution, -self.leaving.astype(model.restitution.dtype)
-        )
-        return with_constraints(model, 0, gaps)
+    def restitution(self, model: Model) -> Float[Array, " gaps"]:
+        """The coefficient that applies to each gap."""
+        keeps_speed = -self.leaving.astype(model.restitution.dtype)
+        return jnp.where(self.struck, model.restitution, keeps_speed)
 
 
 class Rest(NamedTuple):
@@ -57,11 +56,6 @@ class Jump(NamedTuple):
     rest: Rest
 
 
-def with_constraints(model: Model, value: float, gaps: Array) -> Array:
-    """A value for each surface, the same for all holonomic constraints."""
-    return jnp.concatenate([jnp.full(model.layout.constraints, value, gaps.dtype), gaps])
-
-
 def apply_jump(model: Model, phase: Phase, jump: Jump) -> Phase:
     """The phase after an event."""
     phase = phase._replace(x=apply_reset(model, phase.x, jump.guard))
@@ -70,17 +64,9 @@ def apply_jump(model: Model, phase: Phase, jump: Jump) -> Phase:
     return come_to_rest(model, phase, frame, moved, kicked, jump)
 
 
-def apply_reset(model: Model, x: Point, guard: Int[Array, ""]) -> Point:
-    """The point after the guard's reset, if it is a transition's."""
-    if not model.resets:
-        return x
-    index = jnp.where((guard >= 0) & (guard < len(model.resets)), guard + 1, 0)
-    return lax.switch(index, [lambda x: x, *(lambda x, f=f: f(x) for f in model.resets)], x)
-
-
 def collide(model: Model, phase: Phase, frame: Frame, impact: Impact) -> tuple[Array, Array]:
     """The changes of `q` and `v` in an impact. That of `q` only removes rounding from the gaps."""
-    moved, kicked = _project(Held(model, impact.basis), frame, impact.restitution(model))
+    moved, kicked, _ = _jump.collide(Held(model, impact.basis), frame, impact.restitution(model))
     if phase.balance.size == 0 or model.layout.constraints or not model.layout.gaps:
         return moved, kicked
     elastic = impact.struck & (model.restitution == 1)
@@ -109,7 +95,7 @@ def come_to_rest(
             lambda: jnp.where(rest.beginning, x.t + zeno_tail(held, x, frame, after, jump), due),
             lambda: due,
         )
-        settled, stopped = _project(held, after, jnp.zeros_like(frame.speed))
+        settled, stopped, _ = _jump.collide(held, after, jnp.zeros_like(due))
         moved, x = moved + settled, x._replace(v=x.v + stopped)
     return Phase(x._replace(q=x.q + moved), rest.resting, rest.held, due, phase.balance)
 
@@ -147,11 +133,3 @@ def pressing_acceleration(held: Held, frame: Frame, forces: Array) -> Float[Arra
     delassus += jnp.diag((diagonal(delassus) == 0).astype(forces.dtype))
     inverse = solve(delassus, jnp.eye(len(delassus), dtype=forces.dtype))
     return forces * held.unpack(1 / diagonal(inverse))
-
-
-@jax.jit
-def _project(held: Held, frame: Frame, restitution: Array) -> tuple[Array, Array]:
-    rows, restitution = held.of(frame.rows), held.of(restitution)
-    moved, _ = impact_law(frame.mass, rows, held.of(frame.value), jnp.zeros_like(restitution))
-    kicked, _ = impact_law(frame.mass, rows, held.of(frame.speed), restitution)
-    return moved, kicked

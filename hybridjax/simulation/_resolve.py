@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..integrators._step import is_regular
+from ..mechanics._jump import apply_reset
 from ..mechanics._surfaces import (
     Frame,
     frame_at,
@@ -17,7 +18,6 @@ from ._jump import (
     Impact,
     Jump,
     Rest,
-    apply_reset,
     collide,
     come_to_rest,
     displaced,

@@ -12,17 +12,16 @@ from ...integrators._moreau import (
     geometry_at,
     impact_cones,
     is_spatial,
-    onto_surfaces,
     site_speeds,
 )
 from ...integrators._step import is_regular
+from ...mechanics._jump import apply_reset, onto_surfaces
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import frame_at
 from ...numerics._cone_solver import Solution, solve_cones
 from ...numerics._cones import length
 from .._choice import coupled
-from .._jump import apply_reset
 from .._record import Task
 from .._scales import INSIDE, OFF, TOGETHER, TYPED, scales_at
 from .._status import first_failure

@@ -9,11 +9,11 @@ from jaxtyping import Array, Bool, Float
 from ...integrators._moreau import (
     Scalar,
     on_gaps,
-    onto_surfaces,
     site_speeds,
     step_cones,
     step_end,
 )
+from ...mechanics._jump import onto_surfaces
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...numerics._cone_solver import Hint, Solution, solve_cones

@@ -1,0 +1,87 @@
+"""The jump map: a reset, then an impact, then a projection onto the active surfaces.
+
+These maps are smooth. Whoever calls them has chosen the contacts that take part.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..numerics._linear import solve
+from ._dynamics import impact_law
+from ._model import Model
+from ._state import Point
+from ._surfaces import Frame, Held, frame_at
+
+
+def jump_map(
+    model: Model,
+    x: Point,
+    transition: Int[Array, ""],
+    active: Bool[Array, " gaps"],
+    restitution: Float[Array, " gaps"],
+) -> tuple[Point, Float[Array, " gaps"]]:
+    """The point after an event, and the impulse on each gap.
+
+    The constraints always take part, so one that the reset switches on stops what violates it.
+
+    Args:
+        model: The system.
+        x: The point before.
+        transition: The number of the transition that fires; any other number for none.
+        active: The independent gaps that take an impulse.
+        restitution: The coefficient that applies to each; zero for one that ends up closed.
+    """
+    x = apply_reset(model, x, transition)
+    dq, dv, impulses = collide(Held(model, active), frame_at(model, x), restitution)
+    return x._replace(q=x.q + dq, v=x.v + dv), impulses
+
+
+def apply_reset(model: Model, x: Point, transition: Int[Array, ""]) -> Point:
+    """The point after the reset of the transition with that number, if there is one."""
+    if not model.resets:
+        return x
+    index = jnp.where((transition >= 0) & (transition < len(model.resets)), transition + 1, 0)
+    return lax.switch(index, [lambda x: x, *(lambda x, f=f: f(x) for f in model.resets)], x)
+
+
+@jax.jit
+def collide(
+    active: Held, frame: Frame, restitution: Float[Array, " gaps"]
+) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " gaps"]]:
+    """The changes of `q` and `v` in an impact on the active surfaces, and each gap's impulse.
+
+    The change of `q` only removes what rounding has left of their values.
+    """
+    rows = active.of(frame.rows)
+    restitution = active.of(with_constraints(active.model, 0, restitution))
+    dq, _ = impact_law(frame.mass, rows, active.of(frame.value), jnp.zeros_like(restitution))
+    dv, impulses = impact_law(frame.mass, rows, active.of(frame.speed), restitution)
+    return dq, dv, active.unpack(impulses)
+
+
+@jax.jit
+def onto_surfaces(model: Model, x: Point, gaps: Bool[Array, " gaps"]) -> Point:
+    """`x` moved onto the constraints and those gaps, which may be redundant, and at rest on them.
+
+    The projection is in the kinetic metric. It applies a penalty of stiffness 1 / √eps twice,
+    which leaves an error of eps.
+    """
+    frame = frame_at(model, x)
+    mobility = lax.stop_gradient(jnp.sum(frame.rows * frame.response.T, axis=1))
+    used = with_constraints(model, True, gaps) & (mobility > 0)
+    softness = float(jnp.finfo(x.q.dtype).eps) ** 0.5 * jnp.where(used, mobility, 1)
+    springs = frame.rows.T * jnp.where(used, 1 / softness, 0)
+    stiffened = frame.mass + springs @ frame.rows
+
+    def correction(miss: Array) -> Float[Array, " n"]:
+        first = solve(stiffened, springs @ miss)
+        return first + solve(stiffened, springs @ (miss - frame.rows @ first))
+
+    return x._replace(q=x.q - correction(frame.value), v=x.v - correction(frame.speed))
+
+
+def with_constraints(model: Model, value: float, gaps: Array) -> Array:
+    """A value for each surface, the same for all holonomic constraints."""
+    return jnp.concatenate([jnp.full(model.layout.constraints, value, gaps.dtype), gaps])
