@@ -16,7 +16,7 @@ from ..mechanics._dynamics import (
 from ..mechanics._jump import apply_reset, jump_map
 from ..mechanics._model import Model
 from ..mechanics._state import Point
-from ..mechanics._surfaces import Held, acceleration
+from ..mechanics._surfaces import ActiveSet, acceleration
 from ..numerics._chain import Terms
 from ._nodes import Grid, Phase
 from ._schedule import Instant
@@ -175,7 +175,7 @@ def jump(model: Model, x: Point, now: Instant, struck: Array | None) -> tuple[Po
 
 def contact_forces(model: Model, x: Point) -> Float[Array, " gaps"]:
     """The force of each closed gap."""
-    return acceleration(Held(model, x.closed), x)[1]
+    return acceleration(ActiveSet(model, x.closed), x)[1]
 
 
 def _kept(applies: Bool[Array, "..."], values: Array) -> Array:

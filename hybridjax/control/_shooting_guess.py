@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..integrators._moreau import geometry_at
+from ..integrators._moreau import site_dynamics
 from ..mechanics._hold import Hold
 from ..mechanics._state import Point, State
 from ..numerics._box_step import Vector
@@ -101,9 +101,9 @@ def _inverse_dynamics(shot: Shot, motion: Trajectory) -> Hold:
         forces = jnp.concatenate([forces, jnp.pad(both, padding)], axis=1)
 
     def explain(x: Point, acceleration: Array, forces: Array) -> Any:
-        geometry = geometry_at(model, x)
-        bilateral, contacts = jnp.split(geometry.rows, [model.layout.constraints])
-        needed = geometry.mass @ (acceleration - geometry.acceleration)
+        sites = site_dynamics(model, x)
+        bilateral, contacts = jnp.split(sites.rows, [model.layout.constraints])
+        needed = sites.mass @ (acceleration - sites.acceleration)
         actuation = jax.jacfwd(lambda u: model.force(x._replace(u=u)))(x.u)
         causes = jnp.concatenate([actuation, bilateral[:, 0].T], axis=1)
         return jnp.linalg.lstsq(causes, needed - jnp.tensordot(forces, contacts, 2))[0][: x.u.size]

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ..mechanics._dynamics import momentum, normals, rate
 from ..mechanics._state import Point
-from ..mechanics._surfaces import Held
+from ..mechanics._surfaces import ActiveSet
 from ..numerics._jacobian import with_jacobian
 from ..numerics._linear import diagonal
 from ._variational import (
@@ -46,7 +46,7 @@ class Equations(eqx.Module):
     """A step of length `h` from `x`, whose momentum is `p`. `dt` is the length of a full step."""
 
     method: Variational
-    held: Held
+    held: ActiveSet
     x: Point
     p: Float[Array, " n"]
     h: Float[Array, ""]
@@ -111,7 +111,7 @@ class Equations(eqx.Module):
 
 
 def end_conditions(
-    held: Held, x: Point, p: Float[Array, " n"], impulse: Float[Array, " k"]
+    held: ActiveSet, x: Point, p: Float[Array, " n"], impulse: Float[Array, " k"]
 ) -> tuple[Float[Array, " n"], Float[Array, " k"]]:
     """Zero when `x.v` has the momentum `p` plus the last impulse, and follows the surfaces."""
     return momentum(held.model, x) - p - impulse @ normals(held, x), rate(held, x)

@@ -37,7 +37,7 @@ class Moreau(eqx.Module):
     """
 
 
-class Geometry(NamedTuple):
+class SiteDynamics(NamedTuple):
     """The dynamics at one point. A site's speeds have the rate `rows @ acceleration + bend`."""
 
     mass: Float[Array, "n n"]
@@ -75,15 +75,15 @@ def site_speeds(model: Model, x: Point) -> Sites:
 
 
 @jax.jit
-def geometry_at(model: Model, x: Point) -> Geometry:
-    """The `Geometry` at `x`, with the acceleration that it has without contact forces."""
+def site_dynamics(model: Model, x: Point) -> SiteDynamics:
+    """The `SiteDynamics` at `x`, with the acceleration that it has without contact forces."""
     mass, rows = (
         mass_matrix(model, x),
         jax.jacfwd(lambda v: site_speeds(model, x._replace(v=v)))(x.v),
     )
     response = solve(mass, rows.reshape(-1, x.v.size).T).T.reshape(rows.shape)
     speeds, bend = site_speeds(model, x), rate(lambda y: site_speeds(model, y), x)
-    return Geometry(mass, solve(mass, free_force(model, x)), rows, response, speeds, bend)
+    return SiteDynamics(mass, solve(mass, free_force(model, x)), rows, response, speeds, bend)
 
 
 def step_cones(model: Model, x: Point, h: Scalar, touching: Array, dt: Scalar) -> Cones:
@@ -93,9 +93,9 @@ def step_cones(model: Model, x: Point, h: Scalar, touching: Array, dt: Scalar) -
     spatial slips are taken `dt / 2` earlier, which in a whole step is Moreau's own choice.
     """
     middle = x._replace(q=x.q + h / 2 * x.v, t=x.t + h / 2)
-    geometry = geometry_at(model, middle)
-    offset = geometry.speeds + (h - jnp.where(is_spatial(model), dt, 0)) / 2 * geometry.bend
-    return _cones(model, middle, geometry, h, offset, touching, dt)
+    sites = site_dynamics(model, middle)
+    offset = sites.speeds + (h - jnp.where(is_spatial(model), dt, 0)) / 2 * sites.bend
+    return _cones(model, middle, sites, h, offset, touching, dt)
 
 
 def step_end(x: Point, h: Scalar, change: Float[Array, " n"]) -> Point:
@@ -105,11 +105,11 @@ def step_end(x: Point, h: Scalar, change: Float[Array, " n"]) -> Point:
 
 def impact_cones(model: Model, x: Point, involved: Array, struck: Array, dt: Scalar) -> Cones:
     """Newton's law with Coulomb's on the slip after the impact. Only `struck` gaps rebound."""
-    geometry = geometry_at(model, x)
+    sites = site_dynamics(model, x)
     rebound = on_sites(model, jnp.where(struck, model.restitution, 0), 0)
-    normal = np.arange(geometry.speeds.shape[1]) == 0
-    offset = geometry.speeds * (1 + rebound[:, None] * normal)
-    return _cones(model, x, geometry, jnp.zeros_like(dt), offset, involved, dt)
+    normal = np.arange(sites.speeds.shape[1]) == 0
+    offset = sites.speeds * (1 + rebound[:, None] * normal)
+    return _cones(model, x, sites, jnp.zeros_like(dt), offset, involved, dt)
 
 
 def force_cones(model: Model, x: Point, h: Scalar, touching: Array, still: Array) -> Cones:
@@ -117,11 +117,11 @@ def force_cones(model: Model, x: Point, h: Scalar, touching: Array, still: Array
 
     The `touching` gaps have no normal speed, and the sites that are `still` no slip.
     """
-    geometry = geometry_at(model, x)
-    slipping = ~still[:, None] & (np.arange(geometry.speeds.shape[1]) > 0)
-    offset = jnp.where(slipping, geometry.speeds, 0) + h * geometry.bend
-    cones = _cones(model, x, geometry, h, offset, touching, h)
-    return eqx.tree_at(lambda c: c.noise, cones, h * jnp.abs(geometry.bend))
+    sites = site_dynamics(model, x)
+    slipping = ~still[:, None] & (np.arange(sites.speeds.shape[1]) > 0)
+    offset = jnp.where(slipping, sites.speeds, 0) + h * sites.bend
+    cones = _cones(model, x, sites, h, offset, touching, h)
+    return eqx.tree_at(lambda c: c.noise, cones, h * jnp.abs(sites.bend))
 
 
 def is_spatial(model: Model) -> Bool[np.ndarray, "sites width"]:
@@ -131,16 +131,16 @@ def is_spatial(model: Model) -> Bool[np.ndarray, "sites width"]:
 
 
 def _cones(
-    model: Model, x: Point, geometry: Geometry, h: Scalar, offset: Sites, gaps: Array, dt: Scalar
+    model: Model, x: Point, sites: SiteDynamics, h: Scalar, offset: Sites, gaps: Array, dt: Scalar
 ) -> Cones:
     layout = model.layout
     return Cones(
-        mass=geometry.mass,
-        rows=geometry.rows,
-        response=geometry.response,
-        free=h * geometry.acceleration,
+        mass=sites.mass,
+        rows=sites.rows,
+        response=sites.response,
+        free=h * sites.acceleration,
         offset=offset,
-        noise=jnp.abs(geometry.rows) @ jnp.abs(x.v),
+        noise=jnp.abs(sites.rows) @ jnp.abs(x.v),
         coefficients=jnp.pad(model.friction.coefficients, (layout.constraints, 0)),
         active=on_sites(model, gaps, True),
         # An impact is the limit of short steps, in which only the loads' inertial part remains.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..mechanics._state import Point
-from ..mechanics._surfaces import Held
+from ..mechanics._surfaces import ActiveSet
 from ._equations import Equations, Unknowns
 from ._step import Step
 from ._variational import Stages, Variational, tableau_of
@@ -36,9 +36,12 @@ class Predictor(NamedTuple):
     trusted: Bool[Array, ""]
 
     @classmethod
-    def constant(cls, method: Variational, held: Held, x: Point) -> "Predictor":
+    def constant(cls, method: Variational, held: ActiveSet, x: Point) -> "Predictor":
         """Predicts no change."""
-        stages, rows = (method.order // 2, x.q.size), jax.eval_shape(Held.__call__, held, x).size
+        stages, rows = (
+            (method.order // 2, x.q.size),
+            jax.eval_shape(ActiveSet.__call__, held, x).size,
+        )
         shapes = stages, (stages[0], rows), (), (_REMEMBERED, *stages)
         zeros = [jnp.zeros(shape, x.q.dtype) for shape in shapes]
         return cls._make([*zeros, jnp.array(False)])

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..mechanics._dynamics import constrained_solve, mass_matrix, momentum, normals, rate
 from ..mechanics._state import Point
-from ..mechanics._surfaces import Held, velocity_scale
+from ..mechanics._surfaces import ActiveSet, velocity_scale
 from ..numerics._linear import diagonal, pivots, solve
 from ..numerics._newton import Update, newton
 from ._equations import Equations, Unknowns, end_conditions
@@ -146,7 +146,7 @@ def is_regular(mass: Float[Array, "n n"]) -> Bool[Array, ""]:
     return jnp.all(pivots(mass) > 8 * jnp.finfo(mass.dtype).eps * jnp.abs(diagonal(mass)))
 
 
-def _velocity_of(held: Held, x: Point, p: Float[Array, " n"]) -> tuple[Any, Bool[Array, ""]]:
+def _velocity_of(held: ActiveSet, x: Point, p: Float[Array, " n"]) -> tuple[Any, Bool[Array, ""]]:
     """The inverse Legendre transform onto the surfaces: velocity, last impulse and mass matrix."""
     model, rows, eps = held.model, normals(held, x), float(jnp.finfo(p.dtype).eps)
 

@@ -12,7 +12,7 @@ from ..numerics._linear import solve
 from ._dynamics import impact_law
 from ._model import Model
 from ._state import Point
-from ._surfaces import Frame, Held, frame_at
+from ._surfaces import ActiveSet, Geometry, geometry_at
 
 
 def jump_map(
@@ -34,7 +34,7 @@ def jump_map(
         restitution: The coefficient that applies to each; zero for one that ends up closed.
     """
     x = apply_reset(model, x, transition)
-    dq, dv, impulses = collide(Held(model, active), frame_at(model, x), restitution)
+    dq, dv, impulses = collide(ActiveSet(model, active), geometry_at(model, x), restitution)
     return x._replace(q=x.q + dq, v=x.v + dv), impulses
 
 
@@ -48,16 +48,16 @@ def apply_reset(model: Model, x: Point, transition: Int[Array, ""]) -> Point:
 
 @jax.jit
 def collide(
-    active: Held, frame: Frame, restitution: Float[Array, " gaps"]
+    active: ActiveSet, geometry: Geometry, restitution: Float[Array, " gaps"]
 ) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " gaps"]]:
     """The changes of `q` and `v` in an impact on the active surfaces, and each gap's impulse.
 
     The change of `q` only removes what rounding has left of their values.
     """
-    rows = active.of(frame.rows)
+    rows = active.of(geometry.rows)
     restitution = active.of(with_constraints(active.model, 0, restitution))
-    dq, _ = impact_law(frame.mass, rows, active.of(frame.value), jnp.zeros_like(restitution))
-    dv, impulses = impact_law(frame.mass, rows, active.of(frame.speed), restitution)
+    dq, _ = impact_law(geometry.mass, rows, active.of(geometry.value), jnp.zeros_like(restitution))
+    dv, impulses = impact_law(geometry.mass, rows, active.of(geometry.speed), restitution)
     return dq, dv, active.unpack(impulses)
 
 
@@ -68,18 +68,18 @@ def onto_surfaces(model: Model, x: Point, gaps: Bool[Array, " gaps"]) -> Point:
     The projection is in the kinetic metric. It applies a penalty of stiffness 1 / √eps twice,
     which leaves an error of eps.
     """
-    frame = frame_at(model, x)
-    mobility = lax.stop_gradient(jnp.sum(frame.rows * frame.response.T, axis=1))
+    geometry = geometry_at(model, x)
+    mobility = lax.stop_gradient(jnp.sum(geometry.rows * geometry.response.T, axis=1))
     used = with_constraints(model, True, gaps) & (mobility > 0)
     softness = float(jnp.finfo(x.q.dtype).eps) ** 0.5 * jnp.where(used, mobility, 1)
-    springs = frame.rows.T * jnp.where(used, 1 / softness, 0)
-    stiffened = frame.mass + springs @ frame.rows
+    springs = geometry.rows.T * jnp.where(used, 1 / softness, 0)
+    stiffened = geometry.mass + springs @ geometry.rows
 
     def correction(miss: Array) -> Float[Array, " n"]:
         first = solve(stiffened, springs @ miss)
-        return first + solve(stiffened, springs @ (miss - frame.rows @ first))
+        return first + solve(stiffened, springs @ (miss - geometry.rows @ first))
 
-    return x._replace(q=x.q - correction(frame.value), v=x.v - correction(frame.speed))
+    return x._replace(q=x.q - correction(geometry.value), v=x.v - correction(geometry.speed))
 
 
 def with_constraints(model: Model, value: float, gaps: Array) -> Array:

@@ -23,7 +23,7 @@ from ._model import Model, reads
 from ._state import Point
 
 
-class Held(eqx.Module):
+class ActiveSet(eqx.Module):
     """The holonomic constraints and the gaps in `mask`, as a function of a `Point`.
 
     The gaps must be independent, so they need no more rows than there are coordinates. Rows
@@ -50,7 +50,7 @@ class Held(eqx.Module):
         return jnp.concatenate([constraints, self.pack(gaps)])
 
 
-class Frame(NamedTuple):
+class Geometry(NamedTuple):
     """The local geometry of all surfaces: the holonomic constraints, then every gap."""
 
     mass: Float[Array, "n n"]
@@ -66,11 +66,11 @@ def surfaces(model: Model, x: Point) -> Float[Array, " surfaces"]:
 
 
 @jax.jit
-def frame_at(model: Model, x: Point) -> Frame:
+def geometry_at(model: Model, x: Point) -> Geometry:
     """The geometry at `x`."""
     values = eqx.Partial(surfaces, model)
     mass, rows = mass_matrix(model, x), normals(values, x)
-    return Frame(mass, values(x), rate(values, x), rows, solve(mass, rows.T))
+    return Geometry(mass, values(x), rate(values, x), rows, solve(mass, rows.T))
 
 
 def velocity_scale(mass: Float[Array, "n n"], v: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -87,7 +87,7 @@ def surface_scales(
     return magnitude(values, x), magnitude(lambda y: rate(values, y), x._replace(v=pace))
 
 
-def state_scales(held: Held, x: Point, dt: Array) -> Point:
+def state_scales(held: ActiveSet, x: Point, dt: Array) -> Point:
     """The magnitudes behind `q` and `v`. One that the surfaces hold at zero has none of its own,
     but is left with the rounding of the forces and of the other coordinates.
     """
@@ -116,7 +116,7 @@ def force_scale(model: Model, x: Point) -> Float[Array, " n"]:
 
 
 @jax.jit
-def acceleration(held: Held, x: Point) -> tuple[Float[Array, " n"], Float[Array, " gaps"]]:
+def acceleration(held: ActiveSet, x: Point) -> tuple[Float[Array, " n"], Float[Array, " gaps"]]:
     """The acceleration on the held surfaces, and each gap's force, positive when it pushes."""
     mass, force = mass_matrix(held.model, x), free_force(held.model, x)
     result, multipliers = constrained_solve(mass, normals(held, x), force, -curvature(held, x))
@@ -124,7 +124,7 @@ def acceleration(held: Held, x: Point) -> tuple[Float[Array, " n"], Float[Array,
 
 
 @jax.jit
-def release_guards(held: Held, x: Point) -> Float[Array, " gaps"]:
+def release_guards(held: ActiveSet, x: Point) -> Float[Array, " gaps"]:
     """Negative where a held contact pulls and opening would separate it.
 
     Opening separates a contact if it would also have to pull against the forces that act once it

@@ -8,14 +8,14 @@ from jaxtyping import Array, Bool, Float
 from ..mechanics._dynamics import constrained_solve, mass_matrix, normals
 from ..mechanics._model import Model
 from ..mechanics._state import Point
-from ..mechanics._surfaces import Held, acceleration, frame_at
+from ..mechanics._surfaces import ActiveSet, acceleration, geometry_at
 from ..numerics._complementarity import complementarity
 from ..simulation._trajectory import Trajectory
 
 
 def vector_field(model: Model, x: Point) -> Float[Array, " 2n"]:
     """f = (v, a), on the constraints and the closed contacts, without friction."""
-    return jnp.concatenate([x.v, acceleration(Held(model, independent(model, x)), x)[0]])
+    return jnp.concatenate([x.v, acceleration(ActiveSet(model, independent(model, x)), x)[0]])
 
 
 def friction_acceleration(model: Model, x: Point, run: Trajectory) -> Float[Array, " n"]:
@@ -30,7 +30,7 @@ def friction_acceleration(model: Model, x: Point, run: Trajectory) -> Float[Arra
             first += patch.points
         return total
 
-    rows = normals(Held(model, independent(model, x)), x)
+    rows = normals(ActiveSet(model, independent(model, x)), x)
     return constrained_solve(mass_matrix(model, x), rows, jax.grad(power)(x.v), rows[:, 0] * 0)[0]
 
 
@@ -38,7 +38,7 @@ def independent(model: Model, x: Point) -> Bool[Array, " gaps"]:
     """The closed contacts, without those that are redundant."""
     if model.layout.gaps + model.layout.constraints <= 1 or not model.layout.gaps:
         return x.closed
-    frame = lax.stop_gradient(frame_at(model, x))
+    frame = lax.stop_gradient(geometry_at(model, x))
     held = jnp.concatenate([jnp.ones(model.layout.constraints, bool), x.closed])
     nothing = jnp.zeros_like(frame.value)
     found = complementarity(frame.rows, frame.response, nothing, nothing, held & False, held)

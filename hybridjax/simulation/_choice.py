@@ -11,8 +11,8 @@ from ..mechanics._jump import with_constraints
 from ..mechanics._model import Model, reads
 from ..mechanics._state import Point
 from ..mechanics._surfaces import (
-    Frame,
-    Held,
+    ActiveSet,
+    Geometry,
     surfaces,
 )
 from ..numerics._complementarity import Solution, complementarity
@@ -28,7 +28,7 @@ _ZENO = 0.42  # 3e-7: the speed, against the contact's fastest impact, where a t
 _ZENO_IN_TURNS = 0.47  # 4e-8: the same where the tail's ratio is only an estimate.
 
 
-def coupled(model: Model, frame: Frame, seed: Array, among: Array) -> Bool[Array, " gaps"]:
+def coupled(model: Model, frame: Geometry, seed: Array, among: Array) -> Bool[Array, " gaps"]:
     """`seed`, with the contacts `among` that an impulse on it reaches, however indirectly."""
     if model.layout.gaps <= 1:
         return seed
@@ -45,7 +45,7 @@ def coupled(model: Model, frame: Frame, seed: Array, among: Array) -> Bool[Array
 
 
 def choose_impact(
-    model: Model, frame: Frame, scales: Scales, proposal: Impact
+    model: Model, frame: Geometry, scales: Scales, proposal: Impact
 ) -> tuple[Impact, Solution]:
     """Newton's law as a complementarity problem over the contacts in `proposal.basis`."""
     solution = _solve(
@@ -89,7 +89,7 @@ class Negligible(NamedTuple):
 def choose_rest(
     model: Model,
     x: Point,
-    frame: Frame,
+    frame: Geometry,
     scales: Scales,
     proposal: Rest,
     slow: Negligible,
@@ -125,7 +125,7 @@ def choose_rest(
     _, found = lax.fori_loop(0, 1 + reads(model.force, "closed"), attempt, start)
 
     held = found.basis[first:]
-    pressing = pressing_acceleration(Held(model, held), frame, found.multipliers[first:])
+    pressing = pressing_acceleration(ActiveSet(model, held), frame, found.multipliers[first:])
     # A slow bounce can still be a long flight, if little presses the contact shut.
     speed, pressure = frame.speed[first:], 16 * pressing / scales.acceleration[first:]
     brief = (16 * speed <= pressing * dt) & slow.includes(speed, pressure)
@@ -136,7 +136,12 @@ def choose_rest(
 
 
 def _solve(
-    model: Model, frame: Frame, offset: Array, tolerance: Array, unilateral: Array, bilateral: Array
+    model: Model,
+    frame: Geometry,
+    offset: Array,
+    tolerance: Array,
+    unilateral: Array,
+    bilateral: Array,
 ) -> Solution:
     if offset.size == 0:
         return Solution(offset, unilateral, unilateral, jnp.array(True))

@@ -19,7 +19,7 @@ from ..integrators._equations import Equations
 from ..integrators._step import step_derivative
 from ..integrators._variational import Variational
 from ..mechanics._dynamics import momentum
-from ..mechanics._surfaces import Held
+from ..mechanics._surfaces import ActiveSet
 from ..numerics._table import get, put, reals_of
 from ._guards import guard_values
 from ._jump import apply_jump
@@ -182,7 +182,7 @@ def _through_step(
 
     def equations(arguments: tuple[PyTree, Array]) -> Equations:
         varied, phase = unpack(*arguments[0])
-        held, p = Held(varied.model, phase.held), momentum(varied.model, phase.x)
+        held, p = ActiveSet(varied.model, phase.held), momentum(varied.model, phase.x)
         return Equations(method, held, phase.x, p, arguments[1], task.dt)
 
     def arrived(inputs: PyTree, h: Array, q: Array, v: Array, velocities: Array) -> Phase:

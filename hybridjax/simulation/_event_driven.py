@@ -10,7 +10,7 @@ from jaxtyping import Array, Int, PyTree
 from ..integrators._variational import Variational
 from ..mechanics._model import Model
 from ..mechanics._state import Point
-from ..mechanics._surfaces import Held, acceleration
+from ..mechanics._surfaces import ActiveSet, acceleration
 from ..numerics._kernel import lazy_kernel, linear_kernel
 from ..numerics._table import Table
 from ._derivative import Recording, pull_back, push_forward
@@ -39,7 +39,7 @@ def run_variational(method: Variational, task: Task) -> Record:
 
 def _sample(model: Model, row: tuple[Point, Array]) -> Sample:
     x, held = row
-    forces = acceleration(Held(model, held), x)[1] if model.layout.gaps else model.restitution
+    forces = acceleration(ActiveSet(model, held), x)[1] if model.layout.gaps else model.restitution
     return Sample(x, model.layout.split(forces), {}, {}, {})
 
 

@@ -12,7 +12,7 @@ from ..mechanics._dynamics import rate
 from ..mechanics._model import Model, reads
 from ..mechanics._state import Point
 from ..mechanics._surfaces import (
-    Held,
+    ActiveSet,
     acceleration,
     release_guards,
     state_scales,
@@ -50,7 +50,7 @@ def guard_values(model: Model, phase: Phase) -> Float[Array, " guards"]:
     x = phase.x
     if not model.layout.gaps:
         return model.guards(x)
-    forces = release_guards(Held(model, phase.held), x)
+    forces = release_guards(ActiveSet(model, phase.held), x)
     contacts = jnp.where(phase.held, forces, model.gaps(x))
     return jnp.concatenate([model.guards(x), contacts, _until_due(phase)])
 
@@ -76,7 +76,9 @@ def _reading(value: Array, change: Array, size: Array, speed: Array, dt: Array) 
     return Reading(value, change, zero, zero * (16 / dt))
 
 
-def _along_motion(function: Callable[[Point], Array], held: Held, x: Point) -> tuple[Array, Array]:
+def _along_motion(
+    function: Callable[[Point], Array], held: ActiveSet, x: Point
+) -> tuple[Array, Array]:
     def at(q: Array, v: Array, t: Array) -> Array:
         return function(x._replace(q=q, v=v, t=t))
 
@@ -84,7 +86,7 @@ def _along_motion(function: Callable[[Point], Array], held: Held, x: Point) -> t
 
 
 def _transitions(model: Model, phase: Phase, dt: Array) -> Reading:
-    x, held = phase.x, Held(model, phase.held)
+    x, held = phase.x, ActiveSet(model, phase.held)
     if reads(model.guards, "v"):
         value, change = _along_motion(model.guards, held, x)
     else:
@@ -97,7 +99,7 @@ def _contacts(
     model: Model, phase: Phase, pace: Array, least: Least, dt: Array, quick: bool
 ) -> Reading:
     """An open contact watches its gap, and a held one its force."""
-    x, held, first = phase.x, Held(model, phase.held), model.layout.constraints
+    x, held, first = phase.x, ActiveSet(model, phase.held), model.layout.constraints
     size, speed = (scale[first:] for scale in surface_scales(model, x, pace))
     gaps = _reading(model.gaps(x), rate(model.gaps, x), size, speed + least.speed, dt)
 

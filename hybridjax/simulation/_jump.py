@@ -15,7 +15,7 @@ from ..mechanics import _jump
 from ..mechanics._jump import apply_reset
 from ..mechanics._model import Model
 from ..mechanics._state import Point
-from ..mechanics._surfaces import Frame, Held, acceleration, frame_at
+from ..mechanics._surfaces import ActiveSet, Geometry, acceleration, geometry_at
 from ..numerics._linear import diagonal, solve
 from ._phase import Phase
 
@@ -59,14 +59,16 @@ class Jump(NamedTuple):
 def apply_jump(model: Model, phase: Phase, jump: Jump) -> Phase:
     """The phase after an event."""
     phase = phase._replace(x=apply_reset(model, phase.x, jump.guard))
-    frame = frame_at(model, phase.x)
+    frame = geometry_at(model, phase.x)
     moved, kicked = collide(model, phase, frame, jump.impact)
     return come_to_rest(model, phase, frame, moved, kicked, jump)
 
 
-def collide(model: Model, phase: Phase, frame: Frame, impact: Impact) -> tuple[Array, Array]:
+def collide(model: Model, phase: Phase, frame: Geometry, impact: Impact) -> tuple[Array, Array]:
     """The changes of `q` and `v` in an impact. That of `q` only removes rounding from the gaps."""
-    moved, kicked, _ = _jump.collide(Held(model, impact.basis), frame, impact.restitution(model))
+    moved, kicked, _ = _jump.collide(
+        ActiveSet(model, impact.basis), frame, impact.restitution(model)
+    )
     if phase.balance.size == 0 or model.layout.constraints or not model.layout.gaps:
         return moved, kicked
     elastic = impact.struck & (model.restitution == 1)
@@ -82,10 +84,10 @@ def collide(model: Model, phase: Phase, frame: Frame, impact: Impact) -> tuple[A
 
 
 def come_to_rest(
-    model: Model, phase: Phase, frame: Frame, moved: Array, kicked: Array, jump: Jump
+    model: Model, phase: Phase, frame: Geometry, moved: Array, kicked: Array, jump: Jump
 ) -> Phase:
     """The phase after an impact, with the held contacts exactly at rest."""
-    rest, held = jump.rest, Held(model, jump.rest.held)
+    rest, held = jump.rest, ActiveSet(model, jump.rest.held)
     x = phase.x._replace(v=phase.x.v + kicked, closed=rest.closed)
     after = displaced(frame, moved, kicked)
     due = jnp.where(rest.resting & ~rest.closed, phase.due, 0)
@@ -100,7 +102,7 @@ def come_to_rest(
     return Phase(x._replace(q=x.q + moved), rest.resting, rest.held, due, phase.balance)
 
 
-def displaced(frame: Frame, moved: Float[Array, " n"], kicked: Float[Array, " n"]) -> Frame:
+def displaced(frame: Geometry, moved: Float[Array, " n"], kicked: Float[Array, " n"]) -> Geometry:
     """The frame after tiny changes of `q` and any of `v`."""
     return frame._replace(
         value=frame.value + frame.rows @ moved, speed=frame.speed + frame.rows @ kicked
@@ -108,7 +110,7 @@ def displaced(frame: Frame, moved: Float[Array, " n"], kicked: Float[Array, " n"
 
 
 def zeno_tail(
-    held: Held, x: Point, before: Frame, after: Frame, jump: Jump
+    held: ActiveSet, x: Point, before: Geometry, after: Geometry, jump: Jump
 ) -> Float[Array, " gaps"]:
     """The duration of all remaining bounces: a geometric series of flights 2u/a.
 
@@ -127,7 +129,7 @@ def zeno_tail(
 
 
 @jax.jit
-def pressing_acceleration(held: Held, frame: Frame, forces: Array) -> Float[Array, " gaps"]:
+def pressing_acceleration(held: ActiveSet, frame: Geometry, forces: Array) -> Float[Array, " gaps"]:
     """How fast each held gap would close if it alone were let go, given the contact forces."""
     delassus = held.of(frame.rows) @ held.of(frame.response.T).T
     delassus += jnp.diag((diagonal(delassus) == 0).astype(forces.dtype))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..integrators._predictor import Predictor
 from ..integrators._variational import Variational
 from ..mechanics._dynamics import momentum
-from ..mechanics._surfaces import Held
+from ..mechanics._surfaces import ActiveSet
 from ..numerics._table import Table, select
 from ._cruise import cruise, is_worth_compiling
 from ._guards import Least
@@ -48,7 +48,7 @@ def begin(method: Variational, task: Task, taped: bool) -> Run:
     march = March(
         phase=phase,
         p=jnp.zeros_like(phase.x.v),
-        predictor=Predictor.constant(method, Held(task.model, phase.held), phase.x),
+        predictor=Predictor.constant(method, ActiveSet(task.model, phase.held), phase.x),
         search=Search.begin(jnp.zeros(guard_count(layout), bool), dtype),
         stale=jnp.array(True),
         rising=jnp.zeros(transitions, bool),
@@ -119,7 +119,9 @@ def _event(method: Variational, task: Task, run: Run) -> Run:
     after = march._replace(
         phase=outcome.phase,
         p=momentum(task.model, outcome.phase.x),
-        predictor=Predictor.constant(method, Held(task.model, outcome.phase.held), march.phase.x),
+        predictor=Predictor.constant(
+            method, ActiveSet(task.model, outcome.phase.held), march.phase.x
+        ),
         stale=jnp.array(True),
         rising=jnp.full_like(march.rising, march.guard != START),
         least=outcome.least,

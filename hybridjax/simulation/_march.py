@@ -9,7 +9,7 @@ from ..integrators._equations import Equations
 from ..integrators._predictor import Predictor
 from ..integrators._step import Step, solve_step
 from ..integrators._variational import Variational
-from ..mechanics._surfaces import Held
+from ..mechanics._surfaces import ActiveSet
 from ..numerics._table import Table, get, select
 from ._guards import Least, Reading, read_guards
 from ._phase import Phase, by_kind
@@ -97,7 +97,7 @@ def turn(
     negligible = jnp.abs(way) <= task.time_rounding(target)
     h = jnp.where(march.stale & ~negligible, 0, jnp.minimum(march.search.length, whole))
 
-    equations = Equations(method, Held(model, phase.held), phase.x, march.p, h, dt)
+    equations = Equations(method, ActiveSet(model, phase.held), phase.x, march.p, h, dt)
     step = solve_step(equations, march.predictor.guess(equations))
     complete = quick | (h == whole)
     arrives = complete & ~divided

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..integrators._step import is_regular
 from ..mechanics._jump import apply_reset
 from ..mechanics._surfaces import (
-    Frame,
-    frame_at,
+    Geometry,
+    geometry_at,
 )
 from ._choice import Negligible, choose_impact, choose_rest, coupled
 from ._guards import Least
@@ -62,7 +62,7 @@ class _Scene(NamedTuple):
     """
 
     phase: Phase
-    frame: Frame
+    frame: Geometry
     scales: Scales
     starting: Bool[Array, ""]
     own: Bool[Array, " gaps"]
@@ -114,7 +114,7 @@ def _eps(task: Task) -> float:
 def _survey(task: Task, before: Phase, guard: Array) -> _Scene:
     model, eps = task.model, _eps(task)
     phase = before._replace(x=apply_reset(model, before.x, guard))
-    frame = frame_at(model, phase.x)
+    frame = geometry_at(model, phase.x)
     scales = scales_at(model, phase.x, frame, task.dt)
     gap, size, pace = (x[model.layout.constraints :] for x in (frame.value, *scales[:2]))
     starting, own = guard == START, by_kind(model.layout, only(model.layout, guard))[1]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from ..mechanics._model import Model
 from ..mechanics._state import Point
 from ..mechanics._surfaces import (
-    Frame,
+    Geometry,
     force_magnitude,
     surface_scales,
     velocity_scale,
@@ -29,7 +29,7 @@ class Scales(NamedTuple):
     acceleration: Float[Array, " surfaces"]
 
 
-def scales_at(model: Model, x: Point, frame: Frame, dt: Array) -> Scales:
+def scales_at(model: Model, x: Point, frame: Geometry, dt: Array) -> Scales:
     """The magnitudes at an event."""
     value, speed = surface_scales(model, x, velocity_scale(frame.mass, x.v))
     acceleration = force_magnitude(model, x) @ jnp.abs(frame.response)
@@ -39,7 +39,7 @@ def scales_at(model: Model, x: Point, frame: Frame, dt: Array) -> Scales:
     return Scales(value + dt * speed, blurred, acceleration)
 
 
-def as_force(frame: Frame, acceleration: Array) -> Float[Array, " surfaces"]:
+def as_force(frame: Geometry, acceleration: Array) -> Float[Array, " surfaces"]:
     """The force on each surface that alone would give it that acceleration."""
     mobility = jnp.sum(frame.rows * frame.response.T, axis=1)
     return acceleration / jnp.where(mobility > 0, mobility, jnp.inf)

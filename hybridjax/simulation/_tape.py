@@ -11,7 +11,7 @@ from ..integrators._predictor import Predictor
 from ..integrators._variational import Variational
 from ..mechanics._model import Model
 from ..mechanics._state import Point
-from ..mechanics._surfaces import Held
+from ..mechanics._surfaces import ActiveSet
 from ..numerics._table import Table
 from ._jump import Impact, Jump, Rest
 from ._phase import Phase
@@ -67,7 +67,9 @@ def first_phase(method: Variational, task: Task) -> Phase:
 def empty_tape(method: Variational, task: Task) -> Tape:
     """A tape with room for `most_entries`."""
     phase, rows, zero = first_phase(method, task), most_entries(task) + 2, jnp.int32(0)
-    velocities, impulses, h, *_ = Predictor.constant(method, Held(task.model, phase.held), phase.x)
+    velocities, impulses, h, *_ = Predictor.constant(
+        method, ActiveSet(task.model, phase.held), phase.x
+    )
     stride = Stride(zero, zero, zero, h, h, Unknowns(velocities, impulses), impulses[0])
     jump = Jump(zero, Impact(*[phase.held] * 3), Rest(*[phase.held] * 4))
     return Tape(*(Table.zeros(example, rows, h.dtype) for example in (phase, stride, jump)))

@@ -7,13 +7,13 @@ from hybridjax.integrators._equations import Equations
 from hybridjax.integrators._predictor import Predictor
 from hybridjax.integrators._step import solve_step
 from hybridjax.mechanics._model import Model, point_of
-from hybridjax.mechanics._surfaces import Held
+from hybridjax.mechanics._surfaces import ActiveSet
 from tests.systems import MIDPOINT, Pendulum
 
 
 def test_guesses_along_a_smooth_motion_need_one_iteration():
     x, h = point_of(hj.State([0.5], [1.0]), jnp.zeros(0, bool)), jnp.asarray(0.01)
-    held = Held(Model(Pendulum(1.0), x), x.closed)
+    held = ActiveSet(Model(Pendulum(1.0), x), x.closed)
 
     def advance(carry, _):
         x, p, predictor = carry

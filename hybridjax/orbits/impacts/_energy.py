@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 
 from ...mechanics._checks import check_state, check_system
 from ...mechanics._dynamics import impact_law, mass_matrix
+from ...mechanics._jump import with_constraints
 from ...mechanics._model import Model
 from ...mechanics._state import Point, State
-from ...mechanics._surfaces import Held, frame_at
+from ...mechanics._surfaces import ActiveSet, geometry_at
 from ...mechanics._system import System, with_parameters
 from ...numerics._complementarity import complementarity
-from ...simulation._jump import with_constraints
 from .._tolerance import AT_SURFACE
 from .._vector import as_point, layout_for
 
@@ -68,7 +68,7 @@ def _split(system: System, x: Point, event: str) -> EnergySplit:
 
 
 def _hit(model: Model, x: Point, event: str) -> Point:
-    layout, frame, gaps = model.layout, frame_at(model, x), model.gaps(x)
+    layout, frame, gaps = model.layout, geometry_at(model, x), model.gaps(x)
     impacts = layout.sources()[0][len(layout.transitions) :][: layout.gaps]
     own = np.equal(impacts, layout.event(event)) & ~x.closed
     reach = jnp.abs(frame.rows[layout.constraints :]) @ jnp.abs(x.q)
@@ -80,6 +80,6 @@ def _hit(model: Model, x: Point, event: str) -> Point:
         with_constraints(model, False, struck | x.closed),
         with_constraints(model, True, struck & False),
     )
-    held = Held(model, impulses.basis[layout.constraints :])
+    held = ActiveSet(model, impulses.basis[layout.constraints :])
     kick, _ = impact_law(frame.mass, *map(held.of, (frame.rows, frame.speed, restitution)))
     return x._replace(v=x.v + kick)

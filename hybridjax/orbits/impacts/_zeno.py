@@ -16,7 +16,7 @@ from ...mechanics._dynamics import curvature, free_force, normals
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model, reads
 from ...mechanics._state import Point
-from ...mechanics._surfaces import frame_at
+from ...mechanics._surfaces import geometry_at
 from ...mechanics._system import System, with_parameters
 from ...numerics._linear import solve
 from ...simulation._grid import positive_integer
@@ -202,7 +202,7 @@ def _returns(
         run = settings.run(
             system, layout.state(_displaced(model, x, across, offset, 0 * x.t, 0 * x.t))
         )
-        speed = -frame_at(model, as_point(layout, run.events.states(impact)[0])).speed[0]
+        speed = -geometry_at(model, as_point(layout, run.events.states(impact)[0])).speed[0]
         simple = run.ok & (run.events.count(impact) == 1) & (run.events.count(settings.section) > 0)
         moved = jnp.delete(jnp.stack([run.final.q - x.q, run.final.v - x.v]), across, axis=1)
         return speed, jnp.where(simple, moved.ravel(), jnp.nan)
@@ -222,7 +222,7 @@ def _accelerations(
         y = _displaced(
             model, x._replace(closed=x.closed & False), across, sample[:-2], *sample[-2:]
         )
-        frame = frame_at(model, y)
+        frame = geometry_at(model, y)
         free, row, response = solve(frame.mass, free_force(model, y)), frame.rows[0], frame.response
         along, eta = (jnp.delete(a, across) for a in (free, response[:, 0] / (row @ response)))
         return -row @ free - curvature(model.gaps, y)[0], *map(jnp.linalg.norm, (along, eta))

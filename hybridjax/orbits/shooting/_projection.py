@@ -16,7 +16,7 @@ from ...mechanics._dynamics import rate
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model
 from ...mechanics._state import Point
-from ...mechanics._surfaces import Held, release_guards, surfaces
+from ...mechanics._surfaces import ActiveSet, release_guards, surfaces
 from .._tolerance import EPSILON, Tolerance
 from .._vector import entries, finite, vector_of, with_vector
 
@@ -51,7 +51,7 @@ def _values(model: Model, section: str, x: Point, resting: Bool[Array, " gaps"])
 
     forces = x.q[:0]
     if _is_release(model.layout, section):
-        forces = release_guards(Held(model, resting), x._replace(closed=resting))
+        forces = release_guards(ActiveSet(model, resting), x._replace(closed=resting))
     return Equalities(gaps(x), rate(gaps, x), model.guards(x), forces)
 
 

@@ -14,7 +14,7 @@ from ...mechanics._dynamics import impact_law
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
 from ...mechanics._state import Point, State
-from ...mechanics._surfaces import Held, frame_at
+from ...mechanics._surfaces import ActiveSet, geometry_at
 from ...mechanics._system import System, with_parameters
 from ...simulation._grid import positive_integer
 from ...simulation._trajectory import Trajectory
@@ -124,10 +124,10 @@ def _runge_kutta(rate: Any, y: Array, h: Array) -> Array:
 
 def _projected(model: Model, like: Point, z: Array) -> Array:
     """`z` moved onto the closed contacts and the constraints, in the kinetic metric."""
-    held, x = Held(model, independent(model, like)), with_vector(like, z)
+    held, x = ActiveSet(model, independent(model, like)), with_vector(like, z)
 
     def correction(x: Point, of: str) -> Array:
-        frame = frame_at(model, x)
+        frame = geometry_at(model, x)
         error = held.of(getattr(frame, of))
         return impact_law(frame.mass, held.of(frame.rows), error, jnp.zeros_like(error))[0]
 

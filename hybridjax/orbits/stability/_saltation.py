@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...mechanics._checks import is_concrete
 from ...mechanics._dynamics import impact_law
+from ...mechanics._jump import apply_reset, with_constraints
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
 from ...mechanics._state import Point, State
-from ...mechanics._surfaces import Held, frame_at, release_guards
+from ...mechanics._surfaces import ActiveSet, geometry_at, release_guards
 from ...mechanics._system import System, with_parameters
-from ...simulation._jump import apply_reset, with_constraints
 from ...simulation._trajectory import Trajectory
 from .._tolerance import AT_SURFACE
 from .._vector import as_point, layout_for, vector_of, with_vector
@@ -65,13 +65,15 @@ def saltation_at(system: System, control: Any, instant: EventInstant) -> Float[A
 
     def jump(z: Array) -> Array:
         y = apply_reset(model, with_vector(x, z), instant.guard)
-        frame, held = frame_at(model, y), Held(model, taking)
+        frame, held = geometry_at(model, y), ActiveSet(model, taking)
         rows = map(held.of, (frame.rows, frame.speed, with_constraints(model, 0, bounces)))
         return vector_of(y._replace(v=y.v + impact_law(frame.mass, *rows)[0]))
 
     def guard(z: Array) -> Array:
         y = with_vector(x, z)
-        forces = release_guards(Held(model, independent(model, x)), y) if x.closed.size else y.q[:0]
+        forces = (
+            release_guards(ActiveSet(model, independent(model, x)), y) if x.closed.size else y.q[:0]
+        )
         values = jnp.concatenate([model.guards(y), model.gaps(y), forces, y.t[None]])
         return values[instant.guard]
 
@@ -133,7 +135,7 @@ def _sides(
 
     def sides(before: State, after: State) -> tuple[Point, Point, Array]:
         x, y = as_point(layout, before), as_point(layout, after)
-        frame = frame_at(Model(system, y), y)
+        frame = geometry_at(Model(system, y), y)
         speeds = jnp.abs(frame.rows) @ (jnp.abs(x.v) + jnp.abs(y.v))
         still = jnp.abs(frame.speed) <= AT_SURFACE(x.q) * speeds
         return x, y, still[layout.constraints :]

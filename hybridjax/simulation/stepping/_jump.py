@@ -9,16 +9,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...integrators._moreau import (
     Scalar,
-    geometry_at,
     impact_cones,
     is_spatial,
+    site_dynamics,
     site_speeds,
 )
 from ...integrators._step import is_regular
 from ...mechanics._jump import apply_reset, onto_surfaces
 from ...mechanics._model import Model
 from ...mechanics._state import Point
-from ...mechanics._surfaces import frame_at
+from ...mechanics._surfaces import geometry_at
 from ...numerics._cone_solver import Solution, solve_cones
 from ...numerics._cones import length
 from .._choice import coupled
@@ -59,7 +59,7 @@ def resolve(task: Task, before: Moment, guard: Int[Array, ""]) -> Outcome:
     transitions, own = jnp.split(fired, [len(model.resets)])
     replaced = starting | jnp.any(transitions)
     x = apply_reset(model, before.x, guard)
-    frame = frame_at(model, x)
+    frame = geometry_at(model, x)
     scales = scales_at(model, x, frame, dt)
     gap, speed, size, pace, pull = (y[first:] for y in (frame.value, frame.speed, *scales))
 
@@ -160,7 +160,7 @@ def _come_to_rest(
 
 def _has_no_slip(model: Model, x: Point, dt: Scalar) -> Bool[Array, " sites"]:
     """A step leaves a sticking spatial contact with the slip that `dt / 2` of its bend gives."""
-    geometry, eps = geometry_at(model, x), float(jnp.finfo(dt.dtype).eps)
+    geometry, eps = site_dynamics(model, x), float(jnp.finfo(dt.dtype).eps)
     sizes = jnp.abs(geometry.rows) @ (jnp.abs(x.v) + dt * jnp.abs(geometry.acceleration))
     allowed = eps**TYPED * sizes + jnp.where(is_spatial(model), dt * jnp.abs(geometry.bend), 0)
     return length(geometry.speeds[:, 1:]) <= length(allowed[:, 1:])
