@@ -13,9 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from ..mechanics._checks import is_concrete
-from ..mechanics._hold import Hold
 from ..mechanics._layout import Layout
-from ..mechanics._model import in_precision
+from ..mechanics._state import in_precision
 from ..numerics._augmented_newton import COLD
 from ..numerics._sensitivity import differentiable
 from ..simulation._grid import positive_integer
@@ -24,9 +23,9 @@ from ..simulation._trajectory import Trajectory
 from ._attempts import Beginning, Budget, best_attempt, is_feasible
 from ._guess import draw_noise
 from ._links import MIDPOINT
-from ._optimize import Guess, Transcription
+from ._optimize import Guess, Transcription, snapshot_of_guess
 from ._plan import EventSequence, Plan, plan_status
-from ._problem import ControlProblem
+from ._problem import ControlProblem, snapshot_of
 from ._program import Program
 from ._readout import read_out
 from ._resample import resampled
@@ -118,7 +117,7 @@ class DMOC(Transcription):
         blank = _no_guess(problem, schedule, self.steps)
         if guess is None:
             return blank
-        guess = _without_derivatives(guess)
+        guess = _without_derivatives(snapshot_of_guess(problem, guess))
         control: Any = None
         if isinstance(guess, Plan):
             shapes = [jax.tree.map(jnp.shape, x) for x in (guess.warm_start, blank)]
@@ -137,11 +136,8 @@ class DMOC(Transcription):
 
 
 def prepared(problem: ControlProblem) -> tuple[ControlProblem, Layout]:
-    """The problem in float64 and its model's layout, if DMOC can solve it."""
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        raise ValueError("DMOC needs float64. Call hybridjax.configure() before making any array.")
-    if problem.start.q.dtype != jnp.float64:
-        problem = in_precision(problem, jnp.float64)
+    """The problem's snapshot and its model's layout, if DMOC can solve it."""
+    problem = snapshot_of(problem, "DMOC")
     layout = cached_layout(problem.system, problem.start)
     if layout.frictional:
         raise ValueError(
@@ -207,8 +203,6 @@ def _from_motion(
 
 def _roll_out(problem: ControlProblem, control: Any, steps: int) -> Trajectory:
     longest = problem.duration[1] if isinstance(problem.duration, tuple) else problem.duration
-    if isinstance(control, Hold) and control.values.ndim == 1:
-        control = dataclasses.replace(control, values=control.values[:, None])
     system, start = problem.system, problem.start
     return simulate(
         system, start, start.t + longest, steps=steps, method=MIDPOINT, control=control, throw=False

@@ -1,14 +1,17 @@
 """The front door of optimal control, and what it asks of a transcription."""
 
 import abc
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..mechanics._hold import Hold
 from ..mechanics._model import Feedback
+from ..mechanics._snapshot import snapshot
 from ..simulation._trajectory import Trajectory
 from ._plan import Plan
 from ._problem import ControlProblem
@@ -64,3 +67,18 @@ def _print_line(iteration: Any, cost: Any, violation: Any, stationarity: Any) ->
     if iteration == 0:
         print(f"{'iteration':>9} {'cost':>16} {'violation':>10} {'stationarity':>12}")
     print(f"{iteration:9d} {cost:16.9g} {violation:10.1e} {stationarity:12.1e}", flush=True)
+
+
+def snapshot_of_guess(problem: ControlProblem, guess: Guess) -> Guess:
+    """A guess that is a control, as it computes now and with inputs of the problem's shape."""
+    if guess is None or isinstance(guess, Plan | Trajectory):
+        return guess
+
+    def inputs(u: Array, *rows: int) -> Array:
+        if (count := u.size // math.prod(rows)) != problem.inputs:
+            raise ValueError(f"The guess has {count} inputs, but the problem has {problem.inputs}.")
+        return u.reshape(*rows, count).astype(problem.start.q.dtype)
+
+    if isinstance(guess, Hold):
+        return Hold(guess.times, inputs(guess.values, len(guess.times)))
+    return snapshot(problem.system, problem.start, lambda s: inputs(jnp.asarray(guess(s))))[1]

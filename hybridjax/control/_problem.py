@@ -11,11 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..mechanics._checks import check_state, check_system, is_concrete, shaped, vector
-from ..mechanics._model import Model, in_precision, layout_of, point_of
-from ..mechanics._state import Point, State
+from ..mechanics._checks import (
+    check_state,
+    check_system,
+    is_concrete,
+    naming_contacts,
+    shaped,
+    vector,
+)
+from ..mechanics._model import Model, layout_of, point_of
+from ..mechanics._snapshot import trace_gaps, trace_system
+from ..mechanics._state import Point, State, canonical, in_precision
 from ..mechanics._system import System, with_parameters
-from ..numerics._traced import Traced
+from ..numerics._traced import Traced, staged
 
 
 class ControlProblem(eqx.Module):
@@ -25,8 +33,8 @@ class ControlProblem(eqx.Module):
     differentiable. They see a `State` with its time, mode, memory and closed contacts, and an
     input `u` of shape `(inputs,)`, which acts through `system.actuation`.
 
-    New values of the parameters, the start, the duration or the bounds do not recompile, but new
-    function objects do: define them once, and vary a problem with `replace`.
+    New values of the parameters, the start, the duration or the bounds do not recompile, and
+    neither do new functions that compute the same. Vary a problem with `replace`.
 
     Attributes:
         system: The model, as given to `simulate`.
@@ -73,6 +81,31 @@ class ControlProblem(eqx.Module):
     def replace(self, **changes: Any) -> "ControlProblem":
         """A copy with the given fields changed, as in `problem.replace(duration=3.0)`."""
         return dataclasses.replace(self, **changes)
+
+
+def snapshot_of(problem: ControlProblem, solver: str) -> ControlProblem:
+    """The problem in float64, with its system and its functions as they compute now."""
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ValueError(
+            f"{solver} needs float64. Call hybridjax.configure() before making any array."
+        )
+    if problem.start.q.dtype != jnp.float64:
+        problem = in_precision(problem, jnp.float64)
+    names = ("running_cost", "final_cost", "goal", "path", "periodic")
+    functions = {name: getattr(problem, name) for name in names if callable(getattr(problem, name))}
+    given = problem.system, canonical(problem.start), np.zeros(problem.inputs), functions
+    return problem.replace(**staged(_take, given)(given))
+
+
+def _take(given: tuple[System, State, Array, dict[str, Any]]) -> dict[str, Any]:
+    system, start, u, functions = in_precision(given, jnp.float64)
+    s, gaps = trace_gaps(system, start)
+    arguments = {"running_cost": (s, u), "path": (s, u), "periodic": (s, s)}
+    with naming_contacts(system):
+        return {"system": trace_system(system, s, gaps, u)} | {
+            name: Traced.by_content(function, *arguments.get(name, (s,)))
+            for name, function in functions.items()
+        }
 
 
 class TracedProblem(eqx.Module):

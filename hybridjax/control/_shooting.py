@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float
 from ..integrators._moreau import Moreau
 from ..integrators._variational import Variational
 from ..mechanics._checks import is_concrete
-from ..mechanics._model import in_precision
 from ..numerics import _augmented as augmented
 from ..numerics import _augmented_bfgs as bfgs
 from ..numerics import _augmented_simplex as simplex
@@ -22,9 +21,9 @@ from ..numerics._box_step import Vector
 from ..numerics._table import select
 from ..simulation._grid import positive_integer
 from ..simulation._status import Status
-from ._optimize import Guess, Transcription, print_progress
+from ._optimize import Guess, Transcription, print_progress, snapshot_of_guess
 from ._plan import INVALID_INPUT, INVALID_START, Plan, plan_status
-from ._problem import ControlProblem
+from ._problem import ControlProblem, snapshot_of
 from ._shooting_guess import draw_noise, first_guess, scales, without_pauses
 from ._shooting_program import Shot
 from ._shooting_sensitivity import Optimum, differentiable
@@ -120,17 +119,14 @@ class Shooting(Transcription):
         self.tolerance, self.optimality = tolerance, optimality
 
     def solve(self, problem: ControlProblem, guess: Guess, progress: bool) -> Plan:
-        if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            raise ValueError("Shooting needs float64. Call hybridjax.configure() before all else.")
-        if problem.start.q.dtype != jnp.float64:
-            problem = in_precision(problem, jnp.float64)
+        problem = snapshot_of(problem, "Shooting")
         grid = self.method, self.steps, self.knots, self.max_events
         # Rounded up, so that other numbers of guesses share a compilation.
         attempts = self.starts + self.retries
         noise = draw_noise(self.seed, 32 * -(-attempts // 32), self.knots, problem.inputs)
         limits = Limits(self.tolerance, self.optimality, self.max_iterations)
         budget = _Budget(limits, self.starts, attempts)
-        z = _first_guess(problem, grid, guess)
+        z = _first_guess(problem, grid, snapshot_of_guess(problem, guess))
         if self.optimizer == "gradient":
             return _by_gradients(
                 problem, grid, z, noise, jax.tree.map(np.asarray, budget), progress

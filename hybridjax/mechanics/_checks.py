@@ -76,6 +76,16 @@ def check_system(system: System) -> None:
             )
 
 
+def check_coordinates(system: System, q: Array) -> None:
+    """Raise if the system names more or fewer coordinates than there are."""
+    names = system.coordinates
+    if names is not None and len(names) != len(q):
+        raise ValueError(
+            f"{system._class_name} has the {len(names)} coordinates {tuple(names)}, "
+            f"but q has {len(q)}."
+        )
+
+
 @contextlib.contextmanager
 def naming_contacts(system: System) -> Iterator[None]:
     """Explain a failed look-up in a model's code, which is most often in `s.closed`."""
@@ -84,7 +94,7 @@ def naming_contacts(system: System) -> Iterator[None]:
     except KeyError as error:
         known = ", ".join(map(repr, system.contacts())) or "none"
         raise ValueError(
-            f"{type(system).__name__} or its control looked up the unknown name {error}. "
+            f"{system._class_name} or its control looked up the unknown name {error}. "
             f"The contacts in s.closed are: {known}."
         ) from error
 

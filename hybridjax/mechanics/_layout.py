@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
-from ._state import Point, State
+from ._state import Point, State, with_keys
 
 CONTACT_EVENTS = ("impact", "close", "release")
 
@@ -81,7 +81,7 @@ class Layout:
     def state(self, x: Point) -> State:
         """The `State` that users see of `x`, which may have leading axes."""
         closed = self.split(x.closed) | {name: jnp.ones(x.t.shape, bool) for name in self.sliders}
-        return State(x.q, x.v, x.t, x.mode, closed, x.memory)
+        return State(x.q, x.v, x.t, x.mode, closed, with_keys(x.memory))
 
     def declared(self, closed: Mapping[str, Any] | None) -> Int[Array, " gaps"]:
         """`State.closed` as a flat vector: 1 for closed, 0 for open, -1 where it is left out."""

@@ -1,5 +1,6 @@
 """A `System` traced once into pure functions of a flat `Point`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..numerics.scalar._emit import ANY_LENGTH, SHORT
 from ._checks import has_friction, naming_contacts, per_gap, shaped, vector, within_bounds
 from ._friction import Coulomb
 from ._layout import Layout
-from ._state import Point, State
+from ._state import Point, State, in_precision, with_keys, without_keys
 from ._system import Contact, Friction, System, Transition
 
 Feedback = Callable[[State], Any]
@@ -58,7 +59,7 @@ class Model(eqx.Module):
         self.layout = layout = layout_of(system, like.q, like.memory)
         contacts = {n: c for n, c in system.contacts().items() if isinstance(c, Contact)}
         transitions = system.transitions()
-        owner = type(system).__name__
+        owner = system._class_name
 
         def lagrangian(s: State) -> Array:
             return shaped(f"{owner}.lagrangian", system.lagrangian(s), (), dtype)
@@ -141,18 +142,13 @@ def layout_of(system: System, q: Float[Array, " n"], memory: PyTree) -> Layout:
 
     def sizes(q: Array, memory: PyTree) -> tuple[list[Array], Array]:
         zero = jnp.zeros((), q.dtype)
-        s = State(q, q, zero, zero.astype(int), dict.fromkeys(entries, zero > 0), memory)
+        s = State(q, q, zero, zero.astype(int), dict.fromkeys(entries, zero > 0), with_keys(memory))
         gaps = [vector(f"The gap of contact {n!r}", c.gap(s), q.dtype) for n, c in contacts.items()]
-        return gaps, vector(f"{type(system).__name__}.constraints", system.constraints(s), q.dtype)
+        return gaps, vector(f"{system._class_name}.constraints", system.constraints(s), q.dtype)
 
     with naming_contacts(system):
         gaps, constraints = jax.eval_shape(sizes, q, memory)
     names = system.coordinates
-    if names is not None and len(names) != q.shape[0]:
-        raise ValueError(
-            f"{type(system).__name__} has the {len(names)} coordinates {tuple(names)}, "
-            f"but q has {q.shape[0]}."
-        )
     layout = Layout(
         dimension=q.shape[0],
         contacts=tuple((name, gap.shape) for name, gap in zip(contacts, gaps, strict=True)),
@@ -178,18 +174,8 @@ def point_of(state: State, closed: Bool[Array, " gaps"], u: Array | None = None)
         mode=jnp.asarray(state.mode, jnp.int32),
         closed=jnp.asarray(closed, bool),
         u=jnp.zeros(0, dtype) if u is None else jnp.asarray(u, dtype),
-        memory=in_precision(jax.tree.map(jnp.asarray, state.memory), dtype),
+        memory=in_precision(jax.tree.map(jnp.asarray, without_keys(state.memory)), dtype),
     )
-
-
-def in_precision(tree: PyTree, dtype: Any) -> PyTree:
-    """`tree` with its real arrays cast to `dtype`."""
-
-    def cast(leaf: Any) -> Any:
-        real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return jnp.asarray(leaf, dtype) if real else leaf
-
-    return jax.tree.map(cast, tree)
 
 
 def _join(parts: list[Any], dtype: Any) -> Array:
@@ -223,7 +209,7 @@ def _reset(name: str, transition: Transition, s: State, x: Point) -> Point:
     what = f"the reset of transition {name!r}"
     if not isinstance(after, State):
         raise TypeError(f"The result of {what} must be a State, such as s.replace(v=...).")
-    new, old = map(jax.tree.structure, (after.memory, x.memory))
+    new, old = map(jax.tree.structure, (after.memory, s.memory))
     if new != old:  # type: ignore[operator]
         raise ValueError(
             f"The memory after {what} is {new}, but the start's "
@@ -239,9 +225,10 @@ def _reset(name: str, transition: Transition, s: State, x: Point) -> Point:
             )
         return shaped(f"The {field} after {what}", new, old.shape, old.dtype)
 
+    memory = without_keys(after.memory)
     return x._replace(
         q=like("q", after.q, x.q),
         v=like("v", after.v, x.v),
         mode=like("mode", after.mode, x.mode),
-        memory=jax.tree.map(lambda new, old: like("memory", new, old), after.memory, x.memory),
+        memory=jax.tree.map(functools.partial(like, "memory"), memory, x.memory),
     )

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..numerics._digest import is_key
+
 
 class State(eqx.Module):
     """Everything that a model's functions may depend on.
@@ -62,6 +64,28 @@ class State(eqx.Module):
         return dataclasses.replace(self, **changes)
 
 
+def in_precision(tree: PyTree, dtype: Any) -> PyTree:
+    """`tree` with its real arrays cast to `dtype`."""
+
+    def cast(leaf: Any) -> Any:
+        real = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.asarray(leaf, dtype) if real else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def canonical(state: State) -> State:
+    """The state in the one form that all equivalent ones share, without `closed`."""
+
+    def strong(leaf: Any) -> Any:
+        if is_key(leaf):
+            return leaf
+        kind = jnp.result_type(leaf)
+        return _cast(leaf, state.q.dtype if jnp.issubdtype(kind, jnp.floating) else kind)
+
+    return state.replace(closed=None, memory=jax.tree.map(strong, state.memory))
+
+
 def _cast(value: Any, dtype: Any = None) -> Any:
     if isinstance(value, jax.Array) and dtype in (None, value.dtype) and not value.weak_type:
         return value
@@ -87,3 +111,30 @@ class Point(NamedTuple):
     closed: Bool[Array, " contacts"]
     u: Float[Array, "*inputs"]
     memory: PyTree
+
+
+class _KeyData(eqx.Module):
+    """A random key as its integers, which the solvers can select, stack and store."""
+
+    bits: Array
+    generator: Any = eqx.field(static=True)
+
+
+def without_keys(memory: PyTree) -> PyTree:
+    """A state's memory as a `Point` holds it: with each random key as plain integers."""
+
+    def unwrapped(leaf: Any) -> Any:
+        if not is_key(leaf):
+            return leaf
+        return _KeyData(jax.random.key_data(leaf), jax.random.key_impl(leaf))
+
+    return jax.tree.map(unwrapped, memory)
+
+
+def with_keys(memory: PyTree) -> PyTree:
+    """The inverse of `without_keys`."""
+
+    def wrapped(x: Any) -> Any:
+        return jax.random.wrap_key_data(x.bits, impl=x.generator) if type(x) is _KeyData else x
+
+    return jax.tree.map(wrapped, memory, is_leaf=lambda x: type(x) is _KeyData)

@@ -115,6 +115,11 @@ class System(eqx.Module):
             "as pen.ground() and pen.disc((0, s.q[0]), 0.1)."
         )
 
+    @property
+    def _class_name(self) -> str:
+        """What messages call the model."""
+        return type(self).__name__
+
 
 def with_parameters(tree: PyTree) -> PyTree:
     """`tree` with every Python float, and every field annotated `float`, as an array.

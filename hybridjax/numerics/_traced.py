@@ -12,6 +12,10 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, PyTree
 
+from ._digest import Digest
+from ._reachable import reachable_from
+from ._recent import Recent
+
 ADDITIVE = {"add", "add_any", "cumsum", "reduce_sum", "broadcast_in_dim", "concatenate", "rev"}
 ADDITIVE |= {"reshape", "slice", "split", "squeeze", "stack", "transpose", "unstack"}
 """The primitives that only move or add entries."""
@@ -20,6 +24,10 @@ _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "select_n": lambda which, *cases: cases[int(which)],
 }
+_by_content = Recent(4096)
+"""A jaxpr for each content. One that is forgotten only compiles again."""
+_stages = Recent(256)
+"""What `staged` has traced, by everything that it could read."""
 
 
 class Traced(eqx.Module):
@@ -39,8 +47,18 @@ class Traced(eqx.Module):
         self.jaxpr = closed.jaxpr
         self.structure = jax.tree.structure(shapes)
 
+    @classmethod
+    def by_content(cls, function: Callable[..., PyTree], *example: PyTree) -> "Traced":
+        """`function` as it is now. To `jax.jit` it equals any other that computes the same."""
+        # JAX would reuse its last trace of a function that it has seen.
+        traced = cls(lambda *args: function(*args), *example)
+        object.__setattr__(traced, "jaxpr", _first_alike(traced.jaxpr))
+        return traced
+
     def __call__(self, *args: PyTree) -> Any:
-        results = jax.core.eval_jaxpr(self.jaxpr, self.constants, *jax.tree.leaves(args))
+        constants = _typed(self.constants, self.jaxpr.constvars)
+        values = _typed(jax.tree.leaves(args), self.jaxpr.invars)
+        results = jax.core.eval_jaxpr(self.jaxpr, constants, *values)
         return jax.tree.unflatten(self.structure, [jnp.asarray(result) for result in results])
 
     def degree(self, leaf: int) -> float:
@@ -66,6 +84,61 @@ class Traced(eqx.Module):
                     if index is not None and not 0 <= index < length:
                         return int(index if index > 0 else index - length), length
         return None
+
+
+def staged(build: Callable[[PyTree], PyTree], example: PyTree) -> Callable[[PyTree], PyTree]:
+    """`build`, run once with tracers for the arrays of `example`, as a function of like trees.
+
+    Functions that `build` traces thus hold those arrays as constants, never as literals. An array
+    that is only passed along comes out as the object that went in.
+    """
+    arrays, rest = eqx.partition(example, eqx.is_array)
+    if (reachable := reachable_from((build, rest))) is None:
+        return _stage(build, arrays, rest)
+    leaves, structure = jax.tree.flatten(arrays)
+    key = reachable, structure, tuple(map(jax.typeof, leaves)), repr(jax.config.values)
+    return _stages.get(key) or _stages.put(key, _stage(build, arrays, rest))
+
+
+def _stage(build: Callable[[PyTree], PyTree], arrays: PyTree, rest: PyTree) -> Callable[..., Any]:
+    untraced = []
+
+    def on_arrays(arrays: PyTree) -> PyTree:
+        built = build(eqx.combine(arrays, rest))
+        traced, others = eqx.partition(built, lambda x: isinstance(x, jax.core.Tracer))
+        untraced.append(others)
+        return traced
+
+    closed, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(arrays)
+
+    structure = jax.tree.structure(shapes)
+
+    def replay(tree: PyTree) -> PyTree:
+        values = filter(eqx.is_array, jax.tree.leaves(tree))
+        results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *values)
+        return eqx.combine(jax.tree.unflatten(structure, results), untraced[0])
+
+    return replay
+
+
+def _first_alike(jaxpr: Jaxpr) -> Jaxpr:
+    """The first jaxpr that was seen with this content, so that identity stands for content."""
+    digest = Digest()
+    key = digest.equations(jaxpr)
+    first = _by_content.get(key, jaxpr)
+    # A variable that its callback captures may have been assigned since.
+    if digest.met_python and Digest().equations(first) != key:
+        first = jaxpr
+    return _by_content.put(key, first)
+
+
+def _typed(values: list[Any], variables: Any) -> list[Any]:
+    """The values in the types that they were traced with, whatever precision they are in now."""
+    pairs = zip(values, variables, strict=True)
+    return [
+        x if getattr(x, "dtype", None) == like.aval.dtype else jnp.asarray(x, like.aval.dtype)
+        for x, like in pairs
+    ]
 
 
 def literal_value(literal: Any) -> np.ndarray:

@@ -1,12 +1,16 @@
 """A periodic orbit, and how the search for it ended."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..mechanics._checks import is_concrete
+from ..mechanics._snapshot import snapshot
 from ..mechanics._state import State
+from ..mechanics._system import System
 from ..simulation._trajectory import Trajectory
 from ._settings import OrbitSettings
 
@@ -106,3 +110,9 @@ def check_found(orbit: object) -> None:
     if not orbit.ok:
         reason = _message(orbit.status)
         raise ValueError(f"There is no orbit to work with, as its search failed. {reason}")
+
+
+def snapshot_with(system: System, orbit: Orbit) -> tuple[System, Orbit]:
+    """The system, and the orbit with its control, as they compute now: for compiled code."""
+    system, control = snapshot(system, orbit.state, orbit.settings.control)
+    return system, dataclasses.replace(orbit, settings=orbit.settings.with_control(control))

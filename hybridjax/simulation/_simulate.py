@@ -17,16 +17,18 @@ from ..integrators._variational import Variational
 from ..mechanics._checks import check_control, check_state, check_system, is_concrete
 from ..mechanics._hold import Hold
 from ..mechanics._layout import Layout
-from ..mechanics._model import Feedback, Model, in_precision, layout_of, point_of
-from ..mechanics._state import State
-from ..mechanics._system import System, with_parameters
+from ..mechanics._model import Feedback, Model, layout_of, point_of
+from ..mechanics._snapshot import snapshot
+from ..mechanics._state import State, canonical, in_precision
+from ..mechanics._system import Contact, System, with_parameters
 from ..numerics._precision import warn_of_default_precision
 from ._assemble import assemble
+from ._carry import explained
 from ._event_driven import run_variational
 from ._grid import check_output_size, count_steps, positive_integer
 from ._progress import progress_bar
 from ._record import Task
-from ._status import first_failure, raise_on_failure
+from ._status import Status, first_failure, raise_on_failure
 from ._trajectory import Trajectory
 from .stepping._run import run_moreau
 
@@ -65,6 +67,9 @@ def simulate(
     Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`, in any nesting. Derivatives are
     those of the computed motion, with the shift of event times, for a fixed sequence of events.
 
+    Each call reads the model and the control anew, with the globals and attributes that they use.
+    It compiles only if they compute something new; other values in arrays are nothing new.
+
     Args:
         system: The model.
         start: The state to start from, at its time `start.t`.
@@ -74,7 +79,7 @@ def simulate(
         method: The integrator: `Variational(order=4)` by default, or `Moreau()` for a model with
             friction.
         control: The input of `system.actuation`: a function or module `control(s) -> u`, or a
-            `Hold`. Each new function object compiles anew; a module's arrays do not.
+            `Hold`.
         until: The name of an event to stop just after, or several names.
         occurrences: How often `until` must happen before the run stops.
         save_every: Keep every so many grid points, and the end. `None` keeps only the end.
@@ -92,9 +97,10 @@ def simulate(
     system, control = with_parameters(system), with_parameters(control)
     check_system(system)
     check_control(control)
-    closed, start = start.closed, _canonical(start)
+    given, start = start, canonical(start)
     dtype = start.q.dtype
     warn_of_default_precision(dtype)
+    system, control = snapshot(system, start, control)
     layout = cached_layout(system, start)
     method = _choose_method(method, layout)
 
@@ -115,32 +121,37 @@ def simulate(
     check_output_size(steps // save_every if save_every else 1, events, numbers, dtype)
 
     times = [None if x is None else _number(x, dtype) for x in (t1, dt)]
-    arguments: Any = (system, control, start, layout.declared(closed), *times, method, settings)
+    declared = layout.declared(given.closed)
+    arguments: Any = (system, control, start, declared, *times, method, settings)
     showing = progress and is_concrete(arguments)
     with progress_bar(steps) if showing else contextlib.nullcontext() as bar:
         trajectory = _simulate(*arguments, bar=bar)
         if showing:
             jax.block_until_ready(trajectory)
-    return raise_on_failure(trajectory) if throw else trajectory
+    if throw:
+        trajectory = raise_on_failure(trajectory, lambda: _penetration(system, trajectory))
+    return explained(trajectory, given)
+
+
+def _penetration(system: System, run: Trajectory) -> str:
+    """A sentence on the deepest gap, if the run failed inside an obstacle."""
+    if run.status != Status.inside_obstacle or not is_concrete(system, run):
+        return ""
+    contacts = {name: c for name, c in system.contacts().items() if isinstance(c, Contact)}
+    gaps = {name: np.asarray(contact.gap(run.final)) for name, contact in contacts.items()}
+    name = min(gaps, key=lambda name: gaps[name].min(initial=np.inf))
+    entry = f"Entry {gaps[name].argmin()} of the" if gaps[name].ndim else "The"
+    depth = gaps[name].min()
+    return f"{entry} gap of contact {name!r} is {depth:.6g}. " if depth < 0 else ""
 
 
 def _number(value: Any, dtype: Any) -> Any:
     return (np if is_concrete(value) else jnp).asarray(value, dtype)
 
 
-def _canonical(start: State) -> State:
-    """The start in the one form that all equivalent starts share, without `closed`."""
-
-    def strong(leaf: Any) -> Any:
-        kind = jnp.result_type(leaf)
-        return _number(leaf, start.q.dtype if jnp.issubdtype(kind, jnp.floating) else kind)
-
-    start = start.replace(closed=None)
-    return start.replace(memory=jax.tree.map(strong, start.memory))
-
-
 def cached_layout(system: System, state: State) -> Layout:
     """The layout of `system` for states shaped like `state`, traced once for each structure."""
+    system = snapshot(system, state)[0]
     leaves, structure = jax.tree.flatten((system, state.q, state.memory))
     kinds = tuple(_Shaped(x.shape, jax.typeof(x).dtype) if eqx.is_array(x) else x for x in leaves)
     return _layout(structure, kinds)

@@ -1,5 +1,6 @@
 """How a simulation ended."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -97,8 +98,11 @@ def status_of(code: Int[Array, "*batch"]) -> Status:
     return status
 
 
-def raise_on_failure(trajectory: PyTree) -> PyTree:
-    """Raise if the run failed: on the host if it has finished, else when it does."""
+def raise_on_failure(trajectory: PyTree, details: Callable[[], str]) -> PyTree:
+    """Raise if the run failed: on the host if it has finished, else when it does.
+
+    On the host the message begins with the `details`.
+    """
     if defer(trajectory.status):
         return trajectory
     if not is_concrete(trajectory.status):
@@ -107,8 +111,8 @@ def raise_on_failure(trajectory: PyTree) -> PyTree:
         messages: Any = Status
         when = f" at t = {trajectory.final.t:.9g}" if is_concrete(trajectory.final.t) else ""
         raise SimulationError(
-            f"The simulation failed{when}. {messages[trajectory.status]} The run so far is this "
-            "error's `trajectory`; pass throw=False to get it without an exception.",
+            f"The simulation failed{when}. {details()}{messages[trajectory.status]} The run so "
+            "far is this error's `trajectory`; pass throw=False to get it without an exception.",
             trajectory,
         )
     return trajectory

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..mechanics._checks import is_concrete
 from ..mechanics._state import State
+from ..numerics._digest import is_key
 from ._archive import Format, PathLike
 from ._enumerations import codes_of, is_item, names_of, recoded, with_codes
 from ._events import Events
@@ -59,6 +60,9 @@ def _encode(node: Any, path: str, arrays: Arrays) -> Any:
 
     if isinstance(node, Status):
         return {"status": _encode(codes_of(node), path, arrays), "names": names_of(node)}
+    if is_key(node):
+        bits = _encode(jax.random.key_data(node), path, arrays)
+        return {"key": bits, "generator": str(jax.random.key_impl(node))}
     if eqx.is_array(node) and getattr(node.dtype, "kind", "O") in "biufc":
         arrays[path] = np.asarray(node)
         return {"array": path}
@@ -86,6 +90,8 @@ def _decode(node: Any, arrays: Arrays) -> Any:
     match node:
         case {"array": name}:
             return _on_device(arrays[name])
+        case {"key": {"array": name}, "generator": str(generator)}:
+            return jax.random.wrap_key_data(jnp.asarray(arrays[name]), impl=generator)
         case {"status": {"array": name}, "names": names}:
             codes = recoded(arrays[name], names, Status.successful)
             return with_codes(Status.successful, jnp.asarray(codes))

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import hybridjax as hj
+from tests.compilations import compilations
 
-TRACES = []
 LOW = hj.DMOC(["low.impact"], steps=100)
 TABLE = {
     (): (371.95399, [2], 83.19951),
@@ -20,7 +20,6 @@ TABLE = {
 
 
 def effort(s, u):
-    TRACES.append(u.shape)
     return u @ u / 2
 
 
@@ -119,16 +118,16 @@ def test_guesses_shorten_the_solve(problem, plan):
 
 
 def test_new_values_and_sequences_do_not_recompile(problem, plan):
-    TRACES.clear()
-    assert_matches_table(hj.optimize(problem, hj.DMOC(["high.impact"], 100, tolerance=1e-11)))
     changed = problem.replace(
         system=hj.models.CartPendulum(cart_mass=2),
         start=hj.State([0.5, 1], [0, 0], t=3),
         duration=(1, 1.9),
         input_bounds=(-np.inf, 100),
     )
-    assert hj.optimize(changed, LOW, guess=plan).ok
-    assert not TRACES
+    with compilations("_solve") as compiled:
+        assert_matches_table(hj.optimize(problem, hj.DMOC(["high.impact"], 100, tolerance=1e-11)))
+        assert hj.optimize(changed, LOW, guess=plan).ok
+    assert not compiled
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hybridjax as hj
+from tests.compilations import compilations
 from tests.systems import MIDPOINT, Ball, Pendulum, Polygon, fly, thrown
 
 G = 9.81
@@ -207,19 +208,13 @@ def test_float32_by_default_warns_once(monkeypatch):
 
 
 def test_one_compilation():
-    traces = []
-
-    class Counted(Pendulum):
-        def lagrangian(self, s):
-            traces.append(None)
-            return super().lagrangian(s)
-
-    first = hj.simulate(Counted(), hj.State([1], [0], memory=0.0), 1, 0.1, method=MIDPOINT)
-    hj.simulate(Counted(gravity=3), first.final, 2.0, 0.1, method=hj.Variational(2))
-    changed = eqx.tree_at(lambda model: model.gravity, Counted(), 4)
+    first = hj.simulate(Pendulum(), hj.State([1], [0], memory=0.0), 1, 0.1, method=MIDPOINT)
+    changed = eqx.tree_at(lambda model: model.gravity, Pendulum(), 4)
     start = hj.State(np.ones(1), jnp.zeros(1), 0, memory=np.float64(1))
-    hj.simulate(changed, start, jnp.asarray(2.0), 0.2, method=MIDPOINT)
-    assert len(traces) == 1
+    with compilations("_simulate") as compiled:
+        hj.simulate(Pendulum(gravity=3), first.final, 2.0, 0.1, method=hj.Variational(2))
+        hj.simulate(changed, start, jnp.asarray(2.0), 0.2, method=MIDPOINT)
+    assert not compiled
 
 
 def test_many_guards():

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ...mechanics._snapshot import snapshots
 from ...mechanics._state import Point, State
 from ...mechanics._system import System
 from .._orbit import Orbit
@@ -76,6 +77,7 @@ class OrbitCurve:
     Attributes:
         width: The parameter's typical range.
         level: The energy that is kept, should the orbits come in conservative families.
+        snapshot_of: Gives the snapshot of the system at any parameter, once `begin` has traced it.
     """
 
     system: System
@@ -84,6 +86,7 @@ class OrbitCurve:
     bounds: tuple[float, float]
     width: float
     level: float = np.nan
+    snapshot_of: Any = None
 
     def system_at(self, parameter: float) -> System:
         """The system with that value of the parameter."""
@@ -92,6 +95,7 @@ class OrbitCurve:
 
     def begin(self, state: State, parameter: float) -> CurvePoint | None:
         """The point of the orbit that starts at `state`, heading to larger parameters."""
+        self.snapshot_of = snapshots(self.system, state, self.settings.control)
         layout = layout_for(self.system, state)
         x = jax.device_get(as_point(layout, state))
         options = SearchOptions.plain(layout, self.settings.section, x, 1)
@@ -155,8 +159,10 @@ class OrbitCurve:
     def _at(self, like: Point, u: Vector, options: SearchOptions) -> CurvePoint | None:
         x = with_vector(like, u[:-1].astype(like.q.dtype))  # type: ignore[arg-type]
         options = options._replace(as_given=np.asarray(True))
-        result = find(self.system_at(u[-1]), self.settings, x, options)
+        system, control = self.snapshot_of(self.system_at(u[-1]))
+        result = find(system, self.settings.with_control(control), x, options)
         orbit, (cycle, error, slope) = jax.tree.map(np.asarray, result)
+        orbit = dataclasses.replace(orbit, settings=self.settings)
         if not np.isfinite(orbit.period):
             return None
         if cycle.energy_drift and not np.isnan(self.level):

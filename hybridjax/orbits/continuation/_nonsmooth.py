@@ -11,7 +11,7 @@ from ...mechanics._model import Model
 from ...mechanics._state import Point, State
 from ...mechanics._system import System
 from ...simulation._events import Events
-from .._orbit import Orbit
+from .._orbit import Orbit, snapshot_with
 from .._vector import as_point, layout_for, rows_of
 from .._vector_field import vector_field
 from ._branch import Kind
@@ -55,6 +55,7 @@ def kind_of_end(system: System, earlier: Orbit, last: Orbit) -> Kind | None:
     shortest = _shortest_phase(last)
     if shortest < _VANISHED and shortest < _shortest_phase(earlier) / 2:
         return "end"
+    system, last = snapshot_with(system, last)
     clearance, rates = jax.device_get(_tangency(system, layout_for(system, last.state), last))
     if min(clearance, *rates[_essential(last.trajectory.events)]) < _TANGENT:
         return "grazing"

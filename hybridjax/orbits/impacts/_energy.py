@@ -12,6 +12,7 @@ from ...mechanics._checks import check_state, check_system
 from ...mechanics._dynamics import impact_law, mass_matrix
 from ...mechanics._jump import with_constraints
 from ...mechanics._model import Model
+from ...mechanics._snapshot import snapshot
 from ...mechanics._state import Point, State
 from ...mechanics._surfaces import ActiveSet, geometry_at
 from ...mechanics._system import System, with_parameters
@@ -49,6 +50,7 @@ def split_kinetic_energy(system: System, state: State, event: str) -> EnergySpli
     check_state(state, "state")
     system = with_parameters(system)
     check_system(system)
+    system = snapshot(system, state)[0]
     layout = layout_for(system, state)
     layout.event(event)
     if event not in layout.transitions and not event.endswith(".impact"):

@@ -20,7 +20,7 @@ from ...mechanics._surfaces import geometry_at
 from ...mechanics._system import System, with_parameters
 from ...numerics._linear import solve
 from ...simulation._grid import positive_integer
-from .._orbit import Orbit, check_found
+from .._orbit import Orbit, check_found, snapshot_with
 from .._vector import as_point, layout_for
 
 _MOST_SAMPLES = 200_000
@@ -89,6 +89,7 @@ def zeno_bound(
     """
     system = with_parameters(system)
     check_found(orbit)
+    system, orbit = snapshot_with(system, orbit)
     layout = layout_for(system, orbit.state)
     x = as_point(layout, orbit.state)
     model = Model(system, x, orbit.settings.control)

@@ -14,10 +14,10 @@ from ...mechanics._checks import check_state, check_system, is_concrete
 from ...mechanics._dynamics import energy
 from ...mechanics._hold import Hold
 from ...mechanics._model import Feedback, Model
+from ...mechanics._snapshot import snapshot
 from ...mechanics._state import Point, State
 from ...mechanics._system import System, with_parameters
 from ...numerics._kernel import kernel
-from ...numerics._traced import Traced
 from ...simulation._grid import count_steps, positive_integer
 from .._orbit import Orbit, OrbitStatus
 from .._settings import OrbitSettings, Packed
@@ -73,6 +73,7 @@ def find_orbit(
         raise TypeError(f"control must be a function of the state or a Hold, got {control!r}.")
     if not isinstance(section, str):
         raise TypeError(f"section must be the name of one event, got {section!r}.")
+    system, feedback = snapshot(system, guess, control)
     layout = layout_for(system, guess)
     layout.event(section)
     x = as_point(layout, guess)
@@ -88,7 +89,8 @@ def find_orbit(
     options = SearchOptions.plain(
         layout, section, x, positive_integer("max_iterations", max_iterations)
     )
-    return find(system, settings, x, options)[0]
+    orbit = find(system, settings.with_control(feedback), x, options)[0]
+    return dataclasses.replace(orbit, settings=settings)
 
 
 def _duration(name: str, value: Any) -> float:
@@ -104,13 +106,8 @@ def find(
     system: System, settings: OrbitSettings, guess: Point, options: SearchOptions
 ) -> tuple[Orbit, tuple[Cycle, Array, Array]]:
     """The orbit; and for continuation its cycle, with the residual and its slope."""
-    inner, control = settings, settings.control
-    if control is not None and not isinstance(control, Hold):
-        # What a function captures must become an argument, to be differentiated.
-        like = Model(system, guess, control).layout.state(guess)
-        inner = settings.with_control(Traced(lambda s: jnp.asarray(control(s)), like))
-    cycle, status, count = _solve((Packed(system), inner, guess), options)
-    packed, inner = _if_found(status, (Packed(system), inner))
+    cycle, status, count = _solve((Packed(system), settings, guess), options)
+    packed, inner = _if_found(status, (Packed(system), settings))
     orbit = orbit_of(packed.unpack(), inner, cycle, status, count)
     cycle = lax.stop_gradient(cycle._replace(trajectory=None))  # type: ignore[arg-type]
     closure = residual(cycle, cycle.energy, cycle), residual_slope(cycle)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ...mechanics._dynamics import impact_law
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
+from ...mechanics._snapshot import snapshot
 from ...mechanics._state import Point, State
 from ...mechanics._surfaces import ActiveSet, geometry_at
 from ...mechanics._system import System, with_parameters
@@ -52,7 +53,7 @@ def flow_jacobian(
     """
     check_run(trajectory)
     substeps = positive_integer("substeps", substeps)
-    system, control = with_parameters(system), with_parameters(control)
+    system, control = snapshot(with_parameters(system), trajectory.final, with_parameters(control))
     rows = jax.device_get(_points(layout_for(system, trajectory.final), rows_of(trajectory)))
     found, _ = instants_of(system, trajectory)
     count = int(np.sum(trajectory.valid))

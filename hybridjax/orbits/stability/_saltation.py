@@ -16,6 +16,7 @@ from ...mechanics._dynamics import impact_law
 from ...mechanics._jump import apply_reset, with_constraints
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
+from ...mechanics._snapshot import snapshot
 from ...mechanics._state import Point, State
 from ...mechanics._surfaces import ActiveSet, geometry_at, release_guards
 from ...mechanics._system import System, with_parameters
@@ -168,7 +169,8 @@ def saltation_matrix(
     count = len(trajectory.events.times(event))
     if not -count <= k < count:
         raise ValueError(f"There is no occurrence {k} of {event!r}: the run has {count}.")
-    system, control, events = with_parameters(system), with_parameters(control), trajectory.events
+    system, control = snapshot(with_parameters(system), trajectory.final, with_parameters(control))
+    events = trajectory.events
     found, instants = instants_of(system, trajectory)
     entry = np.flatnonzero(np.asarray(events.kind) == events.names.index(event))[k]
     size = 2 * trajectory.q.shape[1]

@@ -1,0 +1,30 @@
+"""A small cache that threads may share."""
+
+import collections
+import threading
+from collections.abc import Hashable
+from typing import Any
+
+
+class Recent:
+    """Values by key, of which only the `size` most recently used are kept."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+    def get(self, key: Hashable, default: Any = None) -> Any:
+        """The value of `key`, or `default`."""
+        with self._lock:
+            if key not in self._values:
+                return default
+            self._values.move_to_end(key)
+            return self._values[key]
+
+    def put(self, key: Hashable, value: Any) -> Any:
+        """Keep `value`, and return it."""
+        with self._lock:
+            self._values[key] = value
+            if len(self._values) > self._size:
+                self._values.popitem(last=False)
+            return value
