@@ -55,5 +55,7 @@ def test_the_woodpeckers_limit_cycle():
     toy = hj.models.Woodpecker()
     events = hj.simulate(toy, toy.start(), 3.0, 1e-4, save_every=1000).events
     (first, _), (last, _) = (events.states("beak.impact", k) for k in (-11, -1))
+    assert (last.t - first.t) / 10 == pytest.approx(0.1452, rel=1e-2)
+    # With Newton's law nothing is published. These only guard against a change.
     assert (last.t - first.t) / 10 == pytest.approx(0.146, rel=1e-3)
     assert (first.q[0] - last.q[0]) / 10 == pytest.approx(0.01945, rel=2e-3)
