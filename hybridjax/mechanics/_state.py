@@ -117,7 +117,7 @@ class _KeyData(eqx.Module):
     """A random key as its integers, which the solvers can select, stack and store."""
 
     bits: Array
-    generator: Any = eqx.field(static=True)
+    generator: str = eqx.field(static=True)
 
 
 def without_keys(memory: PyTree) -> PyTree:
@@ -126,7 +126,7 @@ def without_keys(memory: PyTree) -> PyTree:
     def unwrapped(leaf: Any) -> Any:
         if not is_key(leaf):
             return leaf
-        return _KeyData(jax.random.key_data(leaf), jax.random.key_impl(leaf))
+        return _KeyData(jax.random.key_data(leaf), str(jax.random.key_impl(leaf)))
 
     return jax.tree.map(unwrapped, memory)
 

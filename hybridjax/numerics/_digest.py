@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, subjaxprs
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, enum.Enum, np.dtype)
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -80,8 +80,11 @@ class Digest:
             return [value.__qualname__, value.__self__]
         if isinstance(value, types.CodeType):
             return [value.co_code, value.co_consts, value.co_names]
+        if isinstance(value, jax.tree_util.PyTreeDef):
+            return [*map(_as_tuple, value.node_data() or ()), *value.children()]
         if _is_frozen(value):
-            return [type(value), *(getattr(value, x.name, None) for x in dataclasses.fields(value))]
+            compared = (field.name for field in dataclasses.fields(value) if field.compare)
+            return [type(value), *(getattr(value, name, None) for name in compared)]
         if _is_described_by_text(value):
             return [repr(value)]
         return self.parts_of_object(value)
@@ -114,8 +117,12 @@ class Digest:
     def settings(self, equation: JaxprEqn) -> list[str]:
         """What an equation's result depends on besides its primitive and operands."""
         if equation.primitive.name in _CUSTOM_DERIVATIVES:
-            rule = _custom_derivative(equation) if self.derivatives else ""
-            return [self(equation.params["call_jaxpr"]), rule]
+            function = equation.params["call_jaxpr"]
+            # The library's own rules follow from their functions, and take long to trace.
+            counts = self.derivatives and not _has_kernel(function.jaxpr)
+            # A rule calls its own function, so the rules within it cannot count in their turn.
+            rule = type(self)(derivatives=False)(_gradient(equation) if counts else None)
+            return [self(function), rule]
         return [
             f"{name}={self.array(x) if isinstance(x, np.ndarray) else self(x)}"
             for name, x in sorted(equation.params.items())
@@ -146,8 +153,13 @@ def package_of(definition: Any) -> str:
     return str(name).partition(".")[0]
 
 
-def _custom_derivative(equation: JaxprEqn) -> str:
-    """The hash of a rule, which JAX keeps as Python code until it is needed."""
+def _has_kernel(jaxpr: Jaxpr) -> bool:
+    own = any(equation.primitive.name == "hybridjax_kernel" for equation in jaxpr.eqns)
+    return own or any(map(_has_kernel, subjaxprs(jaxpr)))
+
+
+def _gradient(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """The trace of a custom derivative, which JAX keeps as Python code until it is needed."""
 
     def call(*operands: Any) -> list[Any]:
         settings: Any = equation.primitive.get_bind_params(equation.params)
@@ -160,12 +172,10 @@ def _custom_derivative(equation: JaxprEqn) -> str:
         return [x for x in transpose(results) if x.dtype != jax.float0]
 
     try:
-        jaxpr = jax.make_jaxpr(gradient)(*(x.aval for x in equation.invars))
+        return jax.make_jaxpr(gradient)(*(x.aval for x in equation.invars))
     except Exception:
         # A rule that cannot be traced must raise only if a derivative is asked for.
-        return "none"
-    # A rule calls its own function, so the rules within it cannot count in their turn.
-    return Digest(derivatives=False)(jaxpr)
+        return None
 
 
 def _is_frozen(value: Any) -> bool:

@@ -38,6 +38,7 @@ _LIBRARIES = (*_CLOSED, "hybridjax")
 _MODULES = ("math", "numpy", "jax", "jax.numpy", "jax.lax", "jax.nn", "equinox", "hybridjax")
 _WAYS_OUT = {"open", "input", "eval", "exec", "getattr", "globals", "vars", "__import__", "config"}
 _WAYS_OUT |= {"random", "load", "loadtxt", "genfromtxt", "fromfile", "fromregex", "memmap", "lib"}
+_WAYS_OUT |= {"read", "read_text", "read_bytes", "read_csv", "environ", "getenv"}
 """The names by which builtins and those modules reach files, generators and other state."""
 _LARGEST_ARRAY = 2**16
 """The bytes of a NumPy array that are worth copying into a key."""
@@ -86,7 +87,7 @@ def _contents(value: Any) -> tuple[Any, Iterable[Any]]:
     if kind is types.FunctionType:
         return value.__code__, _read_by(value)
     if isinstance(value, type):
-        return itself, () if package_of(value) in _CLOSED else _attributes(value)
+        return itself, () if package_of(value) in _CLOSED else attributes_of(value)
     if dataclasses.is_dataclass(value) and hasattr(value, "__dict__"):
         return kind, (kind, vars(value))
     if kind is functools.partial:
@@ -106,23 +107,23 @@ def _read_by(function: types.FunctionType) -> list[Any]:
     captured = [*captured_by(function), vars(function)]
     if package_of(function) in _LIBRARIES:
         return captured
-    names, scope = _names(function.__code__), function.__globals__
+    names, scope = names_in(function.__code__), function.__globals__
     if names is None:
         raise _Unknown
     return [*captured, {name: scope[name] for name in names if name in scope}]
 
 
 @functools.lru_cache(maxsize=4096)
-def _names(code: types.CodeType) -> tuple[str, ...] | None:
+def names_in(code: types.CodeType) -> tuple[str, ...] | None:
     """The globals and attributes that the code names, unless it imports or has another way out."""
-    inner = [_names(x) for x in code.co_consts if isinstance(x, types.CodeType)]
+    inner = [names_in(x) for x in code.co_consts if isinstance(x, types.CodeType)]
     imports = dis.opmap["IMPORT_NAME"] in code.co_code[::2]
     if imports or None in inner or _WAYS_OUT.intersection(code.co_names):
         return None
     return tuple(sorted(set(code.co_names).union(*inner)))  # type: ignore[arg-type]
 
 
-def _attributes(cls: type) -> list[Any]:
+def attributes_of(cls: type) -> list[Any]:
     """Those that the class's author wrote, and its bases."""
 
     def is_written(name: str, value: Any) -> bool:

@@ -18,6 +18,11 @@ def names_of(item: Any) -> list[str]:
     return list(item._enumeration._name_to_item)
 
 
+def enumeration_of(item: Any) -> type:
+    """The class that `item` belongs to."""
+    return item._enumeration
+
+
 def codes_of(item: Any) -> Any:
     """The integer codes of an item, or of a batch."""
     return jax.tree.leaves(item)[0]
@@ -34,6 +39,14 @@ def recoded(codes: Int[np.ndarray, "*batch"], names: list[str], item: Any) -> np
     if unknown := {names[code] for code in np.unique(codes)} - set(known):
         raise ValueError(f"it has the unknown status {min(unknown)!r}, perhaps of a newer release")
     return np.asarray(np.array([known.get(name, -1) for name in names], np.int32)[codes])
+
+
+def statuses(codes: Any, names: list[str], enumeration: Any) -> Any:
+    """The items with those names, by position. If the enumeration is unknown, the codes."""
+    if not isinstance(enumeration, type(eqx.Enumeration)):
+        return codes
+    item = next(iter(enumeration._name_to_item.values()))
+    return with_codes(item, recoded(codes, names, item))
 
 
 def tally(item: Any) -> dict[str, int]:

@@ -1,15 +1,21 @@
 """A sweep on disk: a manifest that says which sweep it is, and a file for each finished chunk."""
 
-import hashlib
+import contextlib
+import math
+import uuid
 import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 
 from ..simulation._archive import FileFormatError, Format, PathLike
 from ..simulation._enumerations import names_of, recoded
+from ._collection import Collection
+from ._fingerprint import Fingerprint
+from ._manifest import describe, members_of, result_of
 from ._members import Members
 from ._program import Chunk, Program
 from ._verdict import SweepStatus
@@ -20,11 +26,8 @@ _DIFFERENCES = {
     "float64": "its precision differs",
     "parameters": "its parameters or their values differ",
     "results": "its results have other names, shapes or types",
-    "function": (
-        "its function, or a value that the function captures, differs. If only the machine or a "
-        "library's version has changed, pass check_function=False"
-    ),
 }
+_OVERRIDE = "If you know that the function is the same, pass check_function=False"
 
 
 class Folder:
@@ -32,44 +35,72 @@ class Folder:
 
     Attributes:
         size: The members in a chunk. A sweep that is resumed keeps the size that it began with.
+        shapes: The arrays of one member's result, as shapes.
     """
 
-    def __init__(
-        self, path: PathLike, members: Members, program: Program, size: int, check_function: bool
-    ) -> None:
-        self.path = Path(path)
-        self.path.mkdir(parents=True, exist_ok=True)
-        manifest = self.path / "sweep.npz"
-        stored = MANIFEST.read(manifest)[0] if manifest.exists() else None
-        self.size = size if stored is None else int(stored["chunk_size"])
-        header, arrays = _describe(members, program, self.size)
-        if stored is None or check_function:
-            header["function"] = program.fingerprint(members.take(np.zeros(self.size, int)))
-        if stored is None:
-            if any(self.path.glob("chunk-*.npz")):
-                self._refuse("it has chunks but no sweep.npz")
-            MANIFEST.write(manifest, header, arrays)
-        for key, difference in _DIFFERENCES.items():
-            if stored and key in header and stored[key] != header[key]:
-                self._refuse(difference)
-        self._identity = [(stored or header)[key] for key in ("parameters", "function")]
+    def __init__(self, path: PathLike, is_new: bool = False) -> None:
+        self._is_new = is_new
+        self.path, self._manifest = Path(path), Path(path) / "sweep.npz"
+        self._header, self._arrays = header, _ = MANIFEST.read(self._manifest)
+        with MANIFEST.intact(self._manifest):
+            self.size, self._count = int(header["chunk_size"]), math.prod(header["shape"])
+            self.shapes = [jax.ShapeDtypeStruct(x, np.dtype(t)) for _, x, t in header["results"]]
+            self._identity = [header["parameters"], header["function"]]
+            if self.size < 1 or any(n < 0 for x in self.shapes for n in x.shape):
+                raise ValueError("it holds a size that is not positive")
 
-    def read(self, index: int) -> Chunk | None:
-        """The chunk, unless it has yet to be computed."""
-        path = self._file(index)
-        if not path.exists():
-            return None
-        try:
-            header, arrays = CHUNK.read(path)
-        except FileFormatError as error:
-            warnings.warn(f"{error} The sweep computes it anew.", stacklevel=4)
-            return None
-        if header["sweep"] != self._identity or header["first"] != index * self.size:
-            self._refuse(f"{path.name} does not belong to it")
-        with CHUNK.intact(path):
-            codes = recoded(arrays.pop("status"), header["statuses"], SweepStatus.successful)
-            leaves = [arrays[f"results/{i}"] for i in range(len(arrays))]
-            return Chunk(leaves, codes, header["errors"])
+    @classmethod
+    def of(cls, path: PathLike, members: Members, program: Program, size: int) -> "Folder":
+        """The folder of that sweep, made if need be. Its function has yet to be checked."""
+        Path(path).mkdir(parents=True, exist_ok=True)
+        header, arrays = describe(members, program, size)
+        if is_new := not (manifest := Path(path) / "sweep.npz").exists():
+            if any(Path(path).glob("chunk-*.npz")):
+                _refuse(path, "it has chunks but no sweep.npz")
+            known = program.fingerprint
+            header["function"] = known.hash or uuid.uuid4().hex
+            MANIFEST.write(
+                manifest, header | {"fingerprints": {known.versions: known.hash}}, arrays
+            )
+        folder = cls(path, is_new)
+        for key, difference in _DIFFERENCES.items():
+            if folder._header.get(key) != header[key]:
+                _refuse(path, difference)
+        return folder
+
+    def check_function(self, known: Fingerprint, agrees: Callable[[], bool]) -> None:
+        """Raise unless the stored members are this function's. `agrees` computes some again."""
+        stored = self._header.get("fingerprints", {})
+        if self._is_new:
+            return
+        if known.versions in stored:
+            if known.hash is None:
+                _refuse(self.path, f"its function may differ in {known.hidden}. {_OVERRIDE}")
+            if known.hash != stored[known.versions]:
+                _refuse(self.path, f"its function, or a value that it uses, differs. {_OVERRIDE}")
+            if not known.has_callbacks:
+                return
+        if not agrees():
+            _refuse(self.path, f"its function gave other results than this one. {_OVERRIDE}")
+        if known.versions not in stored and known.hash:
+            header = self._header | {"fingerprints": stored | {known.versions: known.hash}}
+            # A folder that cannot be written to is only checked again next time.
+            with contextlib.suppress(OSError):
+                MANIFEST.write(self._manifest, header, self._arrays)
+
+    def read_into(self, results: Collection, consequence: str) -> set[int]:
+        """Add the stored chunks, and return their numbers. A damaged one is left out."""
+        found = set()
+        for path in self.path.glob("chunk-*.npz"):
+            index = int(number) if (number := path.stem[6:]).isdecimal() else -1
+            if path != self._file(index) or not 0 <= index * self.size < self._count:
+                continue
+            try:
+                results.add(index * self.size, self._read(index))
+                found.add(index)
+            except FileFormatError as error:
+                warnings.warn(f"{error} {consequence}", stacklevel=3)
+        return found
 
     def write(self, index: int, chunk: Chunk) -> None:
         """Store the chunk, whole or not at all."""
@@ -78,34 +109,36 @@ class Folder:
         arrays = {f"results/{i}": leaf for i, leaf in enumerate(chunk.leaves)}
         CHUNK.write(self._file(index), header, arrays | {"status": chunk.codes})
 
+    def contents(self) -> dict[str, Any]:
+        """The fields of the `Sweep`, as far as it has come."""
+        with MANIFEST.intact(self._manifest):
+            results = Collection(members_of(self._header, self._arrays), self.shapes)
+            result = result_of(self._header, self._arrays)
+        self.read_into(results, "Its members count as missing.")
+        with MANIFEST.intact(self._manifest):
+            return results.fields(result)
+
+    def _read(self, index: int) -> Chunk:
+        header, arrays = CHUNK.read(path := self._file(index))
+        count = min(self.size, self._count - index * self.size)
+        with CHUNK.intact(path):
+            belongs = header["sweep"] == self._identity and header["first"] == index * self.size
+        if not belongs:
+            _refuse(self.path, f"{path.name} does not belong to it")
+        with CHUNK.intact(path):
+            codes = recoded(arrays["status"], header["statuses"], SweepStatus.successful)
+            leaves = [arrays[f"results/{i}"] for i in range(len(self.shapes))]
+            expected = [((count, *x.shape), x.dtype) for x in self.shapes]
+            if codes.shape != (count,) or [(x.shape, x.dtype) for x in leaves] != expected:
+                raise ValueError("its arrays have other shapes or types than sweep.npz lists")
+            return Chunk(leaves, codes, list(map(str, header["errors"])))
+
     def _file(self, index: int) -> Path:
         return self.path / f"chunk-{index:06d}.npz"
 
-    def _refuse(self, reason: str) -> None:
-        raise ValueError(
-            f"The folder {self.path} holds a different sweep: {reason}. Otherwise choose another "
-            "folder, or delete this one to start again."
-        )
 
-
-def _describe(members: Members, program: Program, size: int) -> tuple[dict[str, Any], Any]:
-    """The header and the arrays of the manifest."""
-    axes = [(name, x) for name, values in members.axes.items() for x in jax.tree.leaves(values)]
-    layout = [[name, list(x.shape), x.dtype.name] for name, x in axes]
-    digest = hashlib.sha256(repr((members.crossed, layout)).encode())
-    for _, values in axes:
-        digest.update(values.tobytes())
-    results = jax.tree.leaves_with_path(program.result(program.shapes))
-    header = {
-        "shape": members.shape,
-        "chunk_size": size,
-        "float64": program.float64,
-        "axes": [name for name, _ in axes],
-        "parameters": digest.hexdigest(),
-        "results": [
-            [jax.tree_util.keystr(path), list(x.shape), x.dtype.name]
-            for path, x in results
-            if isinstance(x, jax.core.ShapedArray)
-        ],
-    }
-    return header, {f"axes/{i}": values for i, (_, values) in enumerate(axes)}
+def _refuse(path: PathLike, reason: str) -> NoReturn:
+    raise ValueError(
+        f"The folder {path} holds a different sweep: {reason}. Otherwise choose another folder, "
+        "or delete this one to start again."
+    )

@@ -9,12 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..mechanics._state import without_keys
+
 Points = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Members:
-    """By name, the values of each parameter, stacked; crossed on a grid, or else paired up."""
+    """By name, the values of each parameter, stacked; crossed on a grid, or else paired up.
+
+    Random keys are held as their integers.
+    """
 
     axes: dict[str, PyTree]
     crossed: bool
@@ -76,6 +81,7 @@ def _by_name(points: Points) -> Mapping[str, Any]:
 def _stacked(name: str, values: Any) -> PyTree:
     """A list of values as one pytree of NumPy arrays, stacked along their first axis."""
     try:
+        values = without_keys(values)
         if isinstance(values, list | range) or type(values) is tuple:
             plain = not values or isinstance(values[0], list | tuple | int | float)
             plain &= not (values and hasattr(values[0], "_fields"))

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, PyTree
 
+from ..simulation._archive import PathLike
 from ..simulation._enumerations import codes_of, is_item, names_of
 from ..simulation._summary import Summary, listed, status_text
+from ._folder import Folder
 from ._verdict import SweepStatus
 
 
@@ -18,7 +20,7 @@ class Sweep:
 
     Attributes:
         values: The function's result, with the sweep's axes in front of each of its NumPy arrays.
-            A member that raised has NaN, or zero in integers and booleans.
+            A member that raised or is missing has NaN, or zero in integers and booleans.
         axes: By name, the values of each parameter.
         dims: The names of the leading axes: the parameters of a grid, or else `("point",)`.
         status: How each member ended.
@@ -30,6 +32,18 @@ class Sweep:
     dims: tuple[str, ...]
     status: SweepStatus
     errors: tuple[str, ...]
+
+    @classmethod
+    def load(cls, folder: PathLike) -> "Sweep":
+        """Read the folder of a finished or partial sweep, without its function.
+
+        Members that are not stored yet have the status `missing`. Classes in the result come back
+        as in `Trajectory.load`, and functions in it as `None`.
+
+        Raises:
+            FileFormatError: If its `sweep.npz` is damaged, or from a newer release.
+        """
+        return cls(**Folder(folder).contents())
 
     @property
     def ok(self) -> Bool[np.ndarray, "*shape"]:

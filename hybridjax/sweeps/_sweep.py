@@ -2,8 +2,7 @@
 
 import contextlib
 import math
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,14 +10,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..simulation._archive import PathLike
-from ..simulation._enumerations import with_codes
 from ..simulation._grid import positive_integer
-from ._dispatch import on_cluster, on_devices, slots_of
+from ._collection import Collection
+from ._devices import on_devices, slots_of
 from ._folder import Folder
 from ._members import Members, Points
 from ._program import Chunk, Program
 from ._result import Sweep
-from ._verdict import SweepStatus
+
+_SAMPLE = 32
+"""The fewest stored members to compute again, where a hash cannot vouch for them."""
 
 
 def sweep(
@@ -33,6 +34,7 @@ def sweep(
     folder: PathLike | None = None,
     check_function: bool = True,
     progress: bool | None = None,
+    patience: float = 30.0,
 ) -> Sweep:
     """Evaluate `function(**parameters)` for every member of a grid or a list.
 
@@ -52,19 +54,24 @@ def sweep(
             a cluster, estimated from the traced function. The results come on top.
         devices: The devices to share the chunks among; by default all local ones.
         client: A `dask.distributed.Client`, to run the chunks on its workers instead, in the
-            caller's precision. They need hybridjax, and the modules that the function uses.
+            caller's settings. They need hybridjax, and the modules that the function uses.
         folder: Where to store each chunk as it finishes. The same call then computes only what is
             missing, in chunks of the size that it began with.
-        check_function: Whether the folder must have been written by the very same compiled
-            function. Turn it off to resume after an upgrade, or on another kind of device.
+        check_function: Whether to make sure that the folder was written by the same function, and
+            that the workers compute the same one.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
+        patience: The seconds to wait for a new worker once a cluster has lost its last one.
 
     Raises:
         TypeError, ValueError: For a mistake in the call, or a folder of a different sweep.
+        RuntimeError: If no worker is left, or one computes another function. The error's `sweep`
+            holds the members so far.
     """
     members = Members.of(grid, points)
     if not memory > 0:
         raise ValueError(f"memory must be a positive number of bytes, got {memory!r}.")
+    if not patience >= 0:
+        raise ValueError(f"patience must be a number of seconds, got {patience!r}.")
     if devices is not None and (client is not None or not devices):
         raise ValueError("devices must hold one or more of jax.local_devices(), and no client.")
     if client is not None and not hasattr(client, "nthreads"):
@@ -75,29 +82,52 @@ def sweep(
         fitting = memory / (1 if client else len(slots)) / program.bytes_per_member()
         chunk_size = _chunk_size(members.count, fitting, client or slots[0].platform == "cpu")
     size = min(positive_integer("chunk_size", chunk_size), members.count)
-    results = _Results(members, program)
-    store = None if folder is None else Folder(folder, members, program, size, check_function)
+    results = Collection(members, program.shapes)
+    store = None if folder is None else Folder.of(folder, members, program, size)
     size = store.size if store else size
 
-    missing = []
-    for index in range(math.ceil(members.count / size)):
-        if store and (chunk := store.read(index)):
-            results.add(index * size, chunk)
-        else:
-            missing.append(index)
-    # The last member fills up the last chunk, which then needs no compilation of its own.
-    rows, last = np.arange(size), members.count - 1
-    jobs = ((i, members.take(np.minimum(i * size + rows, last))) for i in missing)
-    chunks = on_cluster(program, jobs, client) if client else on_devices(program, jobs, slots)
-    with _bar(members.count, results.done, progress) as bar, contextlib.closing(chunks):
-        for index, padded in chunks:
-            chunk = padded.first(members.count - index * size)
-            if store:
-                store.write(index, chunk)
-            results.add(index * size, chunk)
-            bar.set_postfix(failed=results.failed, refresh=False)
-            bar.update(len(chunk.codes))
-    return results.sweep()
+    def compute(chunks: Iterable[tuple[int, np.ndarray]]) -> contextlib.closing:
+        # The last member fills up a short chunk, which then needs no compilation of its own.
+        jobs = (
+            (i, members.take(np.pad(rows, (0, size - len(rows)), "edge"))) for i, rows in chunks
+        )
+        if client is None:
+            return contextlib.closing(on_devices(program, jobs, slots))
+        from ._cluster import on_cluster
+
+        return contextlib.closing(on_cluster(program, jobs, client, check_function, patience))
+
+    stored = store.read_into(results, "The sweep computes it anew.") if store else set()
+    if store and check_function:
+        store.check_function(program.fingerprint, lambda: _agrees(results, compute, size))
+    missing = (
+        (index, np.arange(first, min(first + size, members.count)))
+        for index, first in enumerate(range(0, members.count, size))
+        if index not in stored
+    )
+    with _bar(members.count, results.done, progress) as bar, compute(missing) as chunks:
+        try:
+            for index, padded in chunks:
+                chunk = padded.take(slice(members.count - index * size))
+                if store:
+                    store.write(index, chunk)
+                results.add(index * size, chunk)
+                bar.set_postfix(failed=results.failed, refresh=False)
+                bar.update(len(chunk.codes))
+        except RuntimeError as error:
+            error.sweep = Sweep(**results.fields(program.result))  # type: ignore[attr-defined]
+            error.add_note("The members computed so far are this error's `sweep`.")
+            raise
+    return Sweep(**results.fields(program.result))
+
+
+def _agrees(results: Collection, compute: Callable[..., Any], size: int) -> bool:
+    """Whether some of the stored members come out the same again."""
+    if not len(rows := results.sample(max(size, _SAMPLE))):
+        return True
+    with compute(enumerate(np.split(rows, range(size, len(rows), size)))) as chunks:
+        again = Chunk.joined([chunk for _, chunk in sorted(chunks, key=lambda pair: pair[0])])
+    return results.chunk.take(rows).agrees_with(again.take(slice(len(rows))))
 
 
 def _chunk_size(count: int, fitting: float, spread: bool) -> int:
@@ -112,44 +142,3 @@ def _bar(total: int, done: int, shown: bool | None) -> Any:
     return tqdm(
         total=total, initial=done, unit=" members", disable=None if shown is None else not shown
     )
-
-
-class _Results:
-    """The arrays of the whole sweep, filled in as chunks arrive."""
-
-    def __init__(self, members: Members, program: Program) -> None:
-        needed = members.count * (4 + sum(x.size * x.dtype.itemsize for x in program.shapes))
-        if needed > (limit := _physical_memory()):
-            raise ValueError(
-                f"The results would take {needed / 1e9:.3g} GB, and this machine has "
-                f"{limit / 1e9:.3g} GB. Return less from the function, such as traj.final."
-            )
-        self.members, self.program, self.done, self.failed = members, program, 0, 0
-        self.leaves = [np.empty((members.count, *x.shape), x.dtype) for x in program.shapes]
-        self.codes = np.empty(members.count, np.int32)
-        self.errors: set[str] = set()
-
-    def add(self, first: int, chunk: Chunk) -> None:
-        pairs: Any = zip([self.codes, *self.leaves], [chunk.codes, *chunk.leaves], strict=True)
-        for whole, part in pairs:
-            whole[first : first + len(part)] = part
-        self.errors.update(chunk.errors)
-        self.done += len(chunk.codes)
-        self.failed += int(np.count_nonzero(chunk.codes))
-
-    def sweep(self) -> Sweep:
-        shape, axes = self.members.shape, self.members.axes
-        return Sweep(
-            values=self.program.result([x.reshape(shape + x.shape[1:]) for x in self.leaves]),
-            axes=axes,
-            dims=tuple(axes) if self.members.crossed else ("point",),
-            status=with_codes(SweepStatus.successful, self.codes.reshape(shape)),
-            errors=tuple(sorted(self.errors)),
-        )
-
-
-def _physical_memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return math.inf

@@ -13,7 +13,7 @@ from ..simulation._status import Status
 
 
 class SweepStatus(Status):
-    """How a member ended: as its simulation did, or in one of three further ways."""
+    """How a member ended: as its simulation did, or in one of four further ways."""
 
     not_ok = "The member's result is not ok. Return its status from the function to see the cause."
     non_finite_result = (
@@ -24,6 +24,7 @@ class SweepStatus(Status):
         "The member raised an error, which is among the sweep's errors, and has no result. Call "
         "the function with its values, or pass throw=False to simulate."
     )
+    missing = "The member has not been computed yet. Call sweep again with the same folder."
 
 
 def verdict(result: PyTree, deferred: list[Status]) -> Int[Array, ""]:

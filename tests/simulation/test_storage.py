@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -140,6 +141,40 @@ def test_a_failed_save_keeps_the_old_file(traj, saved, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         traj.save(saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_file_that_is_replaced_keeps_its_mode(traj, saved):
+    for mode in (0o600, 0o664):
+        saved.chmod(mode)
+        traj.save(saved)
+        assert saved.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize("entry", ["header.npy", "q.npy"])
+def test_an_array_that_claims_to_be_huge_is_refused(saved, entry):
+    with zipfile.ZipFile(saved) as archive:
+        entries = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(saved, "w") as archive:
+        for name in entries.keys() - {entry}:
+            archive.writestr(name, entries[name])
+        with archive.open(entry, "w") as file:
+            claim = {"descr": "<f8", "fortran_order": False, "shape": (10**15,)}
+            np.lib.format.write_array_header_1_0(file, claim)
+    with pytest.raises(hj.FileFormatError):
+        hj.Trajectory.load(saved)
+
+
+def test_every_field_of_a_batch_of_version_1_comes_back():
+    path = VERSION_1.with_name("sliders_v1.npz")
+    loaded = hj.Trajectory.load(path)
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(loaded)]
+    with np.load(path) as stored:
+        for name in set(stored) - {"header"}:
+            assert any(np.array_equal(stored[name], x, equal_nan=True) for x in leaves), name
+    assert list(loaded.status == hj.Status.inside_obstacle) == [False, True]
+    # A block at speed 1, with friction 0.5, stops after 1 / (2 * 0.5 * 9.81).
+    np.testing.assert_allclose(loaded.final.q[0, 0], 1 / 9.81, 1e-2)
+    assert loaded.sticking["floor"][0, -1] and loaded.memory["laps"].shape == loaded.t.shape
 
 
 def test_what_cannot_be_saved_is_named(traj, tmp_path):

@@ -17,6 +17,7 @@ import pytest
 import hybridjax as hj
 from hybridjax.sweeps._folder import Folder
 from hybridjax.sweeps._program import Program
+from tests.sweeps.cluster import cluster_of
 
 GRID = {"height": np.linspace(-0.1, 1.0, 12), "restitution": np.linspace(0.5, 0.9, 10)}
 GRAVITY = 9.81
@@ -63,7 +64,7 @@ def test_one_device_meets_the_closed_form_and_marks_failures(local):
 def test_two_devices(local, tmp_path):
     assert script("share", tmp_path, "--xla_force_host_platform_device_count=2") == 0
     assert len(list(tmp_path.glob("chunk-*"))) == 40
-    assert_same(run(folder=tmp_path, check_function=False), local)
+    assert_same(run(folder=tmp_path), local)
 
 
 def test_a_killed_sweep_resumes(local, tmp_path):
@@ -75,13 +76,7 @@ def test_a_killed_sweep_resumes(local, tmp_path):
 
 
 def test_a_cluster_even_if_a_worker_is_killed(local, tmp_path, monkeypatch):
-    distributed = pytest.importorskip("distributed")
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    loopback["scheduler_kwargs"] = {"dashboard": False}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with cluster_of(2) as client:
         assert not any(client.run(lambda: jax.config.jax_enable_x64).values())
         assert_same(run(client=client), local)
 

@@ -1,8 +1,5 @@
 """Sweeps of cheap functions: axes, chunks, failures and folders."""
 
-import shutil
-from pathlib import Path
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +7,7 @@ import numpy as np
 import pytest
 
 import hybridjax as hj
+from tests.compilations import compilations
 
 GRID = {"b": np.linspace(1, 2, 5), "a": [1, 2, 3]}
 PRODUCT = np.outer(GRID["b"], GRID["a"])
@@ -23,11 +21,12 @@ def product(a, b):
     return {"product": a * b, "pair": jnp.stack([a, b])}
 
 
-def test_a_grid_keeps_its_order_and_is_traced_and_compiled_once(caplog):
+def test_a_grid_keeps_its_order_and_is_traced_and_compiled_once():
     calls = []
-    with jax.log_compiles():
-        result = sweep(lambda a, b: calls.append(a) or product(a, b), GRID, chunk_size=4)
-    assert len(calls) == 1 and caplog.text.count("Finished XLA compilation") == 1
+    with compilations() as compiled:
+        for _ in range(2):
+            result = sweep(lambda a, b: calls.append(a) or product(a, b), GRID, chunk_size=11)
+    assert len(calls) == 2 and len(compiled) == 1
     np.testing.assert_array_equal(result["product"], PRODUCT)
     assert result.dims == ("b", "a") and result["pair"].shape == (5, 3, 2) and result.ok.all()
     assert "5 x 3 members" in repr(result) and "15 successful" in result._repr_html_()
@@ -40,6 +39,19 @@ def test_points_are_paired_and_may_be_pytrees():
         result = sweep(lambda s, w: s.q @ w, points=points)
         np.testing.assert_array_equal(result.values, [1, 8])
     assert result.to_xarray()["s.q"].dims == ("point", "s.q_0")
+
+
+def test_random_keys_are_parameters_and_results(tmp_path):
+    def draw(key):
+        return jax.random.normal(key), jax.random.fold_in(key, 1)
+
+    keys = jax.random.split(jax.random.key(0), 3)
+    numbers, later = jax.vmap(draw)(keys)
+    results = [sweep(draw, {"key": given}, folder=tmp_path) for given in (keys, list(keys))]
+    for result in (*results, hj.Sweep.load(tmp_path)):
+        np.testing.assert_array_equal(result[0], numbers)
+        assert np.all(result[1] == later) and np.all(result.axes["key"] == keys)
+        assert "3 members" in repr(result) and result.to_xarray()["0"].dims == ("key",)
 
 
 def test_xarray_has_the_axes():
@@ -74,44 +86,6 @@ def test_a_member_that_raises_stops_nothing(tmp_path):
         np.testing.assert_array_equal(result.values, [2, np.nan, 8, 10])
         assert list(result.status == hj.SweepStatus.raised) == [False, True, False, False]
         assert result.errors == ("x is negative",)
-
-
-def test_only_missing_and_damaged_chunks_are_computed_again(tmp_path):
-    sweep(product, GRID, chunk_size=4, folder=tmp_path)
-    first, second, *others = sorted(tmp_path.glob("chunk-*"))
-    kept = [path.stat().st_ino for path in others]
-    first.unlink()
-    second.write_bytes(second.read_bytes()[:100])
-    with pytest.warns(UserWarning, match="computes it anew"):
-        result = sweep(product, GRID, chunk_size=7, folder=tmp_path)
-    np.testing.assert_array_equal(result["product"], PRODUCT)
-    assert first.exists() and [path.stat().st_ino for path in others] == kept
-
-
-def test_a_folder_of_another_sweep_is_refused(tmp_path):
-    def scaled(weights):
-        return lambda a, b: jnp.sum(a * b * weights)
-
-    ones = np.ones(3000)
-    sweep(scaled(ones), GRID, folder=tmp_path)
-    others = {
-        "function": (scaled(np.where(np.arange(3000) == 1500, 2.0, 1.0)), GRID),
-        "parameters": (scaled(ones), GRID | {"a": [1, 2, 4]}),
-        "results": (product, GRID),
-    }
-    for reason, other in others.items():
-        with pytest.raises(ValueError, match=f"different sweep: its {reason}"):
-            sweep(*other, folder=tmp_path)
-    with jax.enable_x64(False), pytest.raises(ValueError, match="precision"):
-        sweep(scaled(1.0), GRID, folder=tmp_path)
-    kept = sweep(*others["function"], folder=tmp_path, check_function=False)
-    np.testing.assert_array_equal(kept.values, 3000 * PRODUCT)
-
-
-def test_version_1_still_resumes(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "data" / "product_v1", tmp_path / "sweep")
-    result = sweep(lambda a, b: product(0 * a, b), GRID, folder=folder, check_function=False)
-    np.testing.assert_array_equal(result["product"], PRODUCT)
 
 
 def test_progress_counts_members(capsys):
