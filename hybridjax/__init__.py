@@ -3,13 +3,13 @@
 import importlib as _importlib
 
 from ._configure import configure as configure
-from .control._dmoc import DMOC as DMOC
 from .control._optimize import optimize as optimize
 from .control._plan import Plan as Plan
 from .control._plan import PlanStatus as PlanStatus
 from .control._problem import ControlProblem as ControlProblem
-from .control._search import search_sequences as search_sequences
-from .control._shooting import Shooting as Shooting
+from .control.dmoc._dmoc import DMOC as DMOC
+from .control.dmoc._search import search_sequences as search_sequences
+from .control.shooting._shooting import Shooting as Shooting
 from .integrators._moreau import Moreau as Moreau
 from .integrators._variational import Variational as Variational
 from .mechanics._hold import Hold as Hold

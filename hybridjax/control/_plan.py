@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..mechanics._checks import is_concrete
 from ..mechanics._hold import Hold
-from ..numerics._augmented import NON_FINITE
+from ..numerics.optimisers._augmented_lagrangian import NON_FINITE
 from ..simulation._summary import Summary, event_counts, has_values, numbers, status_text
 from ..simulation._trajectory import Trajectory
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
-from hybridjax.numerics import _augmented as augmented
+from hybridjax.numerics.optimisers import _augmented_lagrangian as augmented
 
 ONE_SIDED = np.array([False, True, True])
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from hybridjax.numerics._banded import UNROLLED, solve_banded
+from hybridjax.numerics.optimisers._banded import UNROLLED, solve_banded
 
 BLOCKS = 6
 

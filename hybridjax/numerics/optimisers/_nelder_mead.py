@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import _augmented as augmented
-from ._augmented_bfgs import MOST_SUBPROBLEMS, Bounded, Limits, Mark, Result
+from . import _augmented_lagrangian as augmented
+from ._quasi_newton import MOST_SUBPROBLEMS, Bounded, Limits, Mark, Result
 
 _FIRST_SOFTNESS, _FIRST_REACH = 1e-1, 0.25
 _SHARES = 10

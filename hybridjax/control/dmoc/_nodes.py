@@ -9,8 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..mechanics._state import Point
-from ._problem import TracedProblem
+from ...mechanics._state import Point
+from .._problem import TracedProblem
 
 
 class Node(NamedTuple):

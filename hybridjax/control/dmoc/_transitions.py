@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._dynamics import normals, rate
-from ..mechanics._model import reads
-from ..mechanics._surfaces import surfaces
+from ...mechanics._dynamics import normals, rate
+from ...mechanics._model import reads
+from ...mechanics._surfaces import surfaces
 from ._nodes import Phase
 from ._program import Discrete, Program
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..numerics import _augmented as augmented
-from ..numerics._augmented_newton import COLD, Solution, minimise
+from ...numerics.optimisers import _augmented_lagrangian as augmented
+from ...numerics.optimisers._interior_point import COLD, Solution, minimise
+from .._optimize import print_progress
+from .._plan import INVALID_INPUT, INVALID_START, WRONG_EVENTS
 from ._guess import inside_bounds, perturbed, straight_lines, typical_sizes
-from ._optimize import print_progress
-from ._plan import INVALID_INPUT, INVALID_START, WRONG_EVENTS
 from ._program import Discrete, Program
-from ._watch import discrete_of, follows_sequence, start_is_sound
+from ._transitions import discrete_of, follows_sequence, start_is_sound
 
 _ROUNDS = 4
 """How often a motion may be solved again because it changed which guards apply."""

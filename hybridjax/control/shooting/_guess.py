@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..integrators._moreau import site_dynamics
-from ..mechanics._hold import Hold
-from ..mechanics._state import Point, State
-from ..numerics._box_step import Vector
-from ..simulation._trajectory import Trajectory
-from ._optimize import Guess
-from ._plan import Plan
-from ._shooting_program import Shot, states_of
+from ...integrators._moreau import site_dynamics
+from ...mechanics._hold import Hold
+from ...mechanics._state import Point, State
+from ...numerics.optimisers._box_step import Vector
+from ...simulation._trajectory import Trajectory
+from .._optimize import Guess
+from .._plan import Plan
+from ._program import Shot, states_of
 
 _WAVES = 4
 

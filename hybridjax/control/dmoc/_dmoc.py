@@ -12,24 +12,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..mechanics._checks import is_concrete
-from ..mechanics._layout import Layout
-from ..mechanics._state import in_precision
-from ..numerics._augmented_newton import COLD
-from ..numerics._sensitivity import differentiable
-from ..simulation._grid import positive_integer
-from ..simulation._simulate import cached_layout, simulate
-from ..simulation._trajectory import Trajectory
-from ._attempts import Beginning, Budget, best_attempt, is_feasible
+from ...mechanics._checks import is_concrete
+from ...mechanics._layout import Layout
+from ...mechanics._state import in_precision
+from ...numerics.optimisers._interior_point import COLD
+from ...numerics.optimisers._sensitivity import differentiable
+from ...simulation._grid import positive_integer
+from ...simulation._simulate import cached_layout, simulate
+from ...simulation._trajectory import Trajectory
+from .._optimize import Guess, Transcription, snapshot_of_guess
+from .._plan import EventSequence, Plan, plan_status
+from .._problem import ControlProblem, snapshot_of
+from ._equations import MIDPOINT
 from ._guess import draw_noise
-from ._links import MIDPOINT
-from ._optimize import Guess, Transcription, snapshot_of_guess
-from ._plan import EventSequence, Plan, plan_status
-from ._problem import ControlProblem, snapshot_of
 from ._program import Program
 from ._readout import read_out
 from ._resample import resampled
 from ._schedule import Entry, Schedule, make_schedule, read_sequence
+from ._solve import Beginning, Budget, best_attempt, is_feasible
 from ._start import known_contacts
 
 _NEARBY, _WARM = COLD / 10, 1e-5

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..mechanics._checks import is_concrete
-from ..mechanics._dynamics import curvature, free_force, mass_matrix, normals, rate
-from ..mechanics._layout import Layout
-from ..mechanics._model import Model, layout_of, point_of
-from ..mechanics._state import Point, State
-from ..mechanics._system import System
-from ..numerics._linear import solve
-from ..numerics._rounding import magnitude
-from ._problem import ControlProblem
+from ...mechanics._checks import is_concrete
+from ...mechanics._dynamics import curvature, free_force, mass_matrix, normals, rate
+from ...mechanics._layout import Layout
+from ...mechanics._model import Model, layout_of, point_of
+from ...mechanics._state import Point, State
+from ...mechanics._system import System
+from ...numerics._linear import solve
+from ...numerics._rounding import magnitude
+from .._problem import ControlProblem
 
 
 def resting(model: Model, x: Point) -> Bool[Array, " gaps"]:

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ._augmented import Rows, Scalar
-from ._augmented_newton import Solution
-from ._chain import Chain
-from ._scaled_chain import Nodes, scaled
+from ._augmented_lagrangian import Rows, Scalar
+from ._banded_program import Chain
+from ._interior_point import Solution
+from ._scaling import Nodes, scaled
 
 _REFINEMENTS = 6
 

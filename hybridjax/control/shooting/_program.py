@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._hold import Hold
-from ..mechanics._state import Point, State
-from ..mechanics._system import System
-from ..numerics._box_step import Values, Vector
-from ..simulation._simulate import simulate
-from ..simulation._trajectory import Trajectory
-from ._problem import ControlProblem, TracedProblem
+from ...mechanics._hold import Hold
+from ...mechanics._state import Point, State
+from ...mechanics._system import System
+from ...numerics.optimisers._box_step import Values, Vector
+from ...simulation._simulate import simulate
+from ...simulation._trajectory import Trajectory
+from .._problem import ControlProblem, TracedProblem
 
 
 class Shot(eqx.Module):

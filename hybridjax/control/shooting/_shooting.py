@@ -10,23 +10,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..integrators._moreau import Moreau
-from ..integrators._variational import Variational
-from ..mechanics._checks import is_concrete
-from ..numerics import _augmented as augmented
-from ..numerics import _augmented_bfgs as bfgs
-from ..numerics import _augmented_simplex as simplex
-from ..numerics._augmented_bfgs import Bounded, Limits, Result
-from ..numerics._box_step import Vector
-from ..numerics._table import select
-from ..simulation._grid import positive_integer
-from ..simulation._status import Status
-from ._optimize import Guess, Transcription, print_progress, snapshot_of_guess
-from ._plan import INVALID_INPUT, INVALID_START, Plan, plan_status
-from ._problem import ControlProblem, snapshot_of
-from ._shooting_guess import draw_noise, first_guess, scales, without_pauses
-from ._shooting_program import Shot
-from ._shooting_sensitivity import Optimum, differentiable
+from ...integrators._moreau import Moreau
+from ...integrators._variational import Variational
+from ...mechanics._checks import is_concrete
+from ...numerics._table import select
+from ...numerics.optimisers import _augmented_lagrangian as augmented
+from ...numerics.optimisers import _nelder_mead as simplex
+from ...numerics.optimisers import _quasi_newton as bfgs
+from ...numerics.optimisers._box_step import Vector
+from ...numerics.optimisers._quasi_newton import Bounded, Limits, Result
+from ...simulation._grid import positive_integer
+from ...simulation._status import Status
+from .._optimize import Guess, Transcription, print_progress, snapshot_of_guess
+from .._plan import INVALID_INPUT, INVALID_START, Plan, plan_status
+from .._problem import ControlProblem, snapshot_of
+from ._guess import draw_noise, first_guess, scales, without_pauses
+from ._program import Shot
+from ._sensitivity import Optimum, differentiable
 
 _BUDGETS = {"gradient": 2000, "nelder-mead": 50_000}
 _TOLERANCES = {"gradient": 1e-9, "nelder-mead": 1e-6}

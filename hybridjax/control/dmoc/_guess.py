@@ -6,10 +6,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..mechanics._dynamics import free_force, mass_matrix, normals
-from ..mechanics._state import Point
-from ..numerics._linear import solve
-from ._links import arrival
+from ...mechanics._dynamics import free_force, mass_matrix, normals
+from ...mechanics._state import Point
+from ...numerics._linear import solve
+from ._equations import arrival
 from ._nodes import Node, take
 from ._program import Program
 from ._schedule import Instant

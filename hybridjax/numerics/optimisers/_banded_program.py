@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._kernel import kernel
+from .._kernel import kernel
 
 _SCALAR = 32
 """The most variables of a link that is compiled as scalar code."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..mechanics._layout import CONTACT_EVENTS, Layout
+from ...mechanics._layout import CONTACT_EVENTS, Layout
 
 Entry = str | tuple[str, ...]
 

@@ -6,13 +6,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._dynamics import energy
-from ..mechanics._hold import Hold
-from ..mechanics._state import Point
-from ..simulation._events import Events
-from ..simulation._status import first_failure, status_of
-from ..simulation._trajectory import Trajectory
-from ._links import contact_forces
+from ...mechanics._dynamics import energy
+from ...mechanics._hold import Hold
+from ...mechanics._state import Point
+from ...simulation._events import Events
+from ...simulation._status import first_failure, status_of
+from ...simulation._trajectory import Trajectory
+from ._equations import contact_forces
 from ._nodes import Phase, take
 from ._program import Program
 

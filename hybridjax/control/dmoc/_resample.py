@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..mechanics._model import Feedback
-from ..mechanics._state import State
-from ..simulation._events import Events
-from ..simulation._trajectory import Trajectory
+from ...mechanics._model import Feedback
+from ...mechanics._state import State
+from ...simulation._events import Events
+from ...simulation._trajectory import Trajectory
 from ._guess import nodes_of
 from ._program import Program
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..mechanics._state import Point
-from ..numerics._chain import Chain, Links
-from ._links import Interval, Switch, end_terms, event_terms, jump, start_terms, step_terms
+from ...mechanics._state import Point
+from ...numerics.optimisers._banded_program import Chain, Links
+from .._problem import ControlProblem, TracedProblem
+from ._equations import Interval, Switch, end_terms, event_terms, jump, start_terms, step_terms
 from ._nodes import Grid, Node, Phase, selection, take
-from ._problem import ControlProblem, TracedProblem
 from ._schedule import Instant, Schedule
 from ._start import resting
 

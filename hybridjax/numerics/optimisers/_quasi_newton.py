@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from . import _augmented as augmented
-from ._augmented import Outer, Rows, Scalar
+from .._table import select
+from . import _augmented_lagrangian as augmented
+from ._augmented_lagrangian import Outer, Rows, Scalar
 from ._box_step import Local, Values, Vector, line_search, model_step
-from ._table import select
 
 MOST_SUBPROBLEMS = 40
 FIRST_SOFTNESS, FIRST_ACCURACY = 1e-3, 1e-2

@@ -13,8 +13,8 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from ._augmented import Outer, Rows, Scalar, augmented_lagrangian, multipliers
-from ._table import select
+from .._table import select
+from ._augmented_lagrangian import Outer, Rows, Scalar, augmented_lagrangian, multipliers
 
 Vector = Float[Array, " n"]
 Values = Float[Array, " values"]

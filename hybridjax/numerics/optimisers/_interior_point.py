@@ -19,11 +19,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int
 
-from . import _augmented as augmented
-from ._augmented import Errors, Outer, Rows, Scalar
-from ._chain import Chain, Derivatives
+from . import _augmented_lagrangian as augmented
+from ._augmented_lagrangian import Errors, Outer, Rows, Scalar
+from ._banded_program import Chain, Derivatives
 from ._filter import Filter, backtrack, empty_filter
-from ._scaled_chain import Nodes, ScaledChain, scaled
+from ._scaling import Nodes, ScaledChain, scaled
 
 COLD = 0.03
 """The first subproblem's accuracy for a rough guess. Smaller values stay closer to the guess."""

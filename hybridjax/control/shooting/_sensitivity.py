@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..numerics._augmented import Rows, Scalar
-from ..numerics._box_step import Vector
-from ..simulation._trajectory import Trajectory
-from ._shooting_program import Shot
+from ...numerics.optimisers._augmented_lagrangian import Rows, Scalar
+from ...numerics.optimisers._box_step import Vector
+from ...simulation._trajectory import Trajectory
+from ._program import Shot
 
 
 class Optimum(NamedTuple):

@@ -6,9 +6,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._augmented import Rows, Scalar
+from ._augmented_lagrangian import Rows, Scalar
 from ._banded import solve_banded
-from ._chain import Chain, Derivatives
+from ._banded_program import Chain, Derivatives
 
 Nodes = Float[Array, "nodes width"]
 

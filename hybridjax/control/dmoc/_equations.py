@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..integrators._variational import Variational, legendre_transforms
-from ..mechanics._dynamics import (
+from ...integrators._variational import Variational, legendre_transforms
+from ...mechanics._dynamics import (
     Surfaces,
     momentum,
     normals,
     rate,
 )
-from ..mechanics._jump import apply_reset, jump_map
-from ..mechanics._model import Model
-from ..mechanics._state import Point
-from ..mechanics._surfaces import ActiveSet, acceleration
-from ..numerics._chain import Terms
+from ...mechanics._jump import apply_reset, jump_map
+from ...mechanics._model import Model
+from ...mechanics._state import Point
+from ...mechanics._surfaces import ActiveSet, acceleration
+from ...numerics.optimisers._banded_program import Terms
 from ._nodes import Grid, Phase
 from ._schedule import Instant
 

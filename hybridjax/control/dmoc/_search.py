@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..mechanics._checks import is_concrete
-from ..mechanics._layout import Layout, check_known
-from ..simulation._grid import positive_integer
+from ...mechanics._checks import is_concrete
+from ...mechanics._layout import Layout, check_known
+from ...simulation._grid import positive_integer
+from .._plan import EventSequence, Plan
+from .._problem import ControlProblem
 from ._dmoc import DMOC, prepared
-from ._plan import EventSequence, Plan
-from ._problem import ControlProblem
 from ._schedule import Entry, Schedule, aligned, gap_names, make_schedule, read_sequence
 from ._start import known_contacts
 

@@ -1,0 +1,1 @@
+"""Single shooting: every trial is a simulation, so no sequence of events is needed."""

@@ -1,0 +1,1 @@
+"""Constrained optimisation by the augmented Lagrangian method, banded or dense."""
