@@ -1,1 +1,1 @@
-"""One step of each integration method."""
+"""The interface of an integrator, and a folder for each method."""

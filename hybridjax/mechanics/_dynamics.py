@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..numerics._jacobian import with_jacobian
-from ..numerics._linear import solve
+from ..numerics._linear import diagonal, pivots, solve
 from ._model import Model
 from ._state import Point
 
@@ -106,3 +106,8 @@ def impact_law(
     Pass constraints and closed contacts as rows with zero restitution.
     """
     return constrained_solve(mass, rows, jnp.zeros_like(mass[0]), -(1 + restitution) * speed)
+
+
+def is_regular(mass: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether a mass matrix is positive definite by more than its rounding."""
+    return jnp.all(pivots(mass) > 8 * jnp.finfo(mass.dtype).eps * jnp.abs(diagonal(mass)))

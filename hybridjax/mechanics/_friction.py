@@ -106,18 +106,18 @@ class Coulomb(eqx.Module):
         """The number of directions of slip at each contact point."""
         return tuple(p.components for p in self.patches for _ in range(p.points))
 
-    def by_contact(self, values: Shaped[Array, "rows points"], rough: bool) -> dict[str, Array]:
+    def by_contact(self, values: Shaped[Array, " points"], rough: bool) -> dict[str, Array]:
         """A value for each point, grouped by contact: all of them, or only the `rough` ones."""
         return {
-            p.name: part.reshape(len(values), *p.shape)
+            p.name: part.reshape(p.shape)
             for p, part in self._parts(values)
             if p.slip is not None or not rough
         }
 
-    def like_slips(self, values: Float[Array, "rows points width"]) -> dict[str, Array]:
+    def like_slips(self, values: Float[Array, "points width"]) -> dict[str, Array]:
         """A tangential vector for each point, in the shape of each frictional contact's slip."""
         return {
-            p.name: part[..., : p.components].reshape(len(values), *p.slip)
+            p.name: part[..., : p.components].reshape(p.slip)
             for p, part in self._parts(values)
             if p.slip is not None
         }
@@ -125,7 +125,7 @@ class Coulomb(eqx.Module):
     def _parts(self, values: Array) -> list[tuple[Patch, Array]]:
         parts, start = [], 0
         for patch in self.patches:
-            parts.append((patch, values[:, start : start + patch.points]))
+            parts.append((patch, values[start : start + patch.points]))
             start += patch.points
         return parts
 

@@ -85,3 +85,19 @@ def onto_surfaces(model: Model, x: Point, gaps: Bool[Array, " gaps"]) -> Point:
 def with_constraints(model: Model, value: float, gaps: Array) -> Array:
     """A value for each surface, the same for all holonomic constraints."""
     return jnp.concatenate([jnp.full(model.layout.constraints, value, gaps.dtype), gaps])
+
+
+def coupled(model: Model, geometry: Geometry, seed: Array, among: Array) -> Bool[Array, " gaps"]:
+    """`seed`, with the contacts `among` that an impulse on it reaches, however indirectly."""
+    if model.layout.gaps <= 1:
+        return seed
+    among = with_constraints(model, True, among)
+
+    def spread(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached, _ = state
+        shaken = jnp.any((geometry.response != 0) & reached, axis=1)
+        wider = reached | (among & jnp.any((geometry.rows != 0) & shaken, axis=1))
+        return wider, jnp.any(wider != reached)
+
+    start = (with_constraints(model, False, seed), jnp.any(seed))
+    return lax.while_loop(lambda state: state[1], spread, start)[0][model.layout.constraints :]

@@ -74,24 +74,26 @@ def geometry_at(model: Model, x: Point) -> Geometry:
 
 
 def velocity_scale(mass: Float[Array, "n n"], v: Float[Array, " n"]) -> Float[Array, " n"]:
-    """The magnitude behind each velocity, which shares the rounding of those it is coupled to."""
+    """The scale of each velocity's rounding error, which it shares with those it is coupled to."""
     return jnp.abs(mass) @ jnp.abs(v) / diagonal(mass)
 
 
 @jax.jit
 def surface_scales(
-    model: Model, x: Point, pace: Float[Array, " n"]
+    model: Model, x: Point, v_scale: Float[Array, " n"]
 ) -> tuple[Float[Array, " surfaces"], Float[Array, " surfaces"]]:
-    """The magnitudes behind each surface's value and speed, given the `velocity_scale`."""
+    """The scales of the rounding errors in each surface's value and speed."""
     values = eqx.Partial(surfaces, model)
-    return magnitude(values, x), magnitude(lambda y: rate(values, y), x._replace(v=pace))
+    return magnitude(values, x), magnitude(lambda y: rate(values, y), x._replace(v=v_scale))
 
 
-def state_scales(held: ActiveSet, x: Point, dt: Array) -> Point:
-    """The magnitudes behind `q` and `v`. One that the surfaces hold at zero has none of its own,
-    but is left with the rounding of the forces and of the other coordinates.
+def state_scales(active: ActiveSet, x: Point, dt: Array) -> Point:
+    """The scales of the rounding errors in `q` and `v`.
+
+    A coordinate that the surfaces hold at zero has no size of its own, but is left with the
+    rounding of the forces and of the other coordinates.
     """
-    model, mass, rows = held.model, mass_matrix(held.model, x), jnp.abs(normals(held, x))
+    model, mass, rows = active.model, mass_matrix(active.model, x), jnp.abs(normals(active, x))
     response = rows / diagonal(mass)
     mobility = jnp.sum(rows * response, axis=1)
 
@@ -99,13 +101,13 @@ def state_scales(held: ActiveSet, x: Point, dt: Array) -> Point:
         return velocity_scale(mass, scales / jnp.where(mobility > 0, mobility, 1) @ response)
 
     v = velocity_scale(mass, jnp.abs(x.v) + dt * force_scale(model, x) / diagonal(mass))
-    values, speeds = map(held.of, surface_scales(model, x, v))
+    values, speeds = map(active.of, surface_scales(model, x, v))
     v += spread(speeds)
     return x._replace(q=jnp.abs(x.q) + dt * v + spread(values), v=v)
 
 
 def force_magnitude(model: Model, x: Point) -> Float[Array, " n"]:
-    """The magnitude behind the force on each coordinate. `force_scale` is a cheaper estimate."""
+    """The scale of the rounding error in each force. `force_scale` is a cheaper estimate."""
     potential = magnitude(lambda y: lagrangian_gradients(model, y)[0], x)
     return potential + magnitude(model.force, x)
 
@@ -116,26 +118,26 @@ def force_scale(model: Model, x: Point) -> Float[Array, " n"]:
 
 
 @jax.jit
-def acceleration(held: ActiveSet, x: Point) -> tuple[Float[Array, " n"], Float[Array, " gaps"]]:
-    """The acceleration on the held surfaces, and each gap's force, positive when it pushes."""
-    mass, force = mass_matrix(held.model, x), free_force(held.model, x)
-    result, multipliers = constrained_solve(mass, normals(held, x), force, -curvature(held, x))
-    return result, held.unpack(multipliers)
+def acceleration(active: ActiveSet, x: Point) -> tuple[Float[Array, " n"], Float[Array, " gaps"]]:
+    """The acceleration on the active surfaces, and each gap's force, positive when it pushes."""
+    mass, force = mass_matrix(active.model, x), free_force(active.model, x)
+    result, multipliers = constrained_solve(mass, normals(active, x), force, -curvature(active, x))
+    return result, active.unpack(multipliers)
 
 
 @jax.jit
-def release_guards(held: ActiveSet, x: Point) -> Float[Array, " gaps"]:
-    """Negative where a held contact pulls and opening would separate it.
+def release_guards(active: ActiveSet, x: Point) -> Float[Array, " gaps"]:
+    """Negative where a active contact pulls and opening would separate it.
 
     Opening separates a contact if it would also have to pull against the forces that act once it
     is open. That is a second condition only if the model's force depends on `closed`.
     """
-    _, forces = acceleration(held, x)
-    if not reads(held.model.force, "closed"):
+    _, forces = acceleration(active, x)
+    if not reads(active.model.force, "closed"):
         return forces
 
     def force_if_open(contact: Float[Array, " gaps"]) -> Float[Array, ""]:
-        return acceleration(held, x._replace(closed=x.closed & (contact == 0)))[1] @ contact
+        return acceleration(active, x._replace(closed=x.closed & (contact == 0)))[1] @ contact
 
-    contacts = held.pack(jnp.eye(forces.size, dtype=forces.dtype))
+    contacts = active.pack(jnp.eye(forces.size, dtype=forces.dtype))
     return jnp.maximum(forces, jax.vmap(force_if_open)(contacts) @ contacts)

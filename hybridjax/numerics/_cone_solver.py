@@ -2,18 +2,18 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ._cones import Cones, Modes, Sites, length, linearised
+from ._implicit import implicit
 
 _ROUNDS = 14
 _PLAIN_STEPS, _CAREFUL_STEPS = 10, 60
 
 
-class Solution(NamedTuple):
+class ConeSolution(NamedTuple):
     """The impulses of a contact problem, their modes, and whether they solve it."""
 
     impulses: Sites
@@ -21,7 +21,7 @@ class Solution(NamedTuple):
     solved: Bool[Array, ""]
 
     @classmethod
-    def nothing(cls, like: Sites) -> "Solution":
+    def nothing(cls, like: Sites) -> "ConeSolution":
         """No impulse at all."""
         none = jnp.zeros(len(like), bool)
         return cls(jnp.zeros_like(like), Modes(none, none), jnp.array(True))
@@ -41,65 +41,53 @@ class _Iteration(NamedTuple):
     solved: Bool[Array, ""]
 
 
-class Hint(NamedTuple):
-    """A guess that gets only a few Newton steps, or none if it is known to be `exact`.
+def solve_cones(cones: Cones, start: Sites | ConeSolution, quick: bool = False) -> ConeSolution:
+    """The solution near a guess; or, given the solution itself, the same with its derivative.
 
-    Without a loop, those steps compile into the code around them, which is several times faster.
+    If `quick`, a few Newton steps without a loop go first. They nearly always suffice from a good
+    guess, and are several times faster than the search.
     """
-
-    impulses: Sites
-    exact: Bool[Array, ""]
-
-
-def solve_cones(cones: Cones, start: Sites | Hint | Solution) -> Solution:
-    """The solution near a guess; or, given the solution itself, the same with its derivative."""
     if not cones.components:
-        return Solution.nothing(cones.offset)
-    if isinstance(start, Hint):
-        return _attempt(cones, start)
-    if not isinstance(start, Solution):
-        return _search(cones, jnp.where(cones.active[:, None], start, 0))
-    impulses, modes = start.impulses, start.modes
-    residual = cones.residual(impulses, cones.speeds(cones.change(impulses)), modes)
-    return start._replace(impulses=impulses + _implied(residual, (cones, impulses, modes)))
+        return ConeSolution.nothing(cones.offset)
+    if isinstance(start, ConeSolution):
+        impulses, modes = start.impulses, start.modes
+        residual = cones.residual(impulses, cones.speeds(cones.change(impulses)), modes)
+        change = implicit(_response, (cones, impulses, modes), residual, impulses)
+        return start._replace(impulses=impulses + change)
+    guess = jnp.where(cones.active[:, None], start, 0)
+    if not quick:
+        return _search(cones, guess, jnp.array(False))
+    first = _attempt(cones, guess)
+    return lax.cond(first.solved, lambda: first, lambda: _search(cones, guess, first.solved))
 
 
-@eqx.filter_custom_jvp
-def _implied(residual: Sites, at: tuple[Cones, Sites, Modes]) -> Sites:
-    """Zero, with the derivative of the impulses that keeps the residual at zero."""
-    return jnp.zeros_like(residual)
-
-
-@_implied.def_jvp
-def _implied_jvp(primals: Any, tangents: Any) -> tuple[Sites, Sites]:
-    (residual, at), (change, _) = primals, tangents
-    zero = jnp.zeros_like(residual)
-    if change is None:
-        return zero, zero
+def _response(at: tuple[Cones, Sites, Modes], change: Sites) -> Sites:
     times, divide = linearised(*at)
     first = divide(change)
     # One refinement removes the error of the shift.
-    return zero, divide(times(first) - change) - first
+    return divide(times(first) - change) - first
 
 
-def _attempt(cones: Cones, hint: Hint) -> Solution:
-    impulses = cones.masked(jnp.where(cones.active[:, None], hint.impulses, 0))
+def _attempt(cones: Cones, guess: Sites) -> ConeSolution:
+    impulses = cones.masked(guess)
     # Only a round cone is curved: the other laws are solved by the step that finds their modes.
     for _ in range(3 if impulses.shape[1] == 3 else 2):
         residual, modes, *_ = _assess(cones, impulses)
         impulses -= linearised(cones, impulses, modes)[1](residual)
-    impulses = cones.masked(jnp.where(hint.exact, hint.impulses, impulses))
+    impulses = cones.masked(impulses)
     _, modes, errors, sizes = _assess(cones, impulses)
-    solved = hint.exact | jnp.all(errors <= (32 * jnp.finfo(sizes.dtype).eps) ** 2 * sizes)
-    return Solution(jnp.where(modes.pressed[:, None], impulses, 0), modes, solved)
+    solved = jnp.all(errors <= (32 * jnp.finfo(sizes.dtype).eps) ** 2 * sizes)
+    return ConeSolution(jnp.where(modes.pressed[:, None], impulses, 0), modes, solved)
 
 
-def _search(cones: Cones, guess: Sites) -> Solution:
+def _search(cones: Cones, guess: Sites, skip: Bool[Array, ""]) -> ConeSolution:
     """Semismooth Newton, in rounds that become more patient.
 
     Full steps nearly always succeed at once. Every other round backtracks instead. The third
     begins with every site stuck, which finds the jam in Painlevé's paradox. After that, ever more
     fixed-point sweeps go first, as they can pass local minima of the residual.
+
+    Under `vmap` a branch runs for every member, so those that do not need it `skip` the loop.
     """
     eps = float(jnp.finfo(guess.dtype).eps)
     damping = 1 / (1 + jnp.sum(cones.active, dtype=guess.dtype))
@@ -133,10 +121,10 @@ def _search(cones: Cones, guess: Sites) -> Solution:
         )
 
     zero, merit = jnp.int32(0), jnp.zeros((), guess.dtype)
-    start = _Iteration(guess, guess, guess, merit, guess, zero, zero + 1, zero, jnp.array(False))
+    start = _Iteration(guess, guess, guess, merit, guess, zero, zero + 1, zero, skip)
     end = lax.while_loop(lambda s: ~s.solved & (s.round < _ROUNDS), iterate, start)
     modes = cones.modes(cones.trial(end.point, cones.speeds(cones.change(end.point))))
-    return Solution(
+    return ConeSolution(
         jnp.where(modes.pressed[:, None], cones.masked(end.point), 0), modes, end.solved
     )
 

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -39,6 +40,10 @@ class Table(eqx.Module):
         integers = put(self.integers, row, [leaf for leaf in leaves if not _is_real(leaf)])
         return Table(reals, integers, self.structure, self.types)
 
+    def with_reals(self, reals: Array) -> "Table":
+        """The table with other reals, such as their tangents."""
+        return Table(reals, self.integers, self.structure, self.types)
+
     def read(self, row: Int[Array, ""]) -> PyTree:
         """One row, which must be in range."""
         return self.unpack(get(self.reals, row), get(self.integers, row))
@@ -59,9 +64,23 @@ class Table(eqx.Module):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def reals_of(value: PyTree) -> Float[Array, " reals"]:
-    """The real part of a row, as a `Table` packs it."""
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(value) if _is_real(leaf)])
+def reals_of(value: PyTree, dtype: Any = None) -> Float[Array, " reals"]:
+    """The real part of a row, as a `Table` packs it. `dtype` is that of an empty one."""
+    parts = [leaf.ravel() for leaf in jax.tree.leaves(value) if _is_real(leaf)]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+
+
+def with_reals(value: PyTree, reals: Float[Array, " reals"]) -> PyTree:
+    """`value` with its real leaves taken from a packed row."""
+    leaves, structure = jax.tree.flatten(value)
+    parts = iter(lax.split(reals, [leaf.size for leaf in leaves if _is_real(leaf)]))
+    leaves = [next(parts).reshape(leaf.shape) if _is_real(leaf) else leaf for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def zero_tangent(leaf: Array) -> Array | np.ndarray:
+    """No change of an array, in the type that `custom_jvp` wants."""
+    return jnp.zeros_like(leaf) if _is_real(leaf) else np.zeros(leaf.shape, jax.float0)
 
 
 def get(stack: Array, row: Int[Array, ""]) -> Array:
@@ -88,4 +107,4 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
 
 
 def _is_real(leaf: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    return jnp.issubdtype(leaf.dtype, jnp.floating)

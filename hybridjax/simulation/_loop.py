@@ -1,152 +1,100 @@
-"""The event-driven loop: resolve an event, march to the next one, and so on to the end."""
+"""The one loop: step until a guard fires, jump, and so on to the end."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
-from ..integrators._predictor import Predictor
-from ..integrators._variational import Variational
-from ..mechanics._dynamics import momentum
-from ..mechanics._surfaces import ActiveSet
-from ..numerics._table import Table, select
-from ._cruise import cruise, is_worth_compiling
-from ._guards import Least
-from ._ledger import Ledger
-from ._march import MARCHING, March, Pages, turn
-from ._phase import START, Phase, guard_count
-from ._progress import in_stages
-from ._record import Task
-from ._resolve import Outcome, resolve
-from ._search import Search
-from ._status import first_failure
-from ._tape import empty_tape, first_phase, most_entries
+from ..numerics._loops import while_loop
+from ..numerics._table import Table
+from ._advance import LoopState, take_jump, try_step
+from ._fast_path import fast_steps
+from ._log import append, empty_log, log_entry
+from ._tape import JUMP, NO_GUARD, Header, StepEntry, Tape
+from ._task import Task
 
 
-class Run(NamedTuple):
-    """The state of the loop, and in the end its result.
+class Outputs(NamedTuple):
+    """The tables that the loop fills. It skips those that are `None`.
+
+    Every trial writes the next free row, and the loop's counters decide whether it is kept.
 
     Attributes:
-        march: Where the run is.
-        pages: The saved rows, and the tape.
-        ledger: The events.
-        fastest: The fastest impact on each gap.
+        rows: The saved states.
+        log: The events.
+        tape: The steps and jumps, for a derivative.
+        origin: The number of the run's entry that the tape begins with.
     """
 
-    march: March
-    pages: Pages
-    ledger: Ledger
-    fastest: Float[Array, " gaps"]
+    rows: Table | None = None
+    log: Table | None = None
+    tape: Tape | None = None
+    origin: Int[Array, ""] | None = None
+
+    @classmethod
+    def for_results(cls, task: Task, loop: LoopState) -> "Outputs":
+        """Empty rows and an empty log."""
+        if task.save_every is None:
+            return cls(log=empty_log(task))
+        return cls(Table.zeros(loop.state, task.rows + 1, task.dt.dtype), empty_log(task))
+
+    def after_step(self, before: LoopState, after: LoopState, entry: StepEntry) -> "Outputs":
+        """With a trial step."""
+        rows = self.rows and self.rows.write(before.count.saved, after.state)
+        header = Header(entry.kind, before.count.saved, after.count.saved)
+        return self._replace(rows=rows, tape=self._taped(before, header, "steps", entry))
+
+    def after_jump(
+        self, task: Task, before: LoopState, after: LoopState, record: PyTree, fired: Array
+    ) -> "Outputs":
+        """With a jump, and the events that it `fired`."""
+        entry = log_entry(task, before.state.x, after.state.x)
+        log = self.log and append(self.log, before.tally.logged, fired, entry)
+        header = Header(jnp.int32(JUMP), before.tally.logged, after.tally.logged)
+        tape = self._taped(before, header, "jumps", (before.guard, record))
+        return self._replace(log=log, tape=tape)
+
+    def _taped(self, before: LoopState, header: Header, table: str, entry: PyTree) -> Tape | None:
+        if self.tape is None or self.origin is None:
+            return None
+        row, parts = before.count.entries - self.origin, {"headers": header, table: entry}
+        parts["states"] = before.state
+        written = {name: getattr(self.tape, name).write(row, part) for name, part in parts.items()}
+        return self.tape._replace(**written)
 
 
-def begin(method: Variational, task: Task, taped: bool) -> Run:
-    """The run before anything has happened."""
-    layout, phase, dtype = task.model.layout, first_phase(method, task), task.dt.dtype
-    zero, transitions = jnp.int32(0), len(layout.transitions)
-    begun = zero if task.hold is None else jnp.sum(task.hold.times <= phase.x.t, dtype=jnp.int32)
-    march = March(
-        phase=phase,
-        p=jnp.zeros_like(phase.x.v),
-        predictor=Predictor.constant(method, ActiveSet(task.model, phase.held), phase.x),
-        search=Search.begin(jnp.zeros(guard_count(layout), bool), dtype),
-        stale=jnp.array(True),
-        rising=jnp.zeros(transitions, bool),
-        least=Least(phase.due, phase.due),
-        longest=jnp.full((), jnp.inf, dtype),
-        calm=zero,
-        grid=zero,
-        inputs=begun,
-        saved=zero,
-        entries=zero,
-        guard=jnp.int32(START),
-        residue=jnp.zeros((), dtype),
-        code=task.code,
-    )
-    pages = Pages(None, empty_tape(method, task) if taped else None)
-    if task.save_every is not None:
-        pages = pages._replace(rows=Table.zeros(pages.mention(phase, zero), task.rows + 1, dtype))
-    return Run(
-        march,
-        pages,
-        Ledger.empty(task, _note(task, pages, march, phase)),
-        jnp.zeros_like(phase.due),
-    )
+def empty_tape(task: Task, loop: LoopState, capacity: int) -> Tape:
+    """A tape with room for so many entries."""
+    step, jump = try_step.eval_shape(task, loop)[1], take_jump.eval_shape(task, loop)[1]
+    examples = Header(*[loop.guard] * 3), loop.state, step, (loop.guard, jump)
+    return Tape(*(Table.zeros(example, capacity + 1, task.dt.dtype) for example in examples))
 
 
-def run_to_end(method: Variational, task: Task, taped: bool) -> Run:
-    """The whole run."""
+def run_while(
+    task: Task, wanted: Callable[[LoopState], Array], loop: LoopState, outputs: Outputs
+) -> tuple[LoopState, Outputs]:
+    """Go on with a run until it ends, or is no longer `wanted`."""
 
-    def run_to(last: Int[Array, ""], run: Run) -> Run:
-        def is_on(march: March) -> Bool[Array, ""]:
-            return (march.code == 0) & (march.grid <= last)
+    def goes_on(loop: LoopState) -> Bool[Array, ""]:
+        return loop.is_running(task) & wanted(loop)
 
-        def advance(full: Array, march: March, pages: Pages) -> tuple[March, Pages]:
-            if is_worth_compiling(method, task):
-                march, pages = cruise(method, task, last, march, pages)
-            return turn(method, task, full, march, pages)
-
-        def event_then_march(run: Run) -> Run:
-            run = _event(method, task, run)
-            full = run.ledger.is_full(task)
-            march, pages = lax.while_loop(
-                lambda state: is_on(state[0]) & ~run.ledger.stopped & (state[0].guard == MARCHING),
-                lambda state: advance(full, *state),
-                (run.march, run.pages),
-            )
-            return run._replace(march=march, pages=pages)
-
-        return lax.while_loop(
-            lambda run: is_on(run.march) & ~run.ledger.stopped, event_then_march, run
+    def steps_then_jump(loop: LoopState, outputs: Outputs, _: Array) -> tuple[LoopState, Outputs]:
+        loop, outputs = while_loop(is_stepping, step, loop, outputs)
+        record, fired = jax.tree.map(jnp.zeros_like, take_jump.eval_shape(task, loop)[1:])
+        after, record, fired = lax.cond(
+            goes_on(loop), lambda: take_jump(task, loop), lambda: (loop, record, fired)
         )
+        return after, outputs.after_jump(task, loop, after, record, fired)
 
-    run = in_stages(run_to, begin(method, task, taped), task, lambda run: run.march.grid)
-    if (tape := run.pages.tape) is not None:
-        tape = tape._replace(phases=tape.phases.write(run.march.entries, run.march.phase))
-    return run._replace(pages=run.pages._replace(tape=tape))
+    def is_stepping(loop: LoopState) -> Bool[Array, ""]:
+        return goes_on(loop) & (loop.guard == NO_GUARD)
 
+    def step(loop: LoopState, outputs: Outputs, _: Array) -> tuple[LoopState, Outputs]:
+        loop, outputs = fast_steps(task, is_stepping, loop, outputs)
+        after, entry = try_step(task, loop)
+        return after, outputs.after_step(loop, after, entry)
 
-def _event(method: Variational, task: Task, run: Run) -> Run:
-    """Resolve and log the event that ended the march."""
-    march = run.march
-    outcome = resolve(task, march.phase, march.guard, march.residue, run.fastest)
-    # With a progress bar, a march also pauses without an event.
-    happens = jnp.array(True) if task.progress is None else march.guard != MARCHING
-    code = first_failure(outcome.code * happens, step_too_long=march.entries >= most_entries(task))
-    done = happens & (code == 0)
-    note = _note(task, run.pages, march, outcome.phase)
-    ledger, failure = run.ledger.enter(task, march.phase.x.t, outcome.fired & done, note)
-    after = march._replace(
-        phase=outcome.phase,
-        p=momentum(task.model, outcome.phase.x),
-        predictor=Predictor.constant(
-            method, ActiveSet(task.model, outcome.phase.held), march.phase.x
-        ),
-        stale=jnp.array(True),
-        rising=jnp.full_like(march.rising, march.guard != START),
-        least=outcome.least,
-        entries=march.entries + 1,
-    )
-    code = jnp.where(code == 0, failure, code)
-    return Run(
-        march=select(done, after, march)._replace(guard=jnp.int32(MARCHING), code=code),
-        pages=_with_jump(run.pages, march, outcome),
-        ledger=ledger,
-        fastest=jnp.where(done, outcome.fastest, run.fastest),
-    )
-
-
-def _with_jump(pages: Pages, march: March, outcome: Outcome) -> Pages:
-    if (tape := pages.tape) is not None:
-        tape = tape._replace(
-            phases=tape.phases.write(march.entries, march.phase),
-            jumps=tape.jumps.write(march.entries, outcome.jump),
-        )
-    return pages._replace(tape=tape)
-
-
-def _note(task: Task, pages: Pages, march: March, after: Phase) -> PyTree:
-    """What the log holds of an event: its time and states, or its place on the tape."""
-    if pages.tape is not None:
-        return march.entries
-    return march.phase.x.t, None if task.save_every is None else (march.phase.x, after.x)
+    return while_loop(goes_on, steps_then_jump, loop, outputs)

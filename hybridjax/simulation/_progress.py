@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
-from ._record import Task
+from ._task import Task
 
 _STAGES = 100
 _bars: dict[int, Any] = {}
@@ -31,32 +31,28 @@ def progress_bar(steps: int) -> Iterator[Int[np.ndarray, ""]]:
             del _bars[key]
 
 
-def in_stages(
-    run_to: Callable[[Array, PyTree], PyTree],
-    state: PyTree,
-    task: Task,
-    reached: Callable[[PyTree], Array],
-) -> PyTree:
-    """`run_to(task.steps, state)`, in stages if there is a bar to advance between them.
+def in_stages(task: Task, run_while: Callable[..., Any], loop: Any, outputs: Any) -> Any:
+    """Run to the end, in stages if there is a bar to advance between them.
 
     A callback inside the loop itself would keep it from being compiled into one kernel.
     """
     if task.progress is None:
-        return run_to(jnp.int32(task.steps), state)
-    length = -(-task.steps // _STAGES)
+        return run_while(task, lambda _: True, loop, outputs)
+    duration = task.t1 - task.start.t
 
-    def stage(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        last, state = carry
-        last = jnp.minimum(last + length, task.steps)
-        state = run_to(last, state)
-        steps, shape = jnp.minimum(reached(state), last), jax.ShapeDtypeStruct((), jnp.int32)
-        zero = jax.pure_callback(_advance, shape, task.progress, steps, vmap_method="sequential")
-        return last + zero, state
+    def stage(carry: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        number, loop, outputs = carry
+        end = jnp.where(number < _STAGES, task.start.t + number * duration / _STAGES, jnp.inf)
+        loop, outputs = run_while(task, lambda loop: loop.state.x.t <= end, loop, outputs)
+        done = (loop.state.x.t - task.start.t) / jnp.where(duration > 0, duration, 1)
+        shape = jax.ShapeDtypeStruct((), jnp.int32)
+        zero = jax.pure_callback(_advance, shape, task.progress, done, vmap_method="sequential")
+        return number + 1 + zero, loop, outputs
 
-    return lax.while_loop(lambda carry: carry[0] < task.steps, stage, (jnp.int32(0), state))[1]
+    return lax.while_loop(lambda c: c[1].is_running(task), stage, (jnp.int32(1), loop, outputs))[1:]
 
 
-def _advance(key: Any, steps: Any) -> Int[np.ndarray, ""]:
+def _advance(key: Any, done: Any) -> Int[np.ndarray, ""]:
     if (bar := _bars.get(int(key))) is not None:
-        bar.update(int(steps) - bar.n)
+        bar.update(round(float(np.nan_to_num(done)) * bar.total) - bar.n)
     return np.zeros((), np.int32)

@@ -1,74 +1,42 @@
 """Finds the first event inside a step, by trying partial steps of chosen lengths.
 
-A guard is *armed* once it has been clearly positive, and only then can it fall through zero. A
+A guard is *armed* once it has been clearly positive, and only then can it fall through zero. It
+stays armed until it fires or a jump carries it away, so each crossing fires exactly once. A
 contact must hold even when it is not armed, so it also fires on sinking just below zero.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
+from ..integrators._guards import CLEARLY, Guards, Probe
 from ..numerics._table import select
-from ._guards import Reading
+from ._bracket import crossed, may_cross, next_length, resolution
+from ._task import Task
 
 MOST_TRIALS = 400
-_CLEAR = 4
-"""How many roundings from zero a guard must be to count as clearly on one side."""
+"""Bisection, at every other trial, exhausts float64 several times within this."""
+_UNMOVED = -0.25
+"""A jump has left a guard alone if it moved it by less than eps to this power (8000) of its
+tolerance. That covers the projection onto contacts that close at the same instant."""
 
 
-class End(NamedTuple):
-    """The guards after a partial step of that length."""
+class Roles(NamedTuple):
+    """Masks of the transitions' guards and of the contacts'. Any others only end the step."""
 
-    length: Float[Array, ""]
-    value: Float[Array, " guards"]
-    rate: Float[Array, " guards"]
-
-
-class Search(NamedTuple):
-    """What is known of the current step.
-
-    Attributes:
-        safe: Nothing happens up to here.
-        unsafe: Something may happen before here, if `bracketed`.
-        bracketed: Whether `unsafe` is known.
-        armed: The guards that are armed at `safe`.
-        length: The length to try next; infinite for the whole step.
-        trials: How many lengths were tried.
-    """
-
-    safe: End
-    unsafe: End
-    bracketed: Bool[Array, ""]
-    armed: Bool[Array, " guards"]
-    length: Float[Array, ""]
-    trials: Int[Array, ""]
+    transitions: Bool[np.ndarray, " guards"]
+    contacts: Bool[np.ndarray, " guards"]
 
     @classmethod
-    def begin(cls, armed: Bool[Array, " guards"], dtype: DTypeLike) -> "Search":
-        """A search that has yet to read the guards."""
-        nothing = End(jnp.zeros((), dtype), *[jnp.zeros(armed.shape, dtype)] * 2)
-        return cls(
-            nothing, nothing, jnp.array(False), armed, jnp.asarray(jnp.inf, dtype), jnp.int32(0)
+    def of(cls, task: Task) -> "Roles":
+        """The roles of a task's guards."""
+        kinds = np.repeat(
+            [0, 1, 2], [len(task.model.resets), *task.method.guard_counts(task.model)]
         )
-
-    def restarted(self, reading: Reading) -> "Search":
-        """At the start of a step, where a jump may have changed the guards."""
-        armed = self.armed & (reading.value >= -_CLEAR * reading.zero)
-        here = End(jnp.zeros_like(self.length), reading.value, reading.rate)
-        return self._replace(
-            safe=here, bracketed=jnp.array(False), armed=armed | is_positive(reading)
-        )
-
-    def moved_on(self) -> "Search":
-        """For the step that begins at `safe`."""
-        return self._replace(
-            safe=self.safe._replace(length=jnp.zeros_like(self.length)),
-            bracketed=jnp.array(False),
-            length=jnp.full_like(self.length, jnp.inf),
-            trials=jnp.int32(0),
-        )
+        return cls(kinds == 0, kinds == 1)
 
 
 class Verdict(NamedTuple):
@@ -78,120 +46,125 @@ class Verdict(NamedTuple):
         clear: No event lies before its end.
         hits: The guards that fire at its end.
         transversal: Those whose zero fixes the time of the event, rather than a jump before it.
-        sunk: Gaps that are slightly negative although they open. Leaving a surface takes a time
-            cubed, as does the error of the midpoint rule.
+        lost_bounce: Whether a transition rose from zero and fell back, too little to be armed.
     """
 
     clear: Bool[Array, ""]
     hits: Bool[Array, " guards"]
     transversal: Bool[Array, " guards"]
-    sunk: Bool[Array, " guards"]
+    lost_bounce: Bool[Array, ""]
 
 
-def is_positive(reading: Reading) -> Bool[Array, " guards"]:
-    """The guards that are clearly above zero."""
-    return reading.value > _CLEAR * reading.zero
+class Search(NamedTuple):
+    """What is known of the events in the current step.
 
-
-def is_negative(reading: Reading) -> Bool[Array, " guards"]:
-    """The guards that are clearly below zero."""
-    return reading.value < -_CLEAR * reading.zero
-
-
-def judge(
-    search: Search, length: Array, reading: Reading, binding: Array, opens: Array, dt: Array
-) -> Verdict:
-    """Judge a partial step. `binding` marks the contacts' guards, and `opens` those of gaps."""
-    value, zero, armed = reading.value, reading.zero, search.armed
-    trial = End(length, value, reading.rate)
-    soft, falling = binding & ~armed, reading.rate < -reading.still
-    sunk = soft & opens & (value < -zero) & (reading.rate > 0)
-    crossed = _crossed(trial, armed, binding, zero) & ~sunk
-    narrow = length - search.safe.length <= _resolution(dt)
-    clear = narrow | ~jnp.any(crossed | _suspect(search.safe, trial, armed, zero))
-    hits = crossed | (soft & ~sunk & (value < -zero))
-    hits |= (armed | binding) & falling & (jnp.abs(value) <= zero)
-    return Verdict(clear, hits & clear, falling & (armed | (opens & (length == 0))), sunk)
-
-
-def narrowed(
-    search: Search, length: Array, reading: Reading, clear: Array, binding: Array, dt: Array
-) -> Search:
-    """The search after a partial step, with the next length to try."""
-    trial = End(length, reading.value, reading.rate)
-    search = search._replace(
-        safe=select(clear, trial, search.safe),
-        unsafe=select(clear, search.unsafe, trial),
-        bracketed=~clear | (search.bracketed & (length < search.unsafe.length)),
-        armed=search.armed | (clear & is_positive(reading)),
-        trials=search.trials + 1,
-    )
-    if reading.value.size == 0:
-        return search
-    length = lax.cond(
-        search.bracketed,
-        lambda: _next_length(search, binding, reading.zero, dt),
-        lambda: jnp.full_like(length, jnp.inf),
-    )
-    return search._replace(length=length)
-
-
-def _resolution(dt: Array) -> Float[Array, ""]:
-    """Lengths this close cannot be told apart, so a sign change between them is the event."""
-    return 8 * jnp.finfo(dt.dtype).eps * dt
-
-
-def _level(armed: Array, zero: Array) -> Float[Array, " guards"]:
-    return jnp.where(armed, 0, -2 * zero)
-
-
-def _crossed(end: End, armed: Array, binding: Array, zero: Array) -> Bool[Array, " guards"]:
-    return (armed | binding) & (end.value < _level(armed, zero) - zero)
-
-
-def _suspect(first: End, last: End, armed: Array, zero: Array) -> Bool[Array, " guards"]:
-    """Whether an armed guard may dip below zero in between, or another rise above it and fall.
-
-    The cubic through both ends stays within its Bézier control values, and a guard that bends
-    one way stays on one side of its two tangents.
+    Attributes:
+        safe: Nothing happens up to here.
+        unsafe: Something may happen before here, if `bracketed`.
+        bracketed: Whether `unsafe` is known.
+        h: The length to try next; infinite for the whole step.
+        trials: How many lengths were tried.
+        stale: Whether the guards have yet to be read at the step's start, by a step of length zero.
+        armed: The guards that are armed at `safe`.
+        rising: The transitions that a jump left at zero and rising, until they are armed.
+        floor: What each transition must exceed to be armed again. It is set when it fires, as its
+            tolerance may be smaller afterwards.
     """
-    width = last.length - first.length
-    a, b, da, db = first.value, last.value, width * first.rate, width * last.rate
-    near, far, margin = a + da * (1 / 3), b - db * (1 / 3), _CLEAR * zero
-    tangents_meet_beyond = (b * da - a * db - da * db) < margin * (da - db)
-    dip = (jnp.minimum(near, far) < -margin) & (b >= -zero)
-    dip |= (da < 0) & (db > 0) & ((a * db - b * da + da * db) < -margin * (db - da))
-    bump = (near > margin) & (jnp.minimum(far, b) < -margin)
-    bump |= (b <= margin) & (jnp.maximum(near, far) > margin)
-    bump |= (b <= margin) & (da > 0) & (db < 0) & ~tangents_meet_beyond
-    return jnp.where(armed, dip, bump)
 
+    safe: Probe
+    unsafe: Probe
+    bracketed: Bool[Array, ""]
+    h: Float[Array, ""]
+    trials: Int[Array, ""]
+    stale: Bool[Array, ""]
+    armed: Bool[Array, " guards"]
+    rising: Bool[Array, " guards"]
+    floor: Float[Array, " guards"]
 
-def _next_length(search: Search, binding: Array, zero: Array, dt: Array) -> Float[Array, ""]:
-    first, last, armed = search.safe, search.unsafe, search.armed
-    width, level = last.length - first.length, _level(armed, zero)
-    turns = first.rate * last.rate < 0
-    turn = jnp.where(turns, jnp.clip(first.rate / (first.rate - last.rate), 0.01, 0.9), 0.5)
-    root = _falling_root(
-        first.value - level, last.value - level, width * first.rate, width * last.rate
-    )
-    # Bisection takes every other turn if interpolation is slow, as at a flat or kinked root.
-    useful = (root > 0) & (root < 1) & ((search.trials < 8) | (search.trials % 2 == 0))
-    root = jnp.where(_crossed(last, armed, binding, zero), jnp.where(useful, root, 0.5), 1)
-    fraction = jnp.min(jnp.where(_suspect(first, last, armed, zero), turn, root))
-    least = _resolution(dt) / 4
-    inside = jnp.clip(first.length + fraction * width, first.length + least, last.length - least)
-    return jnp.where((fraction < 1) & (width > _resolution(dt)), inside, last.length)
+    @classmethod
+    def begin(cls, roles: Roles, dtype: DTypeLike) -> "Search":
+        """A search that has yet to read the guards."""
+        zeros, no = jnp.zeros(len(roles.contacts), dtype), jnp.array(False)
+        nothing, none = Probe(jnp.zeros((), dtype), zeros, zeros), zeros != 0
+        return cls(nothing, nothing, no, nothing.h + jnp.inf, jnp.int32(0), ~no, none, none, zeros)
 
+    def moved_on(self) -> "Search":
+        """For the step that begins at `safe`."""
+        return self._replace(
+            safe=self.safe._replace(h=jnp.zeros_like(self.h)),
+            bracketed=jnp.array(False),
+            h=jnp.full_like(self.h, jnp.inf),
+            trials=jnp.int32(0),
+        )
 
-def _falling_root(a: Array, b: Array, da: Array, db: Array) -> Float[Array, " guards"]:
-    """The zero in (0, 1) of the cubic with values `a > 0 > b` and slopes `da`, `db` at 0 and 1."""
-    bend = b - a - da
-    spread = jnp.sqrt(da * da - 4 * bend * a)
-    root = jnp.where(da > 0, (da + spread) / (-2 * bend), 2 * a / (spread - da))
-    cubic = da + db - 2 * (b - a)
-    for _ in range(2):
-        value = a + root * (da + root * (bend - cubic + root * cubic))
-        better = root - value / (da + root * (2 * (bend - cubic) + 3 * root * cubic))
-        root = jnp.where((better > 0) & (better < 1), better, root)
-    return root
+    def observe(
+        self, roles: Roles, h: Array, guards: Guards, allowed: Array, dt: Array
+    ) -> tuple["Search", Verdict]:
+        """Take in the guards after a partial step. `allowed` is each transition's `when`."""
+        allowed = jnp.concatenate([allowed, np.ones(np.sum(~roles.transitions), bool)])
+        positive = guards.is_positive & (~roles.transitions | (guards.value > self.floor))
+        search = select(self.stale, self._restarted(roles, guards, positive), self)
+        clear, hits, sunk = search._judge(roles, h, guards, dt)
+        falling = guards.rate < -guards.rate_tolerance
+        transversal = falling & guards.is_smooth & (search.armed | (guards.is_gap & (h == 0)))
+        armed = (search.armed | (clear & positive)) & ~(hits & ~allowed)
+        search = search._narrowed(roles, Probe(h, *guards[:2]), guards.tolerance, clear, armed, dt)
+
+        lifts = ~guards.is_negative & (guards.rate > guards.rate_tolerance) & allowed
+        rising = self.rising & roles.transitions & (lifts | ~self.stale) & ~armed
+        hits |= sunk & guards.may_sink & clear & ~search.bracketed
+        # Guards that reach zero within each other's tolerances fire in their order.
+        hits |= jnp.any(hits & allowed) & roles.transitions & armed & falling & ~guards.is_positive
+        lost_bounce = clear & jnp.any(rising & guards.is_negative)
+        search = search._replace(stale=jnp.array(False), rising=rising)
+        return search, Verdict(clear, hits & allowed, transversal, lost_bounce)
+
+    def after_firing(self, roles: Roles, fired: Array, hits: Array, guards: Guards) -> "Search":
+        """With the guard that `fired` disarmed, if any did. The other `hits` fire next."""
+        # A jump may change what a contact's guard measures.
+        jumps = jnp.any(fired & (roles.transitions | roles.contacts))
+        armed = (hits | (self.armed & (roles.transitions | ~jumps))) & ~fired
+        floor = jnp.where(fired & roles.transitions, CLEARLY * guards.tolerance, self.floor)
+        return self._replace(armed=armed, floor=floor)
+
+    def after_jump(self, starting: Bool[Array, ""]) -> "Search":
+        """With the guards to be read anew."""
+        safe = self.safe._replace(rate=jnp.zeros_like(self.safe.rate))
+        rising = jnp.full_like(self.rising, ~starting)
+        return self._replace(safe=safe, stale=jnp.array(True), rising=rising)
+
+    def _restarted(self, roles: Roles, guards: Guards, positive: Array) -> "Search":
+        """At the start of a step, where a jump may have changed the guards."""
+        slack = float(jnp.finfo(self.h.dtype).eps) ** _UNMOVED * guards.tolerance
+        unmoved = jnp.abs(guards.value - self.safe.value) <= slack
+        armed = self.armed & jnp.where(roles.transitions, unmoved, ~guards.is_negative)
+        here = Probe(jnp.zeros_like(self.h), guards.value, guards.rate)
+        return self._replace(safe=here, bracketed=jnp.array(False), armed=armed | positive)
+
+    def _judge(self, roles: Roles, h: Array, guards: Guards, dt: Array) -> tuple[Array, ...]:
+        """Whether a partial step is clear, its hits, and the gaps that are sunk but opening."""
+        value, rate, tolerance = guards[:3]
+        probe, armed, contacts = Probe(h, value, rate), self.armed, roles.contacts
+        below = contacts & ~armed & (value < -tolerance)
+        sunk = below & guards.is_gap & (rate > 0)
+        past = crossed(probe, armed, contacts, tolerance) & ~sunk
+        narrow = h - self.safe.h <= resolution(dt)
+        clear = narrow | ~jnp.any(past | may_cross(self.safe, probe, armed, tolerance))
+        at_zero = (rate < -guards.rate_tolerance) & (jnp.abs(value) <= tolerance)
+        hits = past | (below & ~sunk) | ((armed | contacts) & at_zero)
+        return clear, hits & clear, sunk
+
+    def _narrowed(
+        self, roles: Roles, probe: Probe, tolerance: Array, clear: Array, armed: Array, dt: Array
+    ) -> "Search":
+        """With one more probe, and the next length to try."""
+        safe, unsafe = select(clear, probe, self.safe), select(clear, self.unsafe, probe)
+        bracketed = ~clear | (self.bracketed & (probe.h < self.unsafe.h))
+        trials, h = self.trials + 1, jnp.full_like(self.h, jnp.inf)
+        if armed.size:
+            h = lax.cond(
+                bracketed,
+                lambda: next_length(safe, unsafe, armed, roles.contacts, tolerance, trials, dt),
+                lambda: jnp.full_like(self.h, jnp.inf),
+            )
+        return Search(safe, unsafe, bracketed, h, trials, self.stale, armed, *self[-2:])

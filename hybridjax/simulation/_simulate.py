@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from ..integrators._moreau import Moreau
-from ..integrators._variational import Variational
+from ..integrators._failures import first_failure
+from ..integrators._interface import AbstractIntegrator
+from ..integrators.moreau._method import Moreau
+from ..integrators.variational._method import Variational
 from ..mechanics._checks import check_control, check_state, check_system, is_concrete
 from ..mechanics._hold import Hold
 from ..mechanics._layout import Layout
@@ -24,13 +26,12 @@ from ..mechanics._system import Contact, System, with_parameters
 from ..numerics._precision import warn_of_default_precision
 from ._assemble import assemble
 from ._carry import explained
-from ._event_driven import run_variational
 from ._grid import check_output_size, count_steps, positive_integer
 from ._progress import progress_bar
-from ._record import Task
-from ._status import Status, first_failure, raise_on_failure
+from ._run import run
+from ._status import Status, raise_on_failure
+from ._task import Task
 from ._trajectory import Trajectory
-from .stepping._run import run_moreau
 
 DEFAULT_MAX_EVENTS = 4096
 
@@ -53,7 +54,7 @@ def simulate(
     dt: float | None = None,
     *,
     steps: int | None = None,
-    method: Variational | Moreau | None = None,
+    method: AbstractIntegrator | None = None,
     control: Feedback | Hold | None = None,
     until: str | Sequence[str] | None = None,
     occurrences: int = 1,
@@ -169,17 +170,13 @@ def _layout(structure: Any, kinds: tuple[Any, ...]) -> Layout:
     return eqx.filter_eval_shape(layout_of, *jax.tree.unflatten(structure, leaves))
 
 
-def _choose_method(method: Any, layout: Layout) -> Variational | Moreau:
+def _choose_method(method: Any, layout: Layout) -> AbstractIntegrator:
     if method is None:
         return Moreau() if layout.frictional else Variational()
-    if not isinstance(method, Variational | Moreau):
+    if not isinstance(method, AbstractIntegrator):
         raise TypeError(f"method must be Variational(order=...) or Moreau(), got {method!r}.")
-    if layout.frictional and isinstance(method, Variational):
-        raise ValueError(
-            f"Variational cannot simulate the friction of contact {layout.frictional[0]!r}. "
-            "Use method=Moreau(), the default for a model with friction."
-        )
-    return method
+    method.check(layout)
+    return with_parameters(method)
 
 
 @eqx.filter_jit
@@ -190,7 +187,7 @@ def _simulate(
     declared: Int[Array, " gaps"],
     t1: Float[Array, ""],
     dt: Float[Array, ""] | None,
-    method: Variational | Moreau,
+    method: AbstractIntegrator,
     settings: _Settings,
     *,
     bar: Any,
@@ -208,6 +205,5 @@ def _simulate(
     code = first_failure(0, non_finite=~finite, invalid_input=~valid)
     # An empty interval has no time scale of its own, and needs none.
     dt = jnp.where(dt > 0, dt, 1)
-    task = Task(model, x, declared, dt, t1, hold, code, **vars(settings), progress=bar)
-    record = run_moreau(task) if isinstance(method, Moreau) else run_variational(method, task)
-    return assemble(task, record)
+    task = Task(method, model, x, declared, dt, t1, hold, code, **vars(settings), progress=bar)
+    return assemble(task, run(task))

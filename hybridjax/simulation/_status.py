@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from ..integrators._failures import CODE, NAMES
 from ..mechanics._checks import is_concrete
 from ._deferral import defer
 
@@ -64,30 +64,6 @@ class SimulationError(RuntimeError):
     def __init__(self, message: str, trajectory: Any = None) -> None:
         super().__init__(message)
         self.trajectory = trajectory
-
-
-NAMES = (
-    "successful",
-    "no_convergence",
-    "non_finite",
-    "max_events",
-    "inside_obstacle",
-    "singular_mass",
-    "zeno",
-    "step_too_long",
-    "contact_failure",
-    "inconsistent_state",
-    "invalid_input",
-)
-CODE = {name: code for code, name in enumerate(NAMES)}
-"""Loops carry a status as its integer code, with zero for success."""
-
-
-def first_failure(code: Any, **failed: Any) -> Int[Array, ""]:
-    """`code` if that is a failure, else the code of the first named failure that holds."""
-    for name, holds in failed.items():
-        code = jnp.where((code == 0) & holds, CODE[name], code)
-    return jnp.asarray(code, jnp.int32)
 
 
 def status_of(code: Int[Array, "*batch"]) -> Status:

@@ -3,12 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import hybridjax as hj
-from hybridjax.integrators._equations import Equations
-from hybridjax.integrators._predictor import Predictor
-from hybridjax.integrators._step import solve_step
+from hybridjax.integrators.variational._equations import Equations
+from hybridjax.integrators.variational._legendre import MIDPOINT
+from hybridjax.integrators.variational._predictor import Predictor
+from hybridjax.integrators.variational._solve import solve_step
 from hybridjax.mechanics._model import Model, point_of
 from hybridjax.mechanics._surfaces import ActiveSet
-from tests.systems import MIDPOINT, Pendulum
+from tests.systems import Pendulum
 
 
 def test_guesses_along_a_smooth_motion_need_one_iteration():
@@ -20,8 +21,8 @@ def test_guesses_along_a_smooth_motion_need_one_iteration():
         equations = Equations(MIDPOINT, held, x, p, h, h)
         guess = predictor.guess(equations)
         step = solve_step(equations, guess)
-        miss = step.unknowns.velocities - guess.velocities
-        return (step.x, step.p, predictor.after(equations, step, True)), miss
+        miss = step.solution.unknowns.velocities - guess.velocities
+        return (step.x, step.p, predictor.after(equations, step.solution[0], step.x.v)[0]), miss
 
     _, misses = jax.lax.scan(advance, (x, x.v, Predictor.constant(MIDPOINT, held, x)), length=30)
     # One iteration squares the miss, and so reaches rounding from the root of epsilon.

@@ -21,8 +21,6 @@ from ...numerics.optimisers._banded_program import Terms
 from ._nodes import Grid, Phase
 from ._schedule import Instant
 
-MIDPOINT = Variational(order=2)
-
 
 class Interval(NamedTuple):
     """The data of a step: its phase, the gaps and guards to keep at its end, and if it is last."""

@@ -87,6 +87,8 @@ class Replay:
     def _equation(self, equation: Any, args: list[Value]) -> Sequence[Value]:
         name, params = equation.primitive.name, equation.params
         types = [var.aval for var in equation.outvars]
+        if name == "custom_vmap_call":
+            return self.run(params["call"], args)
         if name in _INLINED:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
         if name in ("while", "cond", "scan"):

@@ -1,0 +1,97 @@
+"""Guards are the functions whose zeros are events. This is how the event search sees them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..mechanics._dynamics import rate
+from ..mechanics._model import Model, reads
+from ..mechanics._state import Point
+from ..mechanics._surfaces import ActiveSet, acceleration, state_scales
+from ..numerics._rounding import magnitude
+
+CLEARLY = 4
+"""How many tolerances from zero a guard must be, to be on one side beyond doubt."""
+_ROUNDINGS = 4
+"""A value's tolerance, in roundings of the terms that it is computed from."""
+_SLOWEST = 16
+"""A guard stands still if a whole step would move it by fewer tolerances than this."""
+
+
+class Guards(NamedTuple):
+    """All guards at one point: the transitions' first, then the integrator's own.
+
+    Attributes:
+        value: Each falls through zero at its event.
+        rate: Its time derivative.
+        tolerance: A value within this of zero is zero.
+        rate_tolerance: A rate within this of zero is zero.
+        is_gap: Whether it is the gap of an open contact.
+        may_sink: Whether a step may end with it slightly negative but rising, for a jump to lift
+            it. After a release a gap grows as t³, which is as small as the midpoint rule's error.
+        is_smooth: Whether its zero can fix the time of an event, in derivatives.
+    """
+
+    value: Float[Array, " guards"]
+    rate: Float[Array, " guards"]
+    tolerance: Float[Array, " guards"]
+    rate_tolerance: Float[Array, " guards"]
+    is_gap: Bool[Array, " guards"]
+    may_sink: Bool[Array, " guards"]
+    is_smooth: Bool[Array, " guards"]
+
+    @classmethod
+    def of(cls, value: Array, rate: Array, scale: Array, rate_scale: Array, dt: Array) -> "Guards":
+        """Given the scales of the rounding errors in the values and in the rates."""
+        rate, rate_scale = (jnp.where(jnp.isfinite(x), x, 0) for x in (rate, rate_scale))
+        tolerance = _ROUNDINGS * jnp.finfo(value.dtype).eps * (scale + dt * rate_scale)
+        every = jnp.ones(value.shape, bool)
+        return cls(value, rate, tolerance, tolerance * (_SLOWEST / dt), ~every, ~every, every)
+
+    @classmethod
+    def joined(cls, *parts: "Guards") -> "Guards":
+        """One after the other."""
+        return cls(*map(jnp.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def is_positive(self) -> Bool[Array, " guards"]:
+        """Those that are clearly above zero."""
+        return self.value > CLEARLY * self.tolerance
+
+    @property
+    def is_negative(self) -> Bool[Array, " guards"]:
+        """Those that are clearly below zero."""
+        return self.value < -CLEARLY * self.tolerance
+
+
+class Probe(NamedTuple):
+    """The guards' values and rates after a partial step of length `h`."""
+
+    h: Float[Array, ""]
+    value: Float[Array, " guards"]
+    rate: Float[Array, " guards"]
+
+
+def along_motion(
+    function: Callable[[Point], Array], active: ActiveSet, x: Point
+) -> tuple[Array, Array]:
+    """`function(x)` and its time derivative, for the motion on the active surfaces."""
+
+    def at(q: Array, v: Array, t: Array) -> Array:
+        return function(x._replace(q=q, v=v, t=t))
+
+    return jax.jvp(at, (x.q, x.v, x.t), (x.v, acceleration(active, x)[0], jnp.ones_like(x.t)))
+
+
+def transition_guards(model: Model, x: Point, gaps: Bool[Array, " gaps"], dt: Array) -> Guards:
+    """The transitions' guards, for the motion on the constraints and on those independent gaps."""
+    active = ActiveSet(model, gaps)
+    if reads(model.guards, "v"):
+        value, change = along_motion(model.guards, active, x)
+    else:
+        value, change = model.guards(x), rate(model.guards, x)
+    scales = state_scales(active, x, dt) if model.layout.gaps + model.layout.constraints else x
+    return Guards.of(value, change, magnitude(model.guards, x, scales), jnp.abs(change), dt)

@@ -1,0 +1,138 @@
+"""What happens at an event or at the start: a reset, an impact, contacts that close or open."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ...mechanics._jump import apply_reset, coupled, onto_surfaces
+from ...mechanics._model import Model
+from ...mechanics._scales import AS_TYPED, SIMULTANEOUS, scales_at
+from ...mechanics._sites import Scalar, impact_cones, is_spatial, site_dynamics, site_speeds
+from ...mechanics._state import Point
+from ...mechanics._surfaces import geometry_at
+from ...numerics._cone_solver import ConeSolution, solve_cones
+from ...numerics._cones import length
+from .._failures import all_finite, check_point, first_failure
+from .._interface import START, Jump, Trigger
+from ._forces import Forces, forces_at
+from ._guards import BAND
+from ._state import Choices, MoreauState, Trend, no_choices
+
+_LOWEST_BOUNCE = 2.0**-9
+"""A bounce ends in contact if the forces at hand could undo it in this part of a step."""
+_SLOWEST_BOUNCE = 0.4
+"""So does one slower than eps to this power (5e-7) of the speeds at hand."""
+
+
+def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) -> Jump:
+    """Resolve the event of a transition's or a gap's guard, or the start."""
+    (guard, _, declared, dt), first = trigger, model.layout.constraints
+    eps, starting = float(jnp.finfo(dt.dtype).eps), guard == START
+    own = jnp.arange(model.layout.gaps, dtype=jnp.int32) == guard - len(model.resets)
+    replaced = guard < len(model.resets)
+    x = apply_reset(model, before.x, guard)
+    geometry = geometry_at(model, x)
+    scales = scales_at(model, x, geometry, dt)
+    code = check_point(model, x, geometry, scales, starting, replaced)
+    gap, speed, size, v_scale, pull = (y[first:] for y in (geometry.value, geometry.speed, *scales))
+
+    lenient = before.touching | (starting & (declared != 0))
+    touching = gap <= jnp.where(lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * size
+    touching |= own | (before.touching & ~replaced)
+    still = jnp.where(starting & lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * v_scale
+    # A strike that this event's own contact cannot feel keeps its own time: it fires next.
+    involved = coupled(model, geometry, own & ~before.touching, touching & (speed <= still))
+    struck = involved & ~before.x.closed & (speed < -still)
+    involved |= touching & before.x.closed & (speed <= still)
+    collides = jnp.any(involved & (speed < -still))
+    choices = no_choices(model, before)._replace(involved=involved & collides, struck=struck)
+    x, impact = _collide(model, x, dt, choices, collides, None)
+
+    lowest = jnp.maximum(_LOWEST_BOUNCE * dt * pull, scales.lowest_bounce[first:])
+    slow = jnp.where(
+        involved & collides, jnp.maximum(lowest, eps**_SLOWEST_BOUNCE * v_scale), still
+    )
+    leaving = site_speeds(model, x)[first:][: len(gap), 0]
+    resting = touching & (leaving <= slow) & (involved | (leaving >= -still))
+    resting |= own & before.near
+    opening = jnp.where(starting, declared == 0, ~before.x.closed & ~involved)
+    stopped = jnp.where(
+        replaced | collides, impact.modes.stuck | _has_no_slip(model, x, dt), before.still
+    )
+    choices = choices._replace(
+        impulses=impact, resting=resting, shut=resting & ~opening, still=stopped
+    )
+    end, contacts = _come_to_rest(model, x, dt, choices, before.forces)
+    closed = resting & (
+        contacts.margin > jnp.where(opening, 1, -1) * (BAND / 2) * contacts.tolerance
+    )
+    closed = jnp.where(own & before.touching, before.near, closed)
+    near = (resting | (before.near & ~replaced & ~collides)) & ~closed
+    end = end._replace(x=end.x._replace(closed=closed), near=near)
+
+    was_closed = jnp.where(starting, closed & (declared != 0), before.x.closed)
+    released = jnp.where(starting, (declared == 1) & resting, was_closed) & ~closed
+    code = first_failure(
+        code,
+        non_finite=~all_finite(end.x.q, end.x.v, end.slip, contacts.acceleration),
+        contact_failure=~impact.solved | ~contacts.solved,
+    )
+    solver = Trend(contacts.acceleration, solver.stability.restarted(jnp.array(True)))
+    events = jnp.concatenate([struck, closed & ~was_closed, released])
+    return Jump(end, choices._replace(forces=contacts.solutions), solver, events, code)
+
+
+def apply_jump(
+    model: Model, before: MoreauState, guard: Int[Array, ""], dt: Scalar, known: Choices
+) -> tuple[MoreauState, Choices]:
+    """The smooth map of a jump whose choices are known. Only the reals of its result count."""
+    x = apply_reset(model, before.x, guard)
+    x, impact = _collide(model, x, dt, known, jnp.any(known.involved), known.impulses)
+    end, contacts = _come_to_rest(model, x, dt, known, None)
+    return end, known._replace(impulses=impact, forces=contacts.solutions)
+
+
+def _collide(
+    model: Model,
+    x: Point,
+    dt: Scalar,
+    choices: Choices,
+    collides: Array,
+    known: ConeSolution | None,
+) -> tuple[Point, ConeSolution]:
+    nothing = ConeSolution.nothing(choices.impulses.impulses)
+    if not model.layout.gaps:
+        return x, nothing
+
+    def impact() -> tuple[Array, ConeSolution]:
+        cones = impact_cones(model, x, choices.involved, choices.struck, dt)
+        solution = solve_cones(cones, nothing.impulses if known is None else known)
+        return x.v + cones.change(solution.impulses), solution
+
+    v, solution = lax.cond(collides, impact, lambda: (x.v, nothing))
+    return x._replace(v=v), solution
+
+
+def _come_to_rest(
+    model: Model, x: Point, dt: Scalar, choices: Choices, guess: Array | None
+) -> tuple[MoreauState, Forces]:
+    if model.layout.constraints or model.layout.gaps:
+        x = onto_surfaces(model, x, choices.resting)
+    contacts = forces_at(model, x, dt, choices, guess)
+    slip = site_speeds(model, x)[:, 1:]
+    return MoreauState(
+        x,
+        choices.resting,
+        contacts.forces,
+        slip,
+        choices.still | contacts.jamming,
+        contacts.sticking,
+    ), contacts
+
+
+def _has_no_slip(model: Model, x: Point, dt: Scalar) -> Bool[Array, " sites"]:
+    """A step leaves a sticking spatial contact with the slip that `dt / 2` of its bias gives."""
+    geometry, eps = site_dynamics(model, x), float(jnp.finfo(dt.dtype).eps)
+    sizes = jnp.abs(geometry.rows) @ (jnp.abs(x.v) + dt * jnp.abs(geometry.acceleration))
+    allowed = eps**AS_TYPED * sizes + jnp.where(is_spatial(model), dt * jnp.abs(geometry.bias), 0)
+    return length(geometry.speeds[:, 1:]) <= length(allowed[:, 1:])

@@ -1,0 +1,87 @@
+"""`Moreau`: the parts of this folder behind the integrator's interface."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...mechanics._layout import Layout
+from ...mechanics._model import Model
+from ...mechanics._state import Point
+from .._failures import all_finite, first_failure
+from .._interface import AbstractIntegrator, ContactReport, Jump, Span, Step, Trigger
+from ._guards import guard_values, read_guards, rough_sites
+from ._jump import apply_jump, resolve
+from ._stability import Stability
+from ._state import Choices, MoreauState, StepRecord, Trend
+from ._step import is_short, midpoint_step
+
+
+class Moreau(AbstractIntegrator):
+    """Moreau's time-stepping, of first order, for Coulomb friction in the true round cone.
+
+    Contacts stick exactly, may be redundant, and may jam as in Painlevé's paradox. A step ends
+    early at an impact, a release, a transition, a jump of a `Hold`, and where a slip passes
+    straight through zero. That makes derivatives converge to those of the true motion.
+
+    Forces are explicit, so the step must resolve the fastest vibration (ω dt < 2) and damping.
+    """
+
+    def check(self, layout: Layout) -> None:
+        """Every model will do."""
+
+    def init(self, model: Model, x: Point) -> tuple[MoreauState, Trend]:
+        return MoreauState.at_start(model, x), Trend(jnp.zeros_like(x.v), Stability.at_start(x))
+
+    def step(self, model: Model, state: MoreauState, solver: Trend, span: Span) -> Step:
+        h, dt = span.h, span.dt
+        step = midpoint_step(model, state, h, dt, None)
+        end = step.end._replace(x=step.end.x._replace(t=span.end))
+        acceleration = jnp.where(is_short(h, dt), solver.acceleration, step.contacts.acceleration)
+        guards, apart = read_guards(model, step._replace(end=end), acceleration, span)
+        stability = solver.stability.after(model, state.x, step, solver.acceleration, span)
+        left = end.near & apart & ~step.choices.resting
+        return Step(
+            state=end._replace(near=end.near & ~left),
+            record=step.record,
+            solver=Trend(acceleration, stability.restarted(span.new_input)),
+            retry=solver,
+            guards=guards,
+            stale=jnp.any(left),
+            code=first_failure(
+                step.code,
+                non_finite=~all_finite(end.x.q, end.x.v, guards.value),
+                contact_failure=~step.contacts.solved,
+                step_too_long=stability.is_lost,
+            ),
+        )
+
+    def jump(self, model: Model, state: MoreauState, solver: Trend, trigger: Trigger) -> Jump:
+        return resolve(model, state, solver, trigger)
+
+    def replay_step(
+        self, model: Model, state: MoreauState, span: Span, record: StepRecord
+    ) -> tuple[MoreauState, StepRecord]:
+        step = midpoint_step(model, state, span.h, span.dt, record.choices)
+        return step.end, step.record
+
+    def replay_jump(
+        self, model: Model, state: MoreauState, guard: Array, dt: Array, record: Choices
+    ) -> tuple[MoreauState, Choices]:
+        return apply_jump(model, state, guard, dt, record)
+
+    def replay_guards(self, model: Model, state: MoreauState, record: StepRecord) -> Array:
+        return guard_values(model, state, record)
+
+    def guard_counts(self, model: Model) -> tuple[int, int]:
+        return model.layout.gaps, len(rough_sites(model))
+
+    def report(self, model: Model, state: MoreauState) -> ContactReport:
+        friction, first = model.friction, model.layout.constraints
+        forces, slip, sticking = (x[first:] for x in (state.forces, state.slip, state.sticking))
+        closed = jnp.pad(state.x.closed, (0, len(forces) - model.layout.gaps), constant_values=True)
+        forces = jnp.where(closed[:, None], forces, 0)
+        return ContactReport(
+            contact_force=friction.by_contact(forces[:, 0], rough=False),
+            friction_force=friction.like_slips(forces[:, 1:]),
+            slip=friction.like_slips(slip),
+            sticking=friction.by_contact(sticking & closed, rough=True),
+        )

@@ -1,0 +1,93 @@
+"""What time-stepping carries from one step to the next, and what it records for derivatives."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...mechanics._model import Model, reads
+from ...mechanics._sites import is_spatial
+from ...mechanics._state import Point
+from ...numerics._cone_solver import ConeSolution
+from ...numerics._cones import Sites
+
+
+class MoreauState(NamedTuple):
+    """A point, with what the contacts are doing.
+
+    Attributes:
+        x: The point. Its closed gaps are held at zero until they are released.
+        near: The gaps that are not closed but have yet to leave their surface. They stay in the
+            contact problem, as a first-order step could otherwise push them in.
+        forces: The normal and tangential forces of each site.
+        slip: Its slip.
+        still: Whether that is zero, or about to jump to zero in a jam.
+        sticking: Whether it is zero and stays so.
+    """
+
+    x: Point
+    near: Bool[Array, " gaps"]
+    forces: Sites
+    slip: Float[Array, "sites k"]
+    still: Bool[Array, " sites"]
+    sticking: Bool[Array, " sites"]
+
+    @classmethod
+    def at_start(cls, model: Model, x: Point) -> "MoreauState":
+        """With every contact open."""
+        none, forces = jnp.zeros_like(x.closed), jnp.zeros(is_spatial(model).shape, x.q.dtype)
+        still = jnp.zeros(len(forces), bool)
+        return cls(x._replace(closed=none), none, forces, forces[:, 1:], still, still)
+
+    @property
+    def touching(self) -> Bool[Array, " gaps"]:
+        """The gaps that take part in a step's contact problem."""
+        return self.x.closed | self.near
+
+
+class Choices(NamedTuple):
+    """What a step or a jump decided. Given these, it is a smooth map.
+
+    Attributes:
+        impulses: The solution of its contact problem.
+        forces: Those of the problems that gave the forces at its end.
+        involved: The gaps in the first problem.
+        struck: Those of them that rebound.
+        resting: The gaps in the later problems.
+        shut: Those of them that the model sees as closed there.
+        still: The sites without slip there.
+    """
+
+    impulses: ConeSolution
+    forces: tuple[ConeSolution, ...]
+    involved: Bool[Array, " gaps"]
+    struck: Bool[Array, " gaps"]
+    resting: Bool[Array, " gaps"]
+    shut: Bool[Array, " gaps"]
+    still: Bool[Array, " sites"]
+
+
+class StepRecord(NamedTuple):
+    """A step's choices, with the gaps' force margins and the slips that its guards watch."""
+
+    choices: Choices
+    margin: Float[Array, " gaps"]
+    slip: Float[Array, " sites"]
+
+
+class Trend(NamedTuple):
+    """The solver state: the latest acceleration, and the `Stability` of the steps so far."""
+
+    acceleration: Float[Array, " n"]
+    stability: Any
+
+
+def no_choices(model: Model, state: MoreauState) -> Choices:
+    """The choices of a move in which no impulse acts."""
+    nothing, none = ConeSolution.nothing(state.forces), jnp.zeros_like(state.near)
+    return Choices(nothing, (nothing,) * force_problems(model), none, none, none, none, state.still)
+
+
+def force_problems(model: Model) -> int:
+    """A model whose force depends on `closed` is asked again, with the opening contacts open."""
+    return 2 if model.layout.gaps and reads(model.force, "closed") else 1

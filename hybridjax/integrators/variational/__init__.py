@@ -1,0 +1,1 @@
+"""Variational integrators, with contacts that switch at located events."""

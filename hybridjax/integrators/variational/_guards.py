@@ -1,0 +1,75 @@
+"""The guards of a variational integrator: transitions, contacts, and the end of a Zeno tail."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...mechanics._dynamics import rate
+from ...mechanics._model import Model
+from ...mechanics._surfaces import ActiveSet, release_guards, surface_scales
+from .._guards import Guards, along_motion, transition_guards
+from .._interface import Span
+from ._state import SolverState, VariationalState
+
+_REDUNDANT = -0.2
+"""A resting contact that bears no load may drift by eps to this power (1400) of its tolerance
+before the active set is chosen anew."""
+
+
+def read_guards(
+    model: Model, state: VariationalState, solver: SolverState, v_scale: Array, span: Span
+) -> Guards:
+    """Every guard at the end of a step, given the scales of its velocities' rounding errors."""
+    transitions = transition_guards(model, state.x, state.active, span.dt)
+    if not model.layout.gaps:
+        return transitions
+    contacts = _contacts(model, state, solver, v_scale, span)
+    return Guards.joined(transitions, contacts, _tail(state, span.dt))
+
+
+def guard_values(model: Model, state: VariationalState) -> Float[Array, " guards"]:
+    """The guards whose zeros fix the time of an event, for differentiation."""
+    x = state.x
+    if not model.layout.gaps:
+        return model.guards(x)
+    forces = release_guards(ActiveSet(model, state.active), x)
+    contacts = jnp.where(state.active, forces, model.gaps(x))
+    return jnp.concatenate([model.guards(x), contacts, _until_tail_end(state)])
+
+
+def _contacts(
+    model: Model, state: VariationalState, solver: SolverState, v_scale: Array, span: Span
+) -> Guards:
+    """An open contact watches its gap, and an active one its force."""
+    x, active, dt = state.x, ActiveSet(model, state.active), span.dt
+    size, speed = (s[model.layout.constraints :] for s in surface_scales(model, x, v_scale))
+    gaps = Guards.of(model.gaps(x), rate(model.gaps, x), size, speed + solver.speed_scale, dt)
+
+    def with_forces() -> Guards:
+        value, change = along_motion(lambda y: release_guards(active, y), active, x)
+        forces = Guards.of(value, change, solver.force_scale + jnp.abs(value), jnp.abs(change), dt)
+        # A contact that rests without being active is redundant, as long as its gap stays zero.
+        band = gaps.tolerance * float(jnp.finfo(dt.dtype).eps) ** _REDUNDANT
+        redundant = gaps._replace(value=band - jnp.abs(gaps.value), rate=jnp.zeros_like(value))
+        return jax.tree.map(
+            lambda a, b, c: jnp.where(state.active, a, jnp.where(state.resting, b, c)),
+            *(forces, redundant, gaps),
+        )
+
+    # In the fast path a small model's contact forces cost less than a branch around them.
+    resting = jnp.any(state.resting)
+    guards = with_forces() if span.speculative else lax.cond(resting, with_forces, lambda: gaps)
+    return guards._replace(is_gap=~state.resting, may_sink=~state.resting)
+
+
+def _until_tail_end(state: VariationalState) -> Float[Array, " 1"]:
+    ends = state.tail_end
+    first = jnp.arange(ends.size) == jnp.argmin(jnp.where(state.in_tail, ends, jnp.inf))
+    return jnp.sum(jnp.where(first, ends, 0), keepdims=True) - state.x.t
+
+
+def _tail(state: VariationalState, dt: Array) -> Guards:
+    waiting = jnp.any(state.in_tail, keepdims=True)
+    value, change = jnp.where(waiting, _until_tail_end(state), dt), -waiting.astype(dt.dtype)
+    return Guards.of(value, change, jnp.abs(state.x.t)[None], -change, dt)

@@ -1,0 +1,148 @@
+"""What an event does to the state, once it is known which contacts take part.
+
+These maps are smooth, and derivatives through events are theirs. `_resolve` makes the choices.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ...mechanics._jump import apply_reset, collide
+from ...mechanics._model import Model
+from ...mechanics._state import Point
+from ...mechanics._surfaces import ActiveSet, Geometry, acceleration, geometry_at
+from ...numerics._linear import diagonal, solve
+from ._collision import energy_collision
+from ._state import VariationalState
+
+
+class Impact(NamedTuple):
+    """The contacts of an impact.
+
+    Attributes:
+        struck: Those that rebound by their restitution.
+        leaving: Those that keep their speed, and are only lifted back onto their surface.
+        basis: Independent contacts that take the impulse. The rest of them stop.
+    """
+
+    struck: Bool[Array, " gaps"]
+    leaving: Bool[Array, " gaps"]
+    basis: Bool[Array, " gaps"]
+
+    def restitution(self, model: Model) -> Float[Array, " gaps"]:
+        """The coefficient that applies to each gap."""
+        keeps_speed = -self.leaving.astype(model.restitution.dtype)
+        return jnp.where(self.struck, model.restitution, keeps_speed)
+
+
+class Rest(NamedTuple):
+    """The contacts after an event: as in the state, and those whose tail is `beginning` now."""
+
+    closed: Bool[Array, " gaps"]
+    resting: Bool[Array, " gaps"]
+    active: Bool[Array, " gaps"]
+    beginning: Bool[Array, " gaps"]
+
+
+class JumpChoices(NamedTuple):
+    """The contacts that take part in one event."""
+
+    impact: Impact
+    rest: Rest
+
+
+def apply_jump(
+    model: Model, state: VariationalState, guard: Int[Array, ""], choices: JumpChoices
+) -> VariationalState:
+    """The state after the event of that guard."""
+    state = state._replace(x=apply_reset(model, state.x, guard))
+    geometry = geometry_at(model, state.x)
+    dq, dv = strike(model, state, geometry, choices.impact)
+    return come_to_rest(model, state, geometry, dq, dv, choices)
+
+
+def strike(
+    model: Model, state: VariationalState, geometry: Geometry, impact: Impact
+) -> tuple[Array, Array]:
+    """The changes of `q` and `v` in an impact. That of `q` only removes rounding from the gaps."""
+    dq, dv, _ = collide(ActiveSet(model, impact.basis), geometry, impact.restitution(model))
+    if state.discrete_energy.size == 0 or model.layout.constraints or not model.layout.gaps:
+        return dq, dv
+    elastic = impact.struck & (model.restitution == 1)
+    alone = (jnp.sum(impact.basis) == 1) & jnp.all(impact.basis == elastic)
+    chosen = elastic.astype(dq.dtype)
+    return dq, lax.cond(
+        alone & ~jnp.any(state.resting),
+        lambda: energy_collision(
+            model, state.x, chosen @ geometry.rows, chosen @ geometry.speed, *state.discrete_energy
+        ),
+        lambda: dv,
+    )
+
+
+def come_to_rest(
+    model: Model,
+    state: VariationalState,
+    geometry: Geometry,
+    dq: Array,
+    dv: Array,
+    choices: JumpChoices,
+) -> VariationalState:
+    """The state after an impact, with the active contacts exactly at rest."""
+    rest, active = choices.rest, ActiveSet(model, choices.rest.active)
+    x = state.x._replace(v=state.x.v + dv, closed=rest.closed)
+    after = displaced(geometry, dq, dv)
+    tail_end = jnp.where(rest.resting & ~rest.closed, state.tail_end, 0)
+    if model.layout.gaps:
+        tail_end = lax.cond(
+            jnp.any(rest.beginning),
+            lambda: jnp.where(
+                rest.beginning, x.t + zeno_tail(active, x, geometry, after, choices), tail_end
+            ),
+            lambda: tail_end,
+        )
+        settled, stopped, _ = collide(active, after, jnp.zeros_like(tail_end))
+        dq, x = dq + settled, x._replace(v=x.v + stopped)
+    return VariationalState(
+        x._replace(q=x.q + dq), rest.resting, rest.active, tail_end, state.discrete_energy
+    )
+
+
+def displaced(geometry: Geometry, dq: Float[Array, " n"], dv: Float[Array, " n"]) -> Geometry:
+    """The geometry after tiny changes of `q` and any of `v`."""
+    return geometry._replace(
+        value=geometry.value + geometry.rows @ dq, speed=geometry.speed + geometry.rows @ dv
+    )
+
+
+def zeno_tail(
+    active: ActiveSet, x: Point, before: Geometry, after: Geometry, choices: JumpChoices
+) -> Float[Array, " gaps"]:
+    """The duration of all remaining bounces: a geometric series of flights 2u/a.
+
+    Its ratio is that of successive speeds: the restitution for a contact that bounces by itself,
+    or, for contacts that take turns, this one's speed over that of the one just struck.
+    """
+    model, begins, struck = active.model, choices.rest.beginning, choices.impact.struck
+    arriving, leaving = (geometry.speed[model.layout.constraints :] for geometry in (before, after))
+    pressing = pressing_acceleration(active, after, acceleration(active, x)[1])
+    fastest = jnp.max(jnp.where(struck, -arriving, 0))
+    ratio = jnp.where(struck, model.restitution, leaving / jnp.where(fastest > 0, fastest, 1))
+    converges = begins & (ratio < 1) & (pressing > 0) & (fastest > 0)
+    tail = jnp.where(converges, 2 * leaving / jnp.where(converges, pressing * (1 - ratio), 1), 0)
+    # A redundant contact comes to rest with those that bear its load.
+    return jnp.where(active.mask, tail, jnp.max(tail))
+
+
+@jax.jit
+def pressing_acceleration(
+    active: ActiveSet, geometry: Geometry, forces: Array
+) -> Float[Array, " gaps"]:
+    """How fast each active gap would close if it alone were let go, given the contact forces."""
+    delassus = active.of(geometry.rows) @ active.of(geometry.response.T).T
+    delassus += jnp.diag((diagonal(delassus) == 0).astype(forces.dtype))
+    inverse = solve(delassus, jnp.eye(len(delassus), dtype=forces.dtype))
+    return forces * active.unpack(1 / diagonal(inverse))

@@ -1,0 +1,133 @@
+"""`Variational`: the settings, and the parts of this folder behind the integrator's interface."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...mechanics._layout import Layout
+from ...mechanics._model import Model
+from ...mechanics._state import Point
+from ...mechanics._surfaces import ActiveSet, acceleration
+from .._interface import AbstractIntegrator, ContactReport, Jump, Regime, Span, Step, Trigger
+from ._guards import guard_values
+from ._jump import JumpChoices, apply_jump
+from ._legendre import Scheme
+from ._resolve import resolve
+from ._solve import StepSolution
+from ._state import SolverState, VariationalState
+from ._step import replay_step, take_step
+
+
+class Variational(AbstractIntegrator):
+    """A forced variational integrator with located events.
+
+    It is symplectic and keeps the momenta of symmetries. Its order holds through impacts, with
+    holonomic constraints and in lasting contact. It does not handle Coulomb friction.
+
+    Attributes:
+        order: 2, 4, 6 or 8. Order 2 is the midpoint rule.
+        tolerance: The relative accuracy of each step's solve, by default the precision of the
+            run. A looser one, well below the method's own error, saves an iteration a step;
+            momenta and constraints are then kept only to that accuracy.
+        collision: `"newton"` applies Newton's impact law to the discrete momentum. `"energy"`,
+            for order 2, is the collision step of Kern and Groß (2018), which keeps the discrete
+            energy. It applies to an elastic impact on one surface with no other one active;
+            other impacts follow Newton's law.
+        discrete_lagrangian: A quadrature of your own in place of the midpoint rule, for order 2:
+            `discrete_lagrangian(L, q, v, h)` is the mean of the Lagrangian over a step from `q`
+            to `q + h * v`, that is, L_d / h. `L(q, v, τ)` is the Lagrangian at τ after the step's
+            start. It must not divide by `h`, which can be zero. Forces stay at the midpoint.
+    """
+
+    order: int = eqx.field(static=True, default=4)
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    collision: Literal["newton", "energy"] = eqx.field(static=True, default="newton", kw_only=True)
+    discrete_lagrangian: Callable[..., Any] | None = eqx.field(
+        static=True, default=None, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        if self.order not in (2, 4, 6, 8) or isinstance(self.order, float):
+            raise ValueError(f"Variational's order must be 2, 4, 6 or 8, got {self.order!r}.")
+        if self.tolerance is not None and not 0 < self.tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, got {self.tolerance!r}.")
+        if self.collision not in ("newton", "energy"):
+            raise ValueError(f"collision must be 'newton' or 'energy', got {self.collision!r}.")
+        if self.order != 2 and (self.collision == "energy" or self.discrete_lagrangian):
+            raise ValueError("collision='energy' and discrete_lagrangian need order=2.")
+
+    @property
+    def _scheme(self) -> Scheme:
+        return Scheme(self.order, self.tolerance, self.discrete_lagrangian)
+
+    def check(self, layout: Layout) -> None:
+        if layout.frictional:
+            raise ValueError(
+                f"Variational cannot simulate the friction of contact {layout.frictional[0]!r}. "
+                "Use method=Moreau(), the default for a model with friction."
+            )
+
+    def init(self, model: Model, x: Point) -> tuple[VariationalState, SolverState]:
+        state = VariationalState.at_start(x, keeps_energy=self.collision == "energy")
+        return state, SolverState.at_start(self._scheme, model, state.x)
+
+    def step(self, model: Model, state: VariationalState, solver: SolverState, span: Span) -> Step:
+        return take_step(self._scheme, model, state, solver, span)
+
+    def jump(
+        self, model: Model, state: VariationalState, solver: SolverState, trigger: Trigger
+    ) -> Jump:
+        return resolve(model, state, solver, trigger)
+
+    def replay_step(
+        self, model: Model, state: VariationalState, span: Span, record: StepSolution
+    ) -> tuple[VariationalState, StepSolution]:
+        return replay_step(self._scheme, model, state, span, record)
+
+    def replay_jump(
+        self, model: Model, state: VariationalState, guard: Array, dt: Array, record: JumpChoices
+    ) -> tuple[VariationalState, JumpChoices]:
+        return apply_jump(model, state, guard, record), record
+
+    def replay_guards(self, model: Model, state: VariationalState, record: StepSolution) -> Array:
+        return guard_values(model, state)
+
+    def guard_counts(self, model: Model) -> tuple[int, int]:
+        # One for each gap, and one for the end of a Zeno tail.
+        return model.layout.gaps + (model.layout.gaps > 0), 0
+
+    def longest_step(self, solver: SolverState) -> Float[Array, ""]:
+        return solver.longest
+
+    def report(self, model: Model, state: VariationalState) -> ContactReport:
+        if not model.layout.gaps:
+            return ContactReport(model.layout.split(model.restitution), {}, {}, {})
+        forces = acceleration(ActiveSet(model, state.active), state.x)[1]
+        return ContactReport(model.layout.split(forces), {}, {}, {})
+
+    def regimes(self, model: Model) -> Sequence[Regime]:
+        # Only where the step itself is cheap does the loop's bookkeeping matter.
+        gaps = model.layout.gaps
+        if model.layout.dimension * self.order > 8 or gaps > 4:
+            return ()
+        return [_regime(False), *([_regime(True if gaps == 1 else None)] if gaps else [])]
+
+
+def _regime(closed: bool | None) -> Regime:
+    """Undivided steps with all contacts `closed`, or none, or with some if that is `None`."""
+
+    def applies(state: VariationalState, solver: SolverState) -> Array:
+        resting = jnp.all(state.active & state.x.closed) if closed else jnp.any(state.resting)
+        return jnp.isinf(solver.longest) & (resting == (closed is not False))
+
+    def specialise(state: VariationalState, solver: SolverState) -> Any:
+        if closed is not None:
+            flags = jnp.full_like(state.resting, closed)
+            state = state._replace(x=state.x._replace(closed=flags), resting=flags, active=flags)
+        longest, calm = jnp.full_like(solver.longest, jnp.inf), jnp.zeros_like(solver.calm)
+        return state, solver._replace(longest=longest, calm=calm)
+
+    return Regime(applies, specialise)

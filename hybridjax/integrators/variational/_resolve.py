@@ -1,0 +1,132 @@
+"""Resolves an event, or the start: which contacts strike, which come to rest, and what to log."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...mechanics._dynamics import momentum
+from ...mechanics._jump import apply_reset, coupled
+from ...mechanics._model import Model
+from ...mechanics._scales import AS_TYPED, SIMULTANEOUS, Scales, as_force, scales_at
+from ...mechanics._surfaces import Geometry, geometry_at
+from .._failures import all_finite, check_point, first_failure
+from .._interface import START, Jump, Trigger
+from ._choice import Negligible, choose_impact, choose_rest
+from ._jump import Impact, JumpChoices, Rest, come_to_rest, displaced, strike
+from ._state import SolverState, VariationalState
+
+
+class _Situation(NamedTuple):
+    """The instant of an event, after its reset.
+
+    Attributes:
+        state: The state then.
+        geometry: That of its surfaces.
+        scales: Those of its rounding errors.
+        starting: Whether this is the start.
+        own: The contact whose guard fired, if one did.
+        touching: The gaps that are zero.
+        still: The speed below which each gap counts as at rest.
+    """
+
+    state: VariationalState
+    geometry: Geometry
+    scales: Scales
+    starting: Bool[Array, ""]
+    own: Bool[Array, " gaps"]
+    touching: Bool[Array, " gaps"]
+    still: Float[Array, " gaps"]
+
+
+def resolve(model: Model, before: VariationalState, solver: SolverState, trigger: Trigger) -> Jump:
+    """Choose the contacts of the impact, apply it, and then choose those that stay at rest."""
+    first, dt = model.layout.constraints, trigger.dt
+    now = _situation(model, before, trigger)
+    state, geometry, scales = now[:3]
+
+    impact, impulses = choose_impact(model, geometry, scales, _proposed_impact(model, now))
+    dq, dv = strike(model, state, geometry, impact)
+    speed = geometry.speed[first:]
+    strikes = impact.struck & (speed < -now.still)
+    fastest = jnp.maximum(solver.fastest, jnp.where(strikes, -speed, 0))
+
+    after = displaced(geometry, dq, dv)
+    rounding = _eps(dt) ** SIMULTANEOUS * (jnp.abs(geometry.rows) @ jnp.abs(dv))[first:]
+    stopped = now.touching & (jnp.abs(after.speed[first:]) <= now.still + rounding)
+    slow = Negligible.of(model, scales, impact.struck, fastest)
+    bouncing = now.touching & ~stopped & slow.includes(after.speed[first:]) & jnp.any(strikes)
+    proposal = _proposed_rest(trigger, now, impact.struck, stopped, bouncing)
+    x = state.x._replace(v=state.x.v + dv, closed=proposal.closed & ~proposal.active)
+    residues = jnp.where(now.own & state.active, trigger.residue, 0)
+    rest, solved = choose_rest(model, x, after, scales, proposal, slow, residues, dt)
+    choices = JumpChoices(impact, rest)
+    end = come_to_rest(model, state, geometry, dq, dv, choices)
+
+    was_closed = jnp.where(now.starting, rest.closed & (trigger.declared != 0), before.x.closed)
+    could_open = jnp.where(now.starting, (trigger.declared == 1) & stopped, was_closed)
+    events = jnp.concatenate([strikes, rest.closed & ~was_closed, could_open & ~rest.closed])
+    dependent = ~impulses.basis & jnp.any(geometry.rows != 0, axis=1)
+    given = trigger.guard < len(model.resets)
+    code = first_failure(
+        check_point(model, state.x, geometry, scales, now.starting, given),
+        inconsistent_state=jnp.any(dependent[:first]),
+        contact_failure=~impulses.solved | ~solved,
+        non_finite=~all_finite(end.x.q, end.x.v, end.tail_end),
+    )
+    solver = solver._replace(
+        p=momentum(model, end.x),
+        predictor=jax.tree.map(jnp.zeros_like, solver.predictor),
+        fastest=fastest,
+        speed_scale=dt * scales.acceleration[first:],
+        force_scale=as_force(geometry, scales.acceleration)[first:],
+    )
+    return Jump(end, choices, solver, events, code)
+
+
+def _eps(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def _situation(model: Model, before: VariationalState, trigger: Trigger) -> _Situation:
+    eps, layout = _eps(trigger.dt), model.layout
+    state = before._replace(x=apply_reset(model, before.x, trigger.guard))
+    geometry = geometry_at(model, state.x)
+    scales = scales_at(model, state.x, geometry, trigger.dt)
+    gap, size, speed = (x[layout.constraints :] for x in (geometry.value, *scales[:2]))
+    starting = trigger.guard == START
+    own = jnp.arange(layout.gaps, dtype=jnp.int32) == trigger.guard - len(model.resets)
+    lenient = state.active | (starting & (trigger.declared != 0))
+    touching = gap <= jnp.where(lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * size
+    touching = jnp.where(own & ~state.active, ~state.resting | (gap <= 0), touching)
+    still = jnp.where(starting & lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * speed
+    return _Situation(state, geometry, scales, starting, own, touching, still)
+
+
+def _proposed_impact(model: Model, now: _Situation) -> Impact:
+    """The contacts that may take an impulse.
+
+    A strike that this event's own contact cannot feel is left out. It fires next, and so keeps
+    its own time in derivatives.
+    """
+    geometry, resting, first = now.geometry, now.state.resting, model.layout.constraints
+    gap, speed, size = (x[first:] for x in (geometry.value, geometry.speed, now.scales.value))
+    pressing = now.touching & (speed <= now.still)
+    involved = coupled(model, geometry, now.own & ~resting, pressing)
+    sunk = now.own | (gap < -4 * _eps(gap) * size)
+    leaving = now.touching & ~resting & sunk & (speed > 0)
+    struck = involved & ~resting & (speed < 0)
+    return Impact(struck, leaving, involved | leaving | (now.touching & resting))
+
+
+def _proposed_rest(
+    trigger: Trigger, now: _Situation, struck: Array, stopped: Array, bouncing: Array
+) -> Rest:
+    """The contacts that may rest, as `choose_rest` takes them."""
+    state = now.state
+    rounding = 32 * _eps(trigger.dt) * (jnp.abs(state.tail_end) + trigger.dt)
+    in_tail = state.in_tail & (state.tail_end - state.x.t > rounding)
+    was_open = jnp.where(now.starting, trigger.declared == 0, ~state.resting & ~struck)
+    opening = was_open | (now.own & state.active)
+    return Rest(stopped & ~in_tail, stopped | bouncing, opening & stopped, bouncing)

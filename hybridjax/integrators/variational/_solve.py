@@ -1,0 +1,201 @@
+"""Solves one variational step, and differentiates it by the implicit function theorem."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Bool, Float
+
+from ...mechanics._dynamics import (
+    constrained_solve,
+    is_regular,
+    mass_matrix,
+    momentum,
+    normals,
+    rate,
+)
+from ...mechanics._state import Point
+from ...mechanics._surfaces import ActiveSet, velocity_scale
+from ...numerics._implicit import implicit
+from ...numerics._linear import diagonal, solve
+from ...numerics._newton import Update, newton
+from ._equations import Equations, Unknowns, end_conditions
+from ._legendre import Stages
+
+_KEEPS_JACOBIAN = 0.01
+"""The most that a correction may be of the one before, for the Jacobian to be kept."""
+
+
+class StepSolution(NamedTuple):
+    """All that a step solves for: its unknowns, then the last impulse and the end's velocity."""
+
+    unknowns: Unknowns
+    impulse: Float[Array, " k"]
+    v: Float[Array, " n"]
+
+
+class SolvedStep(NamedTuple):
+    """A step's solution, and what the solve has shown.
+
+    Attributes:
+        x: Its end.
+        p: The momentum there.
+        solution: The solution of its equations.
+        v_scale: The scales of the rounding errors in the end's velocities.
+        converged: Whether Newton's method reached the root that belongs to the motion.
+        stiffness: How far forces move the step's Jacobian from the inertia. Above one, the step is
+            too long to follow the motion: h ω exceeds 1.4 for the midpoint rule, or 2.4 at order 4.
+        regular: Whether the mass matrix at the end is positive definite.
+    """
+
+    x: Point
+    p: Float[Array, " n"]
+    solution: StepSolution
+    v_scale: Float[Array, " n"]
+    converged: Bool[Array, ""]
+    stiffness: Float[Array, ""]
+    regular: Bool[Array, ""]
+
+
+class _Linearisation(NamedTuple):
+    """What Newton's method takes from the Jacobian.
+
+    Attributes:
+        jacobian: That of the residual, or for a large model its LU factors.
+        p_by_z: That of the end's momentum.
+        forces: Each stage's F.
+        inertia: The diagonal of each stage's ∂P/∂V.
+        stiffness: As in `SolvedStep`.
+    """
+
+    jacobian: Any
+    p_by_z: Float[Array, "n unknowns"]
+    forces: Stages
+    inertia: Stages
+    stiffness: Float[Array, ""]
+
+
+class _Iterate(NamedTuple):
+    """`linear` is kept only for a large model, and `reuses` says whether it is still good."""
+
+    z: Unknowns
+    p: Float[Array, " n"]
+    stiffness: Float[Array, ""]
+    linear: _Linearisation | None
+    reuses: Bool[Array, ""]
+    size: Float[Array, ""]
+
+
+def _linearise(equations: Equations, z: Unknowns) -> tuple[tuple[Array, Array], _Linearisation]:
+    values, (jacobian, p_by_z), (forces, inertia) = equations.linearised(z)
+    departure = jnp.abs(z.like(diagonal(jacobian)).velocities * (1 / inertia) - 1)
+    stiffness = jnp.max(departure) * (2 if len(inertia) == 1 else 4)
+    jacobian = jacobian if equations.active.model.is_small else lu_factor(jacobian)
+    return values, _Linearisation(jacobian, p_by_z, forces, inertia, stiffness)
+
+
+def _improve(equations: Equations, old: _Iterate) -> Update:
+    """One of Newton's steps. A large model keeps its Jacobian while that gains digits quickly."""
+    x, h, z, eps = equations.x, equations.h, old.z, float(jnp.finfo(equations.h.dtype).eps)
+    tolerance = max(equations.scheme.tolerance or 0, eps)
+    if old.linear is None:
+        (residual, p), linear = _linearise(equations, z)
+        correction = solve(linear.jacobian, residual)
+    else:
+        residual, p = equations.discrete_euler_lagrange(z)
+        linear = lax.cond(old.reuses, lambda: old.linear, lambda: _linearise(equations, z)[1])
+        correction = lu_solve(linear.jacobian, residual)
+    z, change = z.like(z.ravel() - correction), z.like(correction).velocities
+
+    def squared(velocities: Array) -> Array:
+        return jnp.sum(jnp.abs(linear.inertia) * velocities**2)
+
+    # Convergence is quadratic, so the error after a correction is about its square.
+    scale = jnp.max(
+        jnp.abs(z.velocities) + jnp.abs(h * linear.forces * (1 / linear.inertia)), axis=0
+    )
+    small = jnp.all(jnp.abs(change) <= tolerance**0.5 * scale)
+    size, whole = squared(change), squared(scale)
+    in_rounding = h * h * size <= (4 * eps) ** 2 * (h * h * whole + squared(x.q))
+    new = old._replace(
+        z=z,
+        p=p - linear.p_by_z @ correction,
+        stiffness=jnp.maximum(old.stiffness, linear.stiffness),
+    )
+    if old.linear is not None:
+        # With an old Jacobian it is only linear.
+        small &= ~old.reuses | (size / old.size * size <= tolerance**2 * whole)
+        quick = size <= _KEEPS_JACOBIAN**2 * jnp.where(old.reuses, old.size, whole)
+        new = new._replace(linear=linear, reuses=quick, size=size)
+    return Update(new, size, small | in_rounding, size <= eps * whole)
+
+
+def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
+    """Solve a step's equations by Newton's method."""
+    linear, zero = None, jnp.zeros_like(equations.h)
+    if not equations.active.model.is_small:
+        linear = jax.tree.map(jnp.zeros_like, jax.eval_shape(_linearise, equations, guess)[1])
+    start = _Iterate(guess, equations.p, zero, linear, jnp.array(False), zero)
+    update = functools.partial(_improve, equations)
+    (z, p, stiffness, *_), converged = newton(update, start, zero.dtype)
+    end = equations.arrival(z.velocities)._replace(v=z.velocities[-1])
+    (v, impulse, mass), inverted = _velocity_of(equations.active, end, p)
+    return SolvedStep(
+        x=end._replace(v=v),
+        p=p + impulse @ normals(equations.active, end),
+        solution=StepSolution(z, impulse, v),
+        v_scale=velocity_scale(mass, v),
+        converged=converged & inverted,
+        stiffness=stiffness,
+        regular=is_regular(mass),
+    )
+
+
+def _velocity_of(active: ActiveSet, x: Point, p: Float[Array, " n"]) -> tuple[Any, Bool[Array, ""]]:
+    """The inverse Legendre transform onto the surfaces: velocity, last impulse and mass matrix."""
+    model, rows, eps = active.model, normals(active, x), float(jnp.finfo(p.dtype).eps)
+
+    def update(iterate: tuple[Array, Array, Array]) -> Update:
+        y = x._replace(v=iterate[0])
+        mass = mass_matrix(model, y)
+        change, impulse = constrained_solve(mass, rows, p - momentum(model, y), -rate(active, y))
+        v = y.v + change
+        miss = momentum(model, y._replace(v=v)) - p - impulse @ rows
+        terms = jnp.abs(mass) @ (jnp.abs(v) + jnp.abs(y.v)) + jnp.abs(p)
+        converged = jnp.all(jnp.abs(miss) <= 32 * eps * (terms + jnp.abs(impulse) @ jnp.abs(rows)))
+        size, whole = (diagonal(mass) @ velocity**2 for velocity in (change, v))
+        return Update((v, impulse, mass), size, converged, size <= eps * whole)
+
+    start = (x.v, jnp.zeros(len(rows), p.dtype), jnp.zeros((p.size, p.size), p.dtype))
+    if model.is_quadratic:
+        return update(start).iterate, jnp.array(True)
+    return newton(update, start, p.dtype)
+
+
+def with_derivative(equations: Equations, known: StepSolution) -> tuple[Point, StepSolution]:
+    """The end of a step whose solution is known, and that solution, made differentiable."""
+    z, impulse, v = known
+    residual, p = equations.discrete_euler_lagrange(z)
+    dz, dp = implicit(_stage_response, (equations, z), residual, (residual, p))
+    z = z.like(z.ravel() + dz)
+    end = equations.arrival(z.velocities)._replace(v=v)
+    conditions = end_conditions(equations.active, end, p + dp, impulse)
+    dv, d_impulse = implicit(_end_response, (equations.active, end), conditions, (v, impulse))
+    return end._replace(v=v + dv), StepSolution(z, impulse + d_impulse, v + dv)
+
+
+def _stage_response(at: tuple[Equations, Unknowns], d_residual: Array) -> tuple[Array, Array]:
+    """The change of the unknowns that cancels one of the residual, and its effect on p₁."""
+    _, (jacobian, p_by_z), _ = at[0].linearised(at[1])
+    dz = -solve(jacobian, d_residual)
+    return dz, p_by_z @ dz
+
+
+def _end_response(at: tuple[ActiveSet, Point], change: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The changes of the velocity and the last impulse that cancel one of `end_conditions`."""
+    (active, end), (d_momentum, d_speed) = at, change
+    mass, rows = mass_matrix(active.model, end), normals(active, end)
+    return constrained_solve(mass, rows, -d_momentum, -d_speed)

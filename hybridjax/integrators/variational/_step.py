@@ -1,0 +1,96 @@
+"""One variational step as the loop sees it: solved, checked, and subdivided if it is too long."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ...mechanics._dynamics import momentum
+from ...mechanics._model import Model
+from ...mechanics._state import Point
+from ...mechanics._surfaces import ActiveSet
+from ...numerics._table import select
+from .._failures import all_finite, first_failure
+from .._guards import Guards
+from .._interface import Span, Step
+from ._collision import discrete_energies
+from ._equations import Equations
+from ._guards import read_guards
+from ._legendre import Scheme
+from ._solve import SolvedStep, StepSolution, solve_step, with_derivative
+from ._state import SolverState, VariationalState
+
+_SHORTEST = 2.0**-20
+"""A step that still fails at this part of a whole one fails for another reason than its length."""
+_HALF = 0.501
+"""The limit after a failed step. Exactly a half could round to three parts."""
+_ACCURATE = 1 / 8
+"""The most stiffness of a subdivided step. Its length is ours to choose, so it should be accurate
+and not merely stable."""
+_CALM = 1 / 40
+"""Stiffness grows as h², so below this a subdivided step could be twice as long."""
+_CALM_STEPS = 16
+"""Subdivided steps keep their length for so long, as steps that vary make the energy drift."""
+
+
+def take_step(
+    scheme: Scheme, model: Model, state: VariationalState, solver: SolverState, span: Span
+) -> Step:
+    """Solve the step, read the guards at its end, and reject it if it is flawed."""
+    h, dt = span.h, span.dt
+    equations = Equations(scheme, ActiveSet(model, state.active), state.x, solver.p, h, dt)
+    solved = solve_step(equations, solver.predictor.guess(equations))
+    end = _arrived(model, state, span, solved.x._replace(t=span.end), solved.solution)
+    guards = read_guards(model, end, solver, solved.v_scale, span)
+    flaw = _flaw(solved, guards, solver.longest < dt)
+    sound = flaw == 0
+
+    onward, again = solver.predictor.after(equations, solved.solution.unknowns, solved.x.v)
+    calm = jnp.where(solved.stiffness < _CALM, solver.calm + 1, 0)
+    return Step(
+        state=end,
+        record=solved.solution,
+        solver=solver._replace(
+            p=solved.p,
+            predictor=select(h != 0, onward, solver.predictor),
+            longest=jnp.where(calm == _CALM_STEPS, 2, 1) * solver.longest,
+            calm=jnp.where(calm == _CALM_STEPS, 0, calm),
+        ),
+        retry=solver._replace(
+            predictor=select(sound & (h != 0), again, solver.predictor),
+            longest=jnp.where(sound, solver.longest, _HALF * h),
+            calm=jnp.where(sound & (calm > 0), solver.calm, 0),
+        ),
+        guards=guards,
+        rejected=~sound,
+        # A new input changes the contact forces, and the rates of guards on velocities.
+        stale=span.new_input & (jnp.any(state.resting) | bool(model.resets)),
+        code=jnp.where(h <= _SHORTEST * dt, flaw, 0),
+    )
+
+
+def replay_step(
+    scheme: Scheme, model: Model, state: VariationalState, span: Span, known: StepSolution
+) -> tuple[VariationalState, StepSolution]:
+    """The step whose solution is known, as a differentiable function."""
+    active, p = ActiveSet(model, state.active), momentum(model, state.x)
+    x, solution = with_derivative(Equations(scheme, active, state.x, p, span.h, span.dt), known)
+    return _arrived(model, state, span, x, solution), solution
+
+
+def _arrived(
+    model: Model, start: VariationalState, span: Span, x: Point, solution: StepSolution
+) -> VariationalState:
+    if start.discrete_energy.size == 0:
+        return start._replace(x=x)
+    _, energy = discrete_energies(model, start.x, span.h, solution.unknowns.velocities[0])
+    return start._replace(x=x, discrete_energy=jnp.stack([energy, span.remaining - span.h]))
+
+
+def _flaw(step: SolvedStep, guards: Guards, subdivided: Bool[Array, ""]) -> Int[Array, ""]:
+    """Why a step cannot be used, as a status code; zero if it can."""
+    return first_failure(
+        0,
+        non_finite=~all_finite(step.x.q, step.x.v, guards.value),
+        singular_mass=~step.regular,
+        no_convergence=~step.converged,
+        step_too_long=step.stiffness > jnp.where(subdivided, _ACCURATE, 1),
+    )

@@ -1,0 +1,56 @@
+"""The scales of rounding errors at an event, and the tolerances that are measured in them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._model import Model
+from ._state import Point
+from ._surfaces import (
+    Geometry,
+    force_magnitude,
+    surface_scales,
+    velocity_scale,
+)
+
+# Each tolerance is a power of epsilon, relative to a `Scales`. The figures are for float64.
+SIMULTANEOUS = 0.8
+"""A gap below this (3e-13) closes with the one that was located: their roundings add up."""
+AS_TYPED = 0.55
+"""A start within this (2e-9) of a surface was meant to be on it: people type ten digits."""
+INSIDE_OBSTACLE = 0.4
+"""A gap below minus this (5e-7) is a mistake, not a rounded number."""
+OFF_CONSTRAINT = 0.25
+"""Within this (1e-4) of a constraint, one linear projection leaves an error of √eps."""
+_GAP_AS_SPEED = 0.15
+"""With `SIMULTANEOUS`, this makes a speed zero if a step moves its gap by a few roundings."""
+
+
+class Scales(NamedTuple):
+    """The scales of the rounding errors in each surface's value, speed and acceleration."""
+
+    value: Float[Array, " surfaces"]
+    speed: Float[Array, " surfaces"]
+    acceleration: Float[Array, " surfaces"]
+
+    @property
+    def lowest_bounce(self) -> Float[Array, " surfaces"]:
+        """The speed of a bounce that rises by 32 roundings of the gap, and can just be seen."""
+        return jnp.sqrt(64 * jnp.finfo(self.value.dtype).eps * self.acceleration * self.value)
+
+
+def scales_at(model: Model, x: Point, geometry: Geometry, dt: Array) -> Scales:
+    """The scales at an event."""
+    value, speed = surface_scales(model, x, velocity_scale(geometry.mass, x.v))
+    acceleration = force_magnitude(model, x) @ jnp.abs(geometry.response)
+    speed += dt * acceleration
+    # A speed is also unknown by the gap's rounding over a step.
+    blurred = speed + value / dt * float(jnp.finfo(dt.dtype).eps) ** _GAP_AS_SPEED
+    return Scales(value + dt * speed, blurred, acceleration)
+
+
+def as_force(geometry: Geometry, acceleration: Array) -> Float[Array, " surfaces"]:
+    """The force on each surface that alone would give it that acceleration."""
+    mobility = jnp.sum(geometry.rows * geometry.response.T, axis=1)
+    return acceleration / jnp.where(mobility > 0, mobility, jnp.inf)

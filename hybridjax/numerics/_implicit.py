@@ -1,0 +1,31 @@
+"""The implicit function theorem, for a root that is already known."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+
+def implicit(
+    response: Callable[[PyTree, PyTree], PyTree], at: PyTree, residual: PyTree, like: PyTree
+) -> PyTree:
+    """Zeros shaped `like` the root. Added to it, they give it its derivative.
+
+    `response(at, d_residual)` is the change of the root that cancels a change of the `residual`.
+    Higher derivatives are right too, if the root in `at` and in `residual` has its own.
+    """
+
+    @eqx.filter_custom_jvp
+    def correction(residual: PyTree, at: PyTree, like: PyTree) -> PyTree:
+        return jax.tree.map(jnp.zeros_like, like)
+
+    @correction.def_jvp
+    def correction_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+        residual, at, like = primals
+        change = eqx.combine(tangents[0], jax.tree.map(jnp.zeros_like, residual))
+        return jax.tree.map(jnp.zeros_like, like), response(at, change)
+
+    return correction(residual, at, like)

@@ -1,0 +1,207 @@
+"""The state of the loop, and its two moves: a trial step, and a jump.
+
+`jax.jit` here lets a run and its derivative share one trace of each.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..integrators._failures import all_finite, first_failure
+from ..integrators._guards import transition_guards
+from ..integrators._interface import START, MethodState, Span, Step, Trigger
+from ..numerics._table import get, select
+from ._log import Tally
+from ._search import MOST_TRIALS, Roles, Search
+from ._tape import NO_GUARD, TO_GRID, TO_INPUT, StepEntry
+from ._task import Task
+
+
+class Counters(NamedTuple):
+    """How far a run is.
+
+    Attributes:
+        grid: The next grid point.
+        inputs: How many of the held inputs have begun.
+        saved: The number of rows saved.
+        entries: The number of steps and jumps taken.
+    """
+
+    grid: Int[Array, ""]
+    inputs: Int[Array, ""]
+    saved: Int[Array, ""]
+    entries: Int[Array, ""]
+
+
+class LoopState(NamedTuple):
+    """All that a run needs to go on, and so also a checkpoint.
+
+    Attributes:
+        state: Where the current step starts.
+        solver: The integrator's solver state.
+        search: What is known of the events in this step.
+        count: How far the run is.
+        tally: The events so far.
+        guard: The guard whose jump is due, `START` or `NO_GUARD`.
+        residue: How far from zero that guard may still be.
+        code: A failure, or zero.
+    """
+
+    state: MethodState
+    solver: PyTree
+    search: Search
+    count: Counters
+    tally: Tally
+    guard: Int[Array, ""]
+    residue: Float[Array, ""]
+    code: Int[Array, ""]
+
+    @classmethod
+    def begin(cls, task: Task) -> "LoopState":
+        """Before anything has happened."""
+        x, zero, dtype = task.start, jnp.int32(0), task.dt.dtype
+        begun = zero if task.hold is None else jnp.sum(task.hold.times <= x.t, dtype=jnp.int32)
+        return cls(
+            *task.method.init(task.model, x),
+            search=Search.begin(Roles.of(task), dtype),
+            count=Counters(zero, begun, zero, zero),
+            tally=Tally.begin(task),
+            guard=jnp.int32(START),
+            residue=jnp.zeros((), dtype),
+            code=task.code,
+        )
+
+    def is_running(self, task: Task) -> Bool[Array, ""]:
+        """Whether the run has neither failed, stopped, nor reached its end."""
+        return (self.code == 0) & ~self.tally.stopped & (self.count.grid <= task.steps)
+
+
+@functools.partial(jax.jit, static_argnames="speculative")
+def try_step(task: Task, loop: LoopState, speculative: bool = False) -> tuple[LoopState, StepEntry]:
+    """Try one length. Keep the step if it reaches its target or an event, with nothing before.
+
+    A `speculative` step is kept at once, so that the next need not wait for the search. The caller
+    rolls it back if the result's `code` is not zero.
+    """
+    roles, count = Roles.of(task), loop.count
+    span, is_whole, to_input = _next_span(task, loop, speculative)
+    step = _take_step(task, loop, span)
+    assert step.guards is not None
+    sound = ~step.rejected
+    allowed = task.model.allowed(step.state.x)
+    search, verdict = loop.search.observe(roles, span.h, step.guards, allowed, span.dt)
+
+    # Row 0 holds the start, so nothing fires before it is saved.
+    hits = verdict.hits & sound & (count.grid > 0)
+    guard = jnp.argmax(jnp.append(hits, True)).astype(jnp.int32)
+    fired = jnp.arange(hits.size, dtype=jnp.int32) == guard
+    jumps = jnp.any(fired & (roles.transitions | roles.contacts))
+    code = first_failure(
+        step.code,
+        zeno=sound & verdict.lost_bounce,
+        max_events=jumps & loop.tally.is_full(task),
+        step_too_long=(count.entries >= task.most_entries) | (search.trials > MOST_TRIALS),
+    )
+    keeps = sound & (code == 0) & verdict.clear & (jnp.any(hits) | is_whole)
+    if speculative:
+        code = (~keeps | jnp.any(hits) | step.stale).astype(code.dtype)
+        sound, keeps, jumps = jnp.array(True), jnp.array(True), jnp.array(False)
+        hits = fired = jnp.zeros_like(hits)
+
+    fires, located = jnp.any(hits), jnp.any(fired & verdict.transversal)
+    arrives = keeps & ~located & (span.h == span.remaining)
+    # After an event on a grid point, the row is saved by a further step of length zero.
+    on_grid, begins = arrives & ~to_input & ~fires, arrives & to_input
+    end = _with_input(task, step.state, count.inputs, begins)
+    search = search.after_firing(roles, fired, hits, step.guards)
+    search = search._replace(stale=(count.grid == 0) | (keeps & (fires | step.stale)))
+    # A rejected step begins again from its start, where the guards may have been forgotten.
+    again = loop.search.moved_on()._replace(stale=loop.search.stale | (loop.search.safe.h > 0))
+    after = LoopState(
+        state=select(keeps, end, loop.state),
+        solver=select(keeps, step.solver, step.retry),
+        search=select(sound, select(keeps, search.moved_on(), search), again),
+        count=Counters(
+            grid=count.grid + on_grid,
+            inputs=count.inputs + begins,
+            saved=count.saved + (on_grid & task.is_saved(count.grid)),
+            entries=count.entries + keeps,
+        ),
+        tally=loop.tally,
+        guard=jnp.where(keeps & jumps, guard, NO_GUARD),
+        residue=jnp.sum(jnp.where(fired, jnp.abs(step.guards.value) + step.guards.tolerance, 0)),
+        code=code,
+    )
+    return after, StepEntry(
+        kind=jnp.where(to_input, TO_INPUT, TO_GRID).astype(jnp.int32),
+        target=jnp.where(to_input, count.inputs, count.grid),
+        guard=jnp.where(located, guard, NO_GUARD),
+        rate=jnp.sum(jnp.where(fired, step.guards.rate, 0)),
+        fraction=jnp.where(arrives, 1, jnp.where(span.h == 0, 0, span.h / span.remaining)),
+        h=span.h,
+        remaining=span.remaining,
+        record=step.record,
+    )
+
+
+@jax.jit
+def take_jump(task: Task, loop: LoopState) -> tuple[LoopState, PyTree, Bool[Array, " sources"]]:
+    """Resolve the event that is due. Also returns the jump's record, and the events to log."""
+    trigger = Trigger(loop.guard, loop.residue, task.declared, task.dt)
+    jump = task.method.jump(task.model, loop.state, loop.solver, trigger)
+    code = first_failure(jump.code, step_too_long=loop.count.entries >= task.most_entries)
+    transitions = jnp.arange(len(task.model.layout.transitions), dtype=jnp.int32) == loop.guard
+    fired = jnp.concatenate([transitions, jump.contact_events]) & (code == 0)
+    tally, failure = loop.tally.after(task, loop.state.x.t, trigger.dt, fired)
+    after = loop._replace(
+        state=jump.state,
+        solver=jump.solver,
+        search=loop.search.after_jump(loop.guard == START),
+        count=loop.count._replace(entries=loop.count.entries + 1),
+        tally=tally,
+        guard=jnp.int32(NO_GUARD),
+        code=failure,
+    )
+    return select(code == 0, after, loop._replace(code=code)), jump.record, fired
+
+
+def _next_span(task: Task, loop: LoopState, speculative: bool) -> tuple[Span, Array, Array]:
+    """The step to try, whether it is a whole one, and whether it heads for a change of input."""
+    search, t = loop.search, loop.state.x.t
+    target, to_input = task.next_target(loop.count.grid, loop.count.inputs)
+    remaining = jnp.where(target - t <= task.time_rounding(target), 0, target - t)
+    h = whole = remaining
+    if not speculative:
+        if (longest := task.method.longest_step(loop.solver)) is not None:
+            whole = jnp.where(remaining > longest, remaining / jnp.ceil(remaining / longest), whole)
+        h = jnp.where(search.stale, 0, jnp.minimum(search.h, whole))
+    arrives = h == remaining
+    end, new_input = jnp.where(arrives, target, t + h), arrives & to_input
+    span = Span(h, remaining, task.dt, end, new_input, search.safe, search.trials, speculative)
+    return span, h == whole, to_input
+
+
+def _take_step(task: Task, loop: LoopState, span: Span) -> Step:
+    """The integrator's step, with what a simple one leaves out."""
+    step = task.method.step(task.model, loop.state, loop.solver, span)
+    if step.guards is None:
+        x = step.state.x._replace(t=span.end)
+        guards = transition_guards(task.model, x, x.closed, span.dt)
+        step = step._replace(
+            state=step.state._replace(x=x),
+            guards=guards,
+            stale=step.stale | span.new_input,
+            code=first_failure(step.code, non_finite=~all_finite(x.q, x.v, guards.value)),
+        )
+    solver, retry = (loop.solver if new is None else new for new in (step.solver, step.retry))
+    return step._replace(solver=solver, retry=retry, rejected=jnp.asarray(step.rejected))
+
+
+def _with_input(task: Task, state: MethodState, row: Array, begins: Array) -> MethodState:
+    if task.hold is None:
+        return state
+    u = get(task.hold.values, jnp.minimum(row, len(task.hold.times) - 1))
+    return state._replace(x=state.x._replace(u=jnp.where(begins, u, state.x.u)))

@@ -1,0 +1,79 @@
+"""What the guards' values and rates at two lengths of a step say about the lengths between."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..integrators._guards import CLEARLY, Probe
+
+_INTERPOLATIONS = 8
+"""A simple root takes fewer trials. Later every other one bisects, for flat or kinked ones."""
+
+
+def resolution(dt: Array) -> Float[Array, ""]:
+    """Lengths this close cannot be told apart, so a sign change between them is the event."""
+    return 8 * jnp.finfo(dt.dtype).eps * dt
+
+
+def crossed(end: Probe, armed: Array, contacts: Array, tolerance: Array) -> Bool[Array, " guards"]:
+    """The guards that are past their event."""
+    return (armed | contacts) & (end.value < _level(armed, tolerance) - tolerance)
+
+
+def may_cross(first: Probe, last: Probe, armed: Array, tolerance: Array) -> Bool[Array, " guards"]:
+    """Whether an armed guard may dip below zero in between, or another rise above it and fall.
+
+    The cubic through both ends stays within its Bézier control values, and a guard that bends
+    one way stays on one side of its two tangents.
+    """
+    width = last.h - first.h
+    a, b, da, db = first.value, last.value, width * first.rate, width * last.rate
+    near, far, margin = a + da * (1 / 3), b - db * (1 / 3), CLEARLY * tolerance
+    tangents_meet_beyond = (b * da - a * db - da * db) < margin * (da - db)
+    dip = (jnp.minimum(near, far) < -margin) & (b >= -tolerance)
+    dip |= (da < 0) & (db > 0) & ((a * db - b * da + da * db) < -margin * (db - da))
+    bump = (near > margin) & (jnp.minimum(far, b) < -margin)
+    bump |= (b <= margin) & (jnp.maximum(near, far) > margin)
+    bump |= (b <= margin) & (da > 0) & (db < 0) & ~tangents_meet_beyond
+    return jnp.where(armed, dip, bump)
+
+
+def next_length(
+    first: Probe,
+    last: Probe,
+    armed: Array,
+    contacts: Array,
+    tolerance: Array,
+    trials: Array,
+    dt: Array,
+) -> Float[Array, ""]:
+    """The length to try between two: the earliest root, or turning point of a suspect guard."""
+    width, level = last.h - first.h, _level(armed, tolerance)
+    turns = first.rate * last.rate < 0
+    turn = jnp.where(turns, jnp.clip(first.rate / (first.rate - last.rate), 0.01, 0.9), 0.5)
+    root = _falling_root(
+        first.value - level, last.value - level, width * first.rate, width * last.rate
+    )
+    useful = (root > 0) & (root < 1) & ((trials < _INTERPOLATIONS) | (trials % 2 == 0))
+    root = jnp.where(crossed(last, armed, contacts, tolerance), jnp.where(useful, root, 0.5), 1)
+    fraction = jnp.min(jnp.where(may_cross(first, last, armed, tolerance), turn, root))
+    least = resolution(dt) / 4
+    inside = jnp.clip(first.h + fraction * width, first.h + least, last.h - least)
+    return jnp.where((fraction < 1) & (width > resolution(dt)), inside, last.h)
+
+
+def _level(armed: Array, tolerance: Array) -> Float[Array, " guards"]:
+    """A contact that starts at zero fires a little below it, so that rounding does not fire it."""
+    return jnp.where(armed, 0, -2 * tolerance)
+
+
+def _falling_root(a: Array, b: Array, da: Array, db: Array) -> Float[Array, " guards"]:
+    """The zero in (0, 1) of the cubic with values `a > 0 > b` and slopes `da`, `db` at 0 and 1."""
+    square = b - a - da
+    spread = jnp.sqrt(da * da - 4 * square * a)
+    root = jnp.where(da > 0, (da + spread) / (-2 * square), 2 * a / (spread - da))
+    cubic = da + db - 2 * (b - a)
+    for _ in range(2):
+        value = a + root * (da + root * (square - cubic + root * cubic))
+        better = root - value / (da + root * (2 * (square - cubic) + 3 * root * cubic))
+        root = jnp.where((better > 0) & (better < 1), better, root)
+    return root

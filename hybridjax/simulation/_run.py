@@ -1,0 +1,74 @@
+"""A whole run as one kernel, with its derivative attached."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Int
+
+from ..integrators._interface import MethodState
+from ..numerics._derivative import derivative
+from ..numerics._kernel import lazy_kernel
+from ..numerics._table import Table, with_reals, zero_tangent
+from ._advance import LoopState
+from ._checkpoints import Baseline, pull_back, push_forward
+from ._log import Tally
+from ._loop import Outputs, run_while
+from ._progress import in_stages
+from ._sweep import Changes
+from ._task import Task
+
+
+class Result(NamedTuple):
+    """What is kept of a run.
+
+    Attributes:
+        final: The last sound state.
+        rows: The saved states, of which the first `count.saved` are in use.
+        log: The events, of which the first `tally.logged` are in use.
+        count: The loop's `Counters`.
+        tally: The events in brief.
+        code: A failure, or zero.
+    """
+
+    final: MethodState
+    rows: Table | None
+    log: Table
+    count: Any
+    tally: Tally
+    code: Int[Array, ""]
+
+
+@eqx.filter_custom_jvp
+def run(task: Task) -> Result:
+    """Simulate. No tape is kept: a derivative takes the steps again, a stretch at a time."""
+
+    def begin(task: Task) -> tuple[LoopState, Outputs]:
+        loop = LoopState.begin(task)
+        return loop, Outputs.for_results(task, loop)
+
+    def result(loop: LoopState, outputs: Any) -> Result:
+        return Result(loop.state, outputs.rows, outputs.log, loop.count, loop.tally, loop.code)
+
+    def to_end(task: Task) -> Result:
+        return result(*in_stages(task, run_while, *begin(task)))
+
+    like = jax.eval_shape(lambda task: result(*begin(task)), task)
+    return lazy_kernel(to_end, task, like, task.model.longest_unrolled)
+
+
+@run.def_jvp
+def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, Result]:
+    (task,), (d_task,) = primals, tangents
+    result = run(task)
+    baseline = Baseline(task, result.count.entries, result.tally.checksum)
+    like = Changes.shaped_like(result.final, result.rows, result.log)
+    d_baseline = Baseline(d_task, None, None)
+    longest = task.model.longest_unrolled
+    changes = derivative(push_forward, pull_back, baseline, d_baseline, like, longest)
+    zeros = jax.tree.map(zero_tangent, result)
+    return result, zeros._replace(
+        final=with_reals(zeros.final, changes.final),
+        rows=zeros.rows and zeros.rows.with_reals(changes.rows),
+        log=zeros.log.with_reals(changes.log),
+    )

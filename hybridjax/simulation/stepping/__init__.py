@@ -1,1 +1,0 @@
-"""Simulation with `Moreau`: time-stepping, with steps cut short where the motion jumps."""
