@@ -26,6 +26,7 @@ nav:
       - api.md
       - file-formats.md
       - performance.md
+      - mathematics.md
       - papers.md
       - layout.md
 
@@ -37,10 +38,11 @@ validation:
   omitted_files: warn
   anchors: warn
 
-hooks: [docs/exports.py]
+hooks: [docs/exports.py, docs/typeset.py]
 
 markdown_extensions:
   - admonition
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}

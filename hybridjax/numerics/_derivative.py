@@ -9,7 +9,7 @@ meets their `while_loop`s.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def derivative(
     Its transpose is `pull_back(point, cotangent, like_tangent)`. The last argument of each gives
     the shapes of its result. In a tangent or a cotangent, `None` stands for zero.
     """
-    leaves, structure = jax.tree.flatten(point)
+    leaves, structure = jax.tree.leaves(point), cast(Any, jax.tree.structure(point))
     changes = structure.flatten_up_to(tangent)
     moved = tuple(i for i, change in enumerate(changes) if change is not None)
     types, results = jax.tree.flatten(jax.tree.map(_type, like))

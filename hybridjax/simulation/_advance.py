@@ -43,7 +43,7 @@ class LoopState(NamedTuple):
         state: Where the current step starts.
         solver: The integrator's solver state.
         search: What is known of the events in this step.
-        count: How far the run is.
+        counters: How far the run is.
         tally: The events so far.
         guard: The guard whose jump is due, `START` or `NO_GUARD`.
         residue: How far from zero that guard may still be.
@@ -53,7 +53,7 @@ class LoopState(NamedTuple):
     state: MethodState
     solver: PyTree
     search: Search
-    count: Counters
+    counters: Counters
     tally: Tally
     guard: Int[Array, ""]
     residue: Float[Array, ""]
@@ -67,7 +67,7 @@ class LoopState(NamedTuple):
         return cls(
             *task.method.init(task.model, x),
             search=Search.begin(Roles.of(task), dtype),
-            count=Counters(zero, begun, zero, zero),
+            counters=Counters(zero, begun, zero, zero),
             tally=Tally.begin(task),
             guard=jnp.int32(START),
             residue=jnp.zeros((), dtype),
@@ -76,7 +76,7 @@ class LoopState(NamedTuple):
 
     def is_running(self, task: Task) -> Bool[Array, ""]:
         """Whether the run has neither failed, stopped, nor reached its end."""
-        return (self.code == 0) & ~self.tally.stopped & (self.count.grid <= task.steps)
+        return (self.code == 0) & ~self.tally.stopped & (self.counters.grid <= task.steps)
 
 
 @functools.partial(jax.jit, static_argnames="speculative")
@@ -86,7 +86,7 @@ def try_step(task: Task, loop: LoopState, speculative: bool = False) -> tuple[Lo
     A `speculative` step is kept at once, so that the next need not wait for the search. The caller
     rolls it back if the result's `code` is not zero.
     """
-    roles, count = Roles.of(task), loop.count
+    roles, count = Roles.of(task), loop.counters
     span, is_whole, to_input = _next_span(task, loop, speculative)
     step = _take_step(task, loop, span)
     assert step.guards is not None
@@ -124,7 +124,7 @@ def try_step(task: Task, loop: LoopState, speculative: bool = False) -> tuple[Lo
         state=select(keeps, end, loop.state),
         solver=select(keeps, step.solver, step.retry),
         search=select(sound, select(keeps, search.moved_on(), search), again),
-        count=Counters(
+        counters=Counters(
             grid=count.grid + on_grid,
             inputs=count.inputs + begins,
             saved=count.saved + (on_grid & task.is_saved(count.grid)),
@@ -152,7 +152,7 @@ def take_jump(task: Task, loop: LoopState) -> tuple[LoopState, PyTree, Bool[Arra
     """Resolve the event that is due. Also returns the jump's record, and the events to log."""
     trigger = Trigger(loop.guard, loop.residue, task.declared, task.dt)
     jump = task.method.jump(task.model, loop.state, loop.solver, trigger)
-    code = first_failure(jump.code, step_too_long=loop.count.entries >= task.most_entries)
+    code = first_failure(jump.code, step_too_long=loop.counters.entries >= task.most_entries)
     transitions = jnp.arange(len(task.model.layout.transitions), dtype=jnp.int32) == loop.guard
     fired = jnp.concatenate([transitions, jump.contact_events]) & (code == 0)
     tally, failure = loop.tally.after(task, loop.state.x.t, trigger.dt, fired)
@@ -160,7 +160,7 @@ def take_jump(task: Task, loop: LoopState) -> tuple[LoopState, PyTree, Bool[Arra
         state=jump.state,
         solver=jump.solver,
         search=loop.search.after_jump(loop.guard == START),
-        count=loop.count._replace(entries=loop.count.entries + 1),
+        counters=loop.counters._replace(entries=loop.counters.entries + 1),
         tally=tally,
         guard=jnp.int32(NO_GUARD),
         code=failure,
@@ -171,7 +171,7 @@ def take_jump(task: Task, loop: LoopState) -> tuple[LoopState, PyTree, Bool[Arra
 def _next_span(task: Task, loop: LoopState, speculative: bool) -> tuple[Span, Array, Array]:
     """The step to try, whether it is a whole one, and whether it heads for a change of input."""
     search, t = loop.search, loop.state.x.t
-    target, to_input = task.next_target(loop.count.grid, loop.count.inputs)
+    target, to_input = task.next_target(loop.counters.grid, loop.counters.inputs)
     remaining = jnp.where(target - t <= task.time_rounding(target), 0, target - t)
     h = whole = remaining
     if not speculative:

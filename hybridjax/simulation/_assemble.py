@@ -37,7 +37,7 @@ def assemble(task: Task, result: Result) -> Trajectory:
         memory=states.memory,
         closed=states.closed,
         **report._asdict(),
-        valid=jnp.arange(len(states.t)) <= result.count.saved,
+        valid=jnp.arange(len(states.t)) <= result.counters.saved,
         final=layout.state(result.final.x),
         events=_events(task, result),
         status=status_of(result.code),
@@ -49,7 +49,7 @@ def _rows(result: Result) -> PyTree:
     """The saved states, with the final one in every row that was not reached."""
     if result.rows is None:
         return jax.tree.map(lambda leaf: leaf[None], result.final)
-    return _padded(result.rows.take(slice(None)), result.count.saved, result.final)
+    return _padded(result.rows.take(slice(None)), result.counters.saved, result.final)
 
 
 def _padded(rows: PyTree, count: Int[Array, ""], filler: PyTree) -> PyTree:

@@ -1,5 +1,7 @@
 """What the guards' values and rates at two lengths of a step say about the lengths between."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -14,7 +16,7 @@ def resolution(dt: Array) -> Float[Array, ""]:
     return 8 * jnp.finfo(dt.dtype).eps * dt
 
 
-def crossed(end: Probe, armed: Array, contacts: Array, tolerance: Array) -> Bool[Array, " guards"]:
+def crossed(end: Probe, armed: Array, contacts: Any, tolerance: Array) -> Bool[Array, " guards"]:
     """The guards that are past their event."""
     return (armed | contacts) & (end.value < _level(armed, tolerance) - tolerance)
 
@@ -41,7 +43,7 @@ def next_length(
     first: Probe,
     last: Probe,
     armed: Array,
-    contacts: Array,
+    contacts: Any,
     tolerance: Array,
     trials: Array,
     dt: Array,

@@ -47,7 +47,7 @@ def push_forward(baseline: Baseline, change: Baseline, like: Changes) -> Changes
     def advance(carry: tuple[LoopState, Row], tables: Changes, _: Array) -> tuple[tuple, Changes]:
         loop, d_state = carry
         after, tape = _segment(task, loop)
-        length = after.count.entries - loop.count.entries
+        length = after.counters.entries - loop.counters.entries
         d_state, tables = sweep_forwards(task, tape, length, d_task, d_state, write, tables)
         return (after, d_state), tables
 
@@ -90,7 +90,7 @@ def pull_back(baseline: Baseline, given: Changes, like: Baseline) -> Baseline:
         after, tape = _segment(task, now.loop)
         ended = ~after.is_running(task)
         sweeps = ended | (now.segment == now.due)
-        length = jnp.where(sweeps & live, after.count.entries - now.loop.count.entries, 0)
+        length = jnp.where(sweeps & live, after.counters.entries - now.loop.counters.entries, 0)
         totals, inputs = sweep_backwards(task, tape, length, given, now.totals, inputs)
 
         latest, _ = checkpoints.read(now.top)
@@ -152,10 +152,10 @@ def _segment(task: Task, loop: LoopState) -> tuple[LoopState, Tape]:
 
     The sweeps are smooth in the tape, and the tape has a derivative, so higher orders follow.
     """
-    capacity, origin = _capacity(task), loop.count.entries
+    capacity, origin = _capacity(task), loop.counters.entries
     outputs = Outputs(tape=empty_tape(task, loop, capacity), origin=origin)
     loop, outputs = run_while(
-        task, lambda now: now.count.entries - origin < capacity, loop, outputs
+        task, lambda now: now.counters.entries - origin < capacity, loop, outputs
     )
     assert outputs.tape is not None
     return loop, outputs.tape
@@ -171,7 +171,10 @@ def _segment_jvp(primals: Any, tangents: Any) -> Any:
         return tuple(put(t, i, [row]) for t, row in zip(tables, (d_before, *d_entry), strict=True))
 
     d_after, d_tape = jax.tree.map(zero_tangent, (after, tape))
-    length, tables = after.count.entries - loop.count.entries, tuple(t.reals for t in d_tape[1:])
+    length, tables = (
+        after.counters.entries - loop.counters.entries,
+        tuple(t.reals for t in d_tape[1:]),
+    )
     d_state, tables = sweep_forwards(task, tape, length, d_task, d_state, write, tables)
     d_tape = Tape(d_tape.headers, *map(Table.with_reals, d_tape[1:], tables))
     return (after, tape), (d_after._replace(state=with_reals(d_after.state, d_state)), d_tape)

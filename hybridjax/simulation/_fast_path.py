@@ -37,13 +37,13 @@ def _in_regime(
     at_rest = search.moved_on()._replace(stale=jnp.array(False), rising=search.rising & False)
 
     def changing(loop: LoopState) -> tuple:
-        return loop.state, loop.solver, loop.count, loop.search.safe[1:], loop.search.armed
+        return loop.state, loop.solver, loop.counters, loop.search.safe[1:], loop.search.armed
 
     def merged(base: LoopState, changes: tuple) -> LoopState:
         state, solver, count, (value, rate), armed = changes
         safe = base.search.safe._replace(value=value, rate=rate)
         search = base.search._replace(safe=safe, armed=armed)
-        return base._replace(state=state, solver=solver, count=count, search=search)
+        return base._replace(state=state, solver=solver, counters=count, search=search)
 
     def step(carry: tuple, outputs: Any, live: Array) -> tuple[tuple, Any]:
         *_, earlier, changes = carry

@@ -43,8 +43,8 @@ class Outputs(NamedTuple):
 
     def after_step(self, before: LoopState, after: LoopState, entry: StepEntry) -> "Outputs":
         """With a trial step."""
-        rows = self.rows and self.rows.write(before.count.saved, after.state)
-        header = Header(entry.kind, before.count.saved, after.count.saved)
+        rows = self.rows and self.rows.write(before.counters.saved, after.state)
+        header = Header(entry.kind, before.counters.saved, after.counters.saved)
         return self._replace(rows=rows, tape=self._taped(before, header, "steps", entry))
 
     def after_jump(
@@ -60,7 +60,7 @@ class Outputs(NamedTuple):
     def _taped(self, before: LoopState, header: Header, table: str, entry: PyTree) -> Tape | None:
         if self.tape is None or self.origin is None:
             return None
-        row, parts = before.count.entries - self.origin, {"headers": header, table: entry}
+        row, parts = before.counters.entries - self.origin, {"headers": header, table: entry}
         parts["states"] = before.state
         written = {name: getattr(self.tape, name).write(row, part) for name, part in parts.items()}
         return self.tape._replace(**written)

@@ -24,9 +24,9 @@ class Result(NamedTuple):
 
     Attributes:
         final: The last sound state.
-        rows: The saved states, of which the first `count.saved` are in use.
+        rows: The saved states, of which the first `counters.saved` are in use.
         log: The events, of which the first `tally.logged` are in use.
-        count: The loop's `Counters`.
+        counters: The loop's `Counters`.
         tally: The events in brief.
         code: A failure, or zero.
     """
@@ -34,7 +34,7 @@ class Result(NamedTuple):
     final: MethodState
     rows: Table | None
     log: Table
-    count: Any
+    counters: Any
     tally: Tally
     code: Int[Array, ""]
 
@@ -48,7 +48,7 @@ def run(task: Task) -> Result:
         return loop, Outputs.for_results(task, loop)
 
     def result(loop: LoopState, outputs: Any) -> Result:
-        return Result(loop.state, outputs.rows, outputs.log, loop.count, loop.tally, loop.code)
+        return Result(loop.state, outputs.rows, outputs.log, loop.counters, loop.tally, loop.code)
 
     def to_end(task: Task) -> Result:
         return result(*in_stages(task, run_while, *begin(task)))
@@ -61,7 +61,7 @@ def run(task: Task) -> Result:
 def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, Result]:
     (task,), (d_task,) = primals, tangents
     result = run(task)
-    baseline = Baseline(task, result.count.entries, result.tally.checksum)
+    baseline = Baseline(task, result.counters.entries, result.tally.checksum)
     like = Changes.shaped_like(result.final, result.rows, result.log)
     d_baseline = Baseline(d_task, None, None)
     longest = task.model.longest_unrolled

@@ -205,7 +205,13 @@ def _roll_out(problem: ControlProblem, control: Any, steps: int) -> Trajectory:
     longest = problem.duration[1] if isinstance(problem.duration, tuple) else problem.duration
     system, start = problem.system, problem.start
     return simulate(
-        system, start, start.t + longest, steps=steps, method=MIDPOINT, control=control, throw=False
+        system,
+        start,
+        start.t + longest,
+        steps=steps,
+        method=Variational(order=2),
+        control=control,
+        throw=False,
     )
 
 

@@ -39,7 +39,8 @@ def read_guards(
     margin, touching = contacts.margin, step.end.touching
     margin = jnp.where(x.closed, margin, jnp.where(step.choices.resting, -margin, jnp.abs(margin)))
     value, tolerance, watched = (_where_rough(model, y) for y in stops[1:])
-    slips = Guards.of(value, *[jnp.zeros_like(value)] * 3, dt)._replace(tolerance=tolerance)
+    zeros = jnp.zeros_like(value)
+    slips = Guards.of(value, zeros, zeros, zeros, dt)._replace(tolerance=tolerance)
     guards = Guards.joined(
         _transitions(model, x, acceleration, v_scale, dt),
         gaps._replace(
