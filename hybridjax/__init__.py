@@ -10,8 +10,10 @@ from .control._problem import ControlProblem as ControlProblem
 from .control.dmoc._dmoc import DMOC as DMOC
 from .control.dmoc._search import search_sequences as search_sequences
 from .control.shooting._shooting import Shooting as Shooting
-from .integrators._moreau import Moreau as Moreau
-from .integrators._variational import Variational as Variational
+from .integrators._interface import AbstractIntegrator as AbstractIntegrator
+from .integrators._interface import Step as Step
+from .integrators.moreau._method import Moreau as Moreau
+from .integrators.variational._method import Variational as Variational
 from .mechanics._hold import Hold as Hold
 from .mechanics._pen import Pen as Pen
 from .mechanics._state import State as State

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from ...integrators.variational._method import Variational
 from ...mechanics._checks import is_concrete
 from ...mechanics._layout import Layout
 from ...mechanics._state import in_precision
@@ -23,7 +24,6 @@ from ...simulation._trajectory import Trajectory
 from .._optimize import Guess, Transcription, snapshot_of_guess
 from .._plan import EventSequence, Plan, plan_status
 from .._problem import ControlProblem, snapshot_of
-from ._equations import MIDPOINT
 from ._guess import draw_noise
 from ._program import Program
 from ._readout import read_out

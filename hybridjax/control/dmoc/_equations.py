@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...integrators._variational import Variational, legendre_transforms
+from ...integrators.variational._legendre import MIDPOINT, legendre_transforms
 from ...mechanics._dynamics import (
     Surfaces,
     momentum,

@@ -6,11 +6,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...integrators._failures import first_failure
 from ...mechanics._dynamics import energy
 from ...mechanics._hold import Hold
 from ...mechanics._state import Point
 from ...simulation._events import Events
-from ...simulation._status import first_failure, status_of
+from ...simulation._status import status_of
 from ...simulation._trajectory import Trajectory
 from ._equations import contact_forces
 from ._nodes import Phase, take

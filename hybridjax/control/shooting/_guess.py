@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...integrators._moreau import site_dynamics
 from ...mechanics._hold import Hold
+from ...mechanics._sites import site_dynamics
 from ...mechanics._state import Point, State
 from ...numerics.optimisers._box_step import Vector
 from ...simulation._trajectory import Trajectory

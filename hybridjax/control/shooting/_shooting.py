@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...integrators._moreau import Moreau
-from ...integrators._variational import Variational
+from ...integrators.moreau._method import Moreau
+from ...integrators.variational._method import Variational
 from ...mechanics._checks import is_concrete
 from ...numerics._table import select
 from ...numerics.optimisers import _augmented_lagrangian as augmented
