@@ -21,23 +21,20 @@ Q = np.array([-0.08, 0.1])
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad])
-def test_a_small_models_loops_are_single_kernels(transform):
-    text = jax.jit(transform(final_angle)).lower(Q).compile().as_text()
-    assert "custom-call" not in text
-    assert " while(" not in text[text.index("\nENTRY") :]
-    assert "xla_cpu_small_call" in text
+def test_the_loops_are_machine_code(transform):
+    text = jax.jit(transform(final_angle)).lower(Q).as_text()
+    assert "custom_call @hybridjax_" in text
+    assert "stablehlo.while" not in text
 
 
-def test_steps_among_many_gaps_call_no_library():
+def test_steps_among_many_gaps_are_machine_code():
     def final(v):
         settings = {"method": MIDPOINT, "save_every": None, "throw": False}
-        return hj.simulate(Polygon(20), hj.State([0, 0], v), 2.5, 0.1, **settings).final.q
+        return hj.simulate(Polygon(200), hj.State([0, 0], v), 2.5, 0.1, **settings).final.q
 
-    program = jax.jit(final).lower(Q).compile()
-    in_steps = [line for line in program.as_text().splitlines() if "while/body/while" in line]
-    assert in_steps
-    assert not any("kCustom" in line or "custom-call" in line for line in in_steps)
-    np.testing.assert_allclose(program(np.array([1.0, 0.0])), [-0.5, 0], atol=1e-14)
+    program = jax.jit(final).lower(Q)
+    assert "stablehlo.while" not in program.as_text()
+    np.testing.assert_allclose(program.compile()(np.array([1.0, 0.0])), [-0.5, 0], atol=1e-14)
 
 
 def test_memory_does_not_grow_with_the_steps():

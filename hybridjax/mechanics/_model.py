@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..numerics._linear import UNROLLED
 from ..numerics._traced import Traced
-from ..numerics.scalar._emit import ANY_LENGTH, SHORT
 from ._checks import has_friction, naming_contacts, per_gap, shaped, vector, within_bounds
 from ._friction import Coulomb
 from ._layout import Layout
@@ -116,18 +114,6 @@ class Model(eqx.Module):
     def is_quadratic(self) -> bool:
         """Whether the mass matrix is known not to depend on the velocities."""
         return self.lagrangian.degree(Point._fields.index("v")) <= 2
-
-    @property
-    def is_small(self) -> bool:
-        """Whether its linear systems are solved without LAPACK."""
-        return self.layout.dimension <= UNROLLED
-
-    @property
-    def longest_unrolled(self) -> int:
-        """The longest axis that a kernel should write out as scalars. Many gaps stay an array."""
-        if not self.is_small:
-            return SHORT
-        return ANY_LENGTH if self.layout.gaps <= 12 else self.layout.gaps - 1
 
 
 def reads(function: Traced, field: str) -> bool:

@@ -14,7 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ._linear import UNROLLED, solve
+from ._linear import solve
+
+_MOST_DENSE = 16
+"""Up to so many impulses, their own Jacobian is cheaper to eliminate than the condensed one."""
 
 Sites = Float[Array, "sites width"]
 Linear = Callable[[Sites], Sites]
@@ -135,7 +138,7 @@ def linearised(cones: Cones, impulses: Sites, modes: Modes) -> tuple[Linear, Lin
     Redundant rows make it singular, so the inverse is that of the Jacobian plus √eps.
     """
     shift = float(jnp.finfo(impulses.dtype).eps) ** 0.5
-    return (_dense if impulses.size <= UNROLLED else _condensed)(cones, impulses, modes, shift)
+    return (_dense if impulses.size <= _MOST_DENSE else _condensed)(cones, impulses, modes, shift)
 
 
 def _dense(cones: Cones, impulses: Sites, modes: Modes, shift: float) -> tuple[Linear, Linear]:

@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from ._kernel import lazy_kernel
+from ..compiler._kernel import lazy_kernel
 
 Positions = tuple[int, ...]
 
@@ -29,7 +29,6 @@ def derivative(
     point: PyTree,
     tangent: PyTree,
     like: PyTree,
-    longest: int,
 ) -> PyTree:
     """`push_forward(point, tangent, like)`, as a kernel that is traced only if it is used.
 
@@ -40,7 +39,7 @@ def derivative(
     changes = structure.flatten_up_to(tangent)
     moved = tuple(i for i, change in enumerate(changes) if change is not None)
     types, results = jax.tree.flatten(jax.tree.map(_type, like))
-    function = _Function(push_forward, pull_back, structure, results, tuple(types), longest)
+    function = _Function(push_forward, pull_back, structure, results, tuple(types))
     form = _Form(function, tuple(map(_type, leaves)), (moved,), None, tuple(range(len(types))))
     return jax.tree.unflatten(
         results, _form_p.bind(*leaves, *(changes[i] for i in moved), form=form)
@@ -54,7 +53,6 @@ class _Function:
     point: Any
     results: Any
     result_types: tuple[Any, ...]
-    longest: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +123,7 @@ def _evaluate(form: _Form, args: Sequence[Array]) -> list[Array]:
 def _as_kernel(*args: Array, form: _Form) -> list[Array]:
     def run(*args: Array) -> list[Array]:
         member = functools.partial(_evaluate, form)
-        return lazy_kernel(member, args, form.open_types, form.function.longest)
+        return lazy_kernel(member, args, form.open_types)
 
     for _, mapped in reversed(form.batches):
         flags = mapped + (True,) * (len(args) - len(mapped))

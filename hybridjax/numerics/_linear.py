@@ -1,8 +1,8 @@
 """Dense linear solves that stay inside a compiled loop.
 
-A LAPACK call keeps XLA from compiling a loop into one kernel, so small systems are eliminated
-in plain arithmetic. There is no pivoting: order the unknowns so that the leading blocks are
-regular (mass matrix first, multipliers last).
+They are primitives, which a kernel compiles into an elimination that skips the matrix's zeros.
+There is no pivoting: order the unknowns so that the leading blocks are regular (mass matrix first,
+multipliers last).
 """
 
 from typing import Any
@@ -14,10 +14,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-UNROLLED = 16
-"""The largest system whose elimination a kernel writes out in full."""
-LOOPED = 32
-"""The largest system that is solved without LAPACK."""
+_LOOPED = 32
+"""The largest system that array code solves without LAPACK, whose calls cost more than that."""
 
 
 def solve(matrix: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
@@ -30,17 +28,11 @@ def solve(matrix: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float[Array
 
 
 def pivots(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
-    """The pivots of a symmetric matrix: all positive exactly when it is positive definite."""
-    if matrix.shape[0] > UNROLLED:
-        return jnp.diagonal(jnp.linalg.cholesky(matrix)) ** 2
-    found = []
-    while size := matrix.shape[0]:
-        top, below = lax.split(matrix, (1, size - 1), axis=0)
-        pivot, row = lax.split(top, (1, size - 1), axis=1)
-        column, rest = lax.split(below, (1, size - 1), axis=1)
-        matrix = rest - column * (row * (1 / pivot))
-        found.append(pivot)
-    return jnp.concatenate(found, axis=1)[0]
+    """The pivots of a symmetric matrix: all positive exactly when it is positive definite.
+
+    They have no derivative.
+    """
+    return _pivots_p.bind(lax.stop_gradient(matrix))
 
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -50,7 +42,7 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
 
 def _eliminate(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
     size = matrix.shape[0]
-    if size > LOOPED:
+    if size > _LOOPED:
         return jnp.linalg.solve(matrix, rhs)
 
     def clear_column(i: Any, table: Array) -> Array:
@@ -63,7 +55,16 @@ def _eliminate(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[A
     return lax.fori_loop(0, size, clear_column, table, unroll=size <= 2)[:, size:]
 
 
-# A primitive, so that derivatives are solves too, and kernels can use the matrix's zeros.
+def _pivots_of(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    if matrix.shape[0] > _LOOPED:
+        return jnp.diagonal(jnp.linalg.cholesky(matrix)) ** 2
+
+    def clear_column(table: Array, i: Array) -> tuple[Array, Array]:
+        return table - table[:, i, None] * (table[i] * (1 / table[i, i])), table[i, i]
+
+    return lax.scan(clear_column, matrix, jnp.arange(len(matrix)), unroll=len(matrix) <= 2)[1]
+
+
 def _on_arrays(matrix: Array, rhs: Array) -> Array:
     return jnp.vectorize(_eliminate, signature="(n,n),(n,k)->(n,k)")(matrix, rhs)
 
@@ -100,3 +101,13 @@ mlir.register_lowering(_solve_p, mlir.lower_fun(_on_arrays, multiple_results=Fal
 ad.primitive_jvps[_solve_p] = _jvp
 ad.primitive_transposes[_solve_p] = _transpose
 batching.primitive_batchers[_solve_p] = _batch
+
+_pivots_on_arrays = jnp.vectorize(_pivots_of, signature="(n,n)->(n)")
+_pivots_p = Primitive("hybridjax_pivots")
+_pivots_p.def_impl(jax.jit(_pivots_on_arrays))
+_pivots_p.def_abstract_eval(lambda matrix: jax.core.ShapedArray(matrix.shape[:-1], matrix.dtype))
+mlir.register_lowering(_pivots_p, mlir.lower_fun(_pivots_on_arrays, multiple_results=False))
+batching.primitive_batchers[_pivots_p] = lambda args, axes: (
+    _pivots_p.bind(jnp.moveaxis(args[0], axes[0], 0)),
+    0,
+)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
+from ..compiler._kernel import kernel
 from ..mechanics._dynamics import energy
-from ..numerics._kernel import kernel
 from ..numerics._table import select
 from ._events import Events
 from ._run import Result
@@ -25,7 +25,7 @@ def assemble(task: Task, result: Result) -> Trajectory:
     def for_each_row(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree) -> PyTree:
         # A failed run's rows may be NaN, which would reach the gradient that a batch shares.
         inputs = select(result.code == 0, (shared, rows), lax.stop_gradient((shared, rows)))
-        return jax.vmap(kernel(function, task.model.longest_unrolled), (None, 0))(*inputs)
+        return jax.vmap(kernel(function), (None, 0))(*inputs)
 
     report = for_each_row(lambda both, row: both[0].report(both[1], row), (task.method, task.model))
     return Trajectory(

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Int
 
+from ..compiler._kernel import lazy_kernel
 from ..integrators._interface import MethodState
 from ..numerics._derivative import derivative
-from ..numerics._kernel import lazy_kernel
 from ..numerics._table import Table, with_reals, zero_tangent
 from ._advance import LoopState
 from ._checkpoints import Baseline, pull_back, push_forward
@@ -54,7 +54,7 @@ def run(task: Task) -> Result:
         return result(*in_stages(task, run_while, *begin(task)))
 
     like = jax.eval_shape(lambda task: result(*begin(task)), task)
-    return lazy_kernel(to_end, task, like, task.model.longest_unrolled)
+    return lazy_kernel(to_end, task, like)
 
 
 @run.def_jvp
@@ -64,8 +64,7 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, Resul
     baseline = Baseline(task, result.counters.entries, result.tally.checksum)
     like = Changes.shaped_like(result.final, result.rows, result.log)
     d_baseline = Baseline(d_task, None, None)
-    longest = task.model.longest_unrolled
-    changes = derivative(push_forward, pull_back, baseline, d_baseline, like, longest)
+    changes = derivative(push_forward, pull_back, baseline, d_baseline, like)
     zeros = jax.tree.map(zero_tangent, result)
     return result, zeros._replace(
         final=with_reals(zeros.final, changes.final),

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._dynamics import (
@@ -64,7 +63,7 @@ class _Linearisation(NamedTuple):
     """What Newton's method takes from the Jacobian.
 
     Attributes:
-        jacobian: That of the residual, or for a large model its LU factors.
+        jacobian: That of the residual, or for a large model its inverse.
         p_by_z: That of the end's momentum.
         forces: Each stage's F.
         inertia: The diagonal of each stage's ∂P/∂V.
@@ -89,11 +88,17 @@ class _Iterate(NamedTuple):
     size: Float[Array, ""]
 
 
+def _keeps_jacobian(z: Unknowns) -> bool:
+    """Beyond 16 coordinates, a Jacobian costs more than the iterations that it saves."""
+    return z.velocities.shape[1] > 16
+
+
 def _linearise(equations: Equations, z: Unknowns) -> tuple[tuple[Array, Array], _Linearisation]:
     values, (jacobian, p_by_z), (forces, inertia) = equations.linearised(z)
     departure = jnp.abs(z.like(diagonal(jacobian)).velocities * (1 / inertia) - 1)
     stiffness = jnp.max(departure) * (2 if len(inertia) == 1 else 4)
-    jacobian = jacobian if equations.active.model.is_small else lu_factor(jacobian)
+    if _keeps_jacobian(z):
+        jacobian = solve(jacobian, jnp.eye(len(jacobian), dtype=jacobian.dtype))
     return values, _Linearisation(jacobian, p_by_z, forces, inertia, stiffness)
 
 
@@ -107,7 +112,7 @@ def _improve(equations: Equations, old: _Iterate) -> Update:
     else:
         residual, p = equations.discrete_euler_lagrange(z)
         linear = lax.cond(old.reuses, lambda: old.linear, lambda: _linearise(equations, z)[1])
-        correction = lu_solve(linear.jacobian, residual)
+        correction = linear.jacobian @ residual
     z, change = z.like(z.ravel() - correction), z.like(correction).velocities
 
     def squared(velocities: Array) -> Array:
@@ -136,7 +141,7 @@ def _improve(equations: Equations, old: _Iterate) -> Update:
 def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
     """Solve a step's equations by Newton's method."""
     linear, zero = None, jnp.zeros_like(equations.h)
-    if not equations.active.model.is_small:
+    if _keeps_jacobian(guess):
         linear = jax.tree.map(jnp.zeros_like, jax.eval_shape(_linearise, equations, guess)[1])
     start = _Iterate(guess, equations.p, zero, linear, jnp.array(False), zero)
     update = functools.partial(_improve, equations)

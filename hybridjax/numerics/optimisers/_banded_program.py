@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._kernel import kernel
+from ...compiler._kernel import kernel
 
-_SCALAR = 32
-"""The most variables of a link that is compiled as scalar code."""
 _UNROLLED = 48
 """Up to this many rows, a sum of outer products beats a batch of tiny matrix products."""
 
@@ -188,5 +186,4 @@ def _derivatives(
 
 def _over_links(task: Any, kind: Links, shared: PyTree, pair: Array, *arguments: Array) -> Any:
     one = functools.partial(task, kind.function, shared)
-    # Scalar code skips the many zeros of a link's derivatives, but is slow to compile if wide.
-    return jax.vmap(kernel(one) if pair.shape[1] <= _SCALAR else one)(kind.data, pair, *arguments)
+    return jax.vmap(kernel(one))(kind.data, pair, *arguments)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ...compiler._kernel import kernel
 from ...mechanics._checks import check_state, check_system, is_concrete
 from ...mechanics._dynamics import energy
 from ...mechanics._hold import Hold
@@ -17,7 +18,6 @@ from ...mechanics._model import Feedback, Model
 from ...mechanics._snapshot import snapshot
 from ...mechanics._state import Point, State
 from ...mechanics._system import System, with_parameters
-from ...numerics._kernel import kernel
 from ...simulation._grid import count_steps, positive_integer
 from .._orbit import Orbit, OrbitStatus
 from .._settings import OrbitSettings, Packed
@@ -126,7 +126,7 @@ def _if_found(status: OrbitStatus, tree: PyTree) -> PyTree:
 @eqx.filter_custom_jvp
 def _solve(problem: Problem, options: SearchOptions) -> tuple[Cycle, OrbitStatus, Array]:
     # As a kernel, each member of a batch on a CPU takes only the iterations that it needs.
-    run = kernel(lambda system, *rest: search(system.unpack(), *rest), longest=0)
+    run = kernel(lambda system, *rest: search(system.unpack(), *rest))
     return run(*problem, options)
 
 

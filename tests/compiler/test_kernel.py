@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from hybridjax.numerics._kernel import kernel
+from hybridjax.compiler._kernel import kernel
 from hybridjax.numerics._linear import pivots, solve
 
 X = np.random.default_rng(0).uniform(0.1, 0.9, (3, 4))
@@ -62,27 +62,9 @@ def test_operations_that_simplify_away_compile(function):
     assert_same(jax.jit(lambda x: kernel(function)(i, x))(x), function(i, x))
 
 
-def test_partly_scalar_code_equals_array_code():
-    def in_loops(x):
-        def inner(_, y):
-            return jnp.cos(y @ x.T @ x) + y[0, 0]
-
-        return lax.fori_loop(0, 2, lambda _, y: lax.fori_loop(0, 2, inner, y), x)
-
-    for function in (many_primitives, in_loops):
-        assert_same(jax.jit(kernel(function, longest=3))(X), jax.jit(function)(X))
-
-
-def test_the_sine_of_a_whole_array_is_evaluated_once():
-    def uses(x):
-        return jnp.sin(x) * x[:, None], jnp.sin(x) + x, jnp.sum(jnp.sin(x) * x)
-
-    assert jax.jit(kernel(uses)).lower(np.ones(40)).compile().as_text().count(" sine(") == 1
-
-
 def test_an_exported_kernel_equals_array_code():
     exported = jax.export.export(jax.jit(kernel(many_primitives)))(X)
-    assert "fusion" not in exported.mlir_module()
+    assert "@hybridjax_" not in exported.mlir_module()
     assert_same(exported.call(X), jax.jit(many_primitives)(X))
 
 

@@ -1,15 +1,12 @@
 """Functions that are compiled as one unit, in the form that suits each backend.
 
-A kernel is opaque to JAX's transformations and is traced only when it is lowered. On a CPU it
-becomes scalar code, and the members of a batch run one after another, so each pays only for the
-branches and iterations that it takes. Elsewhere it is the plain array code under `vmap`.
+A kernel is opaque to JAX's transformations, which only note its batch axes and derivatives. What
+is left when it is lowered is a function of one batch member, which `_lowering` compiles.
 """
 
-import contextlib
 import dataclasses
 import functools
-import gc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -20,16 +17,13 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .scalar._emit import ANY_LENGTH, scalarised
-
-Flat = Callable[..., Sequence[Any]]
+from ._lowering import Axes, Flat, as_array_code, for_cpu
 
 
-def kernel(function: Callable[..., PyTree], longest: int = ANY_LENGTH) -> Callable[..., PyTree]:
-    """`function` of pytrees of small arrays, as a kernel. Use it under `jit`.
+def kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function` of pytrees of arrays, as a kernel. Use it under `jit`.
 
-    Derivatives are kernels too; reverse mode recomputes `function`. Arrays with an axis of over
-    `longest` are not taken apart into scalars. At zero it is left as it is.
+    Derivatives are kernels too; reverse mode recomputes `function`.
     """
 
     def call(*args: PyTree) -> PyTree:
@@ -44,74 +38,36 @@ def kernel(function: Callable[..., PyTree], longest: int = ANY_LENGTH) -> Callab
             return jax.core.eval_jaxpr(jaxpr, flat[:count], *flat[count:])
 
         jaxpr = closed.jaxpr
-        program = _Program(lambda _: run, _types(shapes), longest)
+        program = _Program(run, _types(shapes))
         results = _bind(program, [*closed.consts, *jax.tree.leaves(arrays)])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
 
 
-def lazy_kernel(
-    function: Callable[[PyTree], PyTree], arg: PyTree, like: PyTree, longest: int
-) -> PyTree:
+def lazy_kernel(function: Callable[[PyTree], PyTree], arg: PyTree, like: PyTree) -> PyTree:
     """`function(arg)`, shaped `like`, never traced if it is not used. It must capture no tracer."""
     leaves, structure = jax.tree.flatten(arg)
 
     def run(*flat: Array) -> list[Array]:
         return jax.tree.leaves(function(jax.tree.unflatten(structure, flat)))
 
-    results = _bind(_Program(lambda _: run, _types(like), longest), leaves)
-    return jax.tree.unflatten(jax.tree.structure(like), results)
-
-
-def linear_kernel(
-    forward: Callable[[PyTree, PyTree, bool], PyTree],
-    backward: Callable[[PyTree, PyTree, bool], PyTree],
-    point: PyTree,
-    tangent: PyTree,
-    like: PyTree,
-    longest: int,
-) -> PyTree:
-    """`forward(point, tangent, bounded)`, linear in `tangent`, whose transpose is `backward`.
-
-    Only the direction that is used gets traced. `bounded` is true when the call is itself
-    differentiated in reverse mode, and so must do without `while_loop`.
-    """
-    fixed, point_structure = jax.tree.flatten(point)
-
-    def flat(function: Callable[..., PyTree], example: PyTree) -> Callable[[bool], Flat]:
-        structure = jax.tree.structure(example)
-
-        def run(bounded: bool, *args: Array) -> list[Array]:
-            point = jax.tree.unflatten(point_structure, args[:count])
-            return jax.tree.leaves(
-                function(point, jax.tree.unflatten(structure, args[count:]), bounded)
-            )
-
-        return lambda bounded: functools.partial(run, bounded)
-
-    count = len(fixed)
-    program = _Program(
-        flat(forward, tangent), _types(like), longest, flat(backward, like), _types(tangent)
-    )
-    results = _bind(program, [*fixed, *jax.tree.leaves(tangent)])
+    results = _bind(_Program(run, _types(like)), leaves)
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Program:
-    """A flat function `run(bounded)` of one batch member, and the batch axes around it.
+    """A flat function `run` of one batch member, and the batch axes around it.
 
     If it has a `transpose`, it is linear in its last arguments, which have the types `linear`.
-    `batches` holds, outermost first, the size of each axis and which arguments have it.
     """
 
-    run: Callable[[bool], Flat]
+    run: Flat
     results: tuple[Any, ...]
-    longest: int
-    transpose: Callable[[bool], Flat] | None = None
+    transpose: Flat | None = None
     linear: tuple[Any, ...] = ()
-    batches: tuple[tuple[int, tuple[bool, ...]], ...] = ()
+    batches: Axes = ()
 
 
 def _types(tree: PyTree) -> tuple[Any, ...]:
@@ -127,38 +83,9 @@ def _abstract(*_: Any, program: _Program) -> list[Any]:
     return [jax.core.ShapedArray(sizes + like.shape, like.dtype) for like in program.results]
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes so many lasting objects that Python's collector would take a sixth of it."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
-@_without_collection()
-def _on_cpu(*args: Array, program: _Program) -> Sequence[Array]:
-    run = program.run(False)
-    if program.longest:
-        run = functools.partial(scalarised, run, program.longest)
-    for _, mapped in reversed(program.batches):
-        run = functools.partial(_in_turn, run, mapped)
-    return run(*args)
-
-
-def _in_turn(run: Flat, mapped: tuple[bool, ...], *args: Array) -> Sequence[Array]:
-    stacked, shared = eqx.partition(args, mapped)
-    return lax.map(lambda member: run(*eqx.combine(member, shared)), stacked)
-
-
-def _elsewhere(*args: Array, program: _Program) -> Sequence[Array]:
-    run = program.run(False)
-    for _, mapped in reversed(program.batches):
-        run = jax.vmap(run, tuple(0 if flag else None for flag in mapped))
-    return run(*args)
+def _lower(choose: Callable[[Any], Any], context: Any, *args: Any, program: _Program) -> Any:
+    function = functools.partial(choose(context), program.run, program.batches)
+    return mlir.lower_fun(function)(context, *args)
 
 
 def _batch(args: Any, axes: Any, program: _Program) -> tuple[list[Array], list[int]]:
@@ -181,19 +108,18 @@ def _transpose(cotangents: Any, *args: Any, program: _Program) -> list[Any]:
     if not given:
         return [None] * len(args)
 
-    def run(bounded: bool, *flat: Array) -> Sequence[Array]:
+    def run(*flat: Array) -> Sequence[Array]:
         full = _filled(program.results, given, flat[count:])
-        return transpose(bounded)(*flat[:count], *full)
+        return transpose(*flat[:count], *full)
 
-    def back(bounded: bool, *flat: Array) -> Sequence[Array]:
-        results = program.run(bounded)(*flat)
+    def back(*flat: Array) -> Sequence[Array]:
+        results = program.run(*flat)
         return [results[i] for i in given]
 
     transposed = _Program(
-        lambda bounded: functools.partial(run, bounded),
+        run,
         program.linear,
-        program.longest,
-        lambda bounded: functools.partial(back, bounded),
+        back,
         tuple(program.results[i] for i in given),
         tuple((size, mapped[:count] + (True,) * len(given)) for size, mapped in program.batches),
     )
@@ -212,28 +138,27 @@ def _jvp(primals: Any, tangents: Any, program: _Program) -> tuple[list[Array], l
     moved = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     real = [i for i, like in enumerate(program.results) if jnp.issubdtype(like.dtype, jnp.inexact)]
 
-    def near(bounded: bool, point: Sequence[Array]) -> tuple[Flat, list[Array]]:
+    def near(point: Sequence[Array]) -> tuple[Flat, list[Array]]:
         def function(values: list[Array]) -> list[Array]:
             args = dict(enumerate(point)) | dict(zip(moved, values, strict=True))
-            results = program.run(bounded)(*args.values())
+            results = program.run(*args.values())
             return [results[i] for i in real]
 
         return function, [point[i] for i in moved]
 
-    def forward(bounded: bool, *flat: Array) -> Sequence[Array]:
-        function, values = near(bounded, flat[:count])
+    def forward(*flat: Array) -> Sequence[Array]:
+        function, values = near(flat[:count])
         return jax.jvp(function, (values,), (list(flat[count:]),))[1]
 
     def backward(*flat: Array) -> Sequence[Array]:
-        return jax.vjp(*near(True, flat[:count]))[1](list(flat[count:]))[0]
+        return jax.vjp(*near(flat[:count]))[1](list(flat[count:]))[0]
 
     depth = len(program.batches)
     inputs = [_with_all_axes(tangents[i], program, i) for i in moved]
     derivative = _Program(
-        lambda bounded: functools.partial(forward, bounded),
+        forward,
         tuple(program.results[i] for i in real),
-        program.longest,
-        lambda _: backward,
+        backward,
         tuple(jax.ShapeDtypeStruct(x.shape[depth:], x.dtype) for x in inputs),
         tuple((size, mapped + (True,) * len(moved)) for size, mapped in program.batches),
     )
@@ -259,8 +184,8 @@ _kernel_p = Primitive("hybridjax_kernel")
 _kernel_p.multiple_results = True
 _kernel_p.def_impl(_eagerly)
 _kernel_p.def_abstract_eval(_abstract)
-mlir.register_lowering(_kernel_p, mlir.lower_fun(_elsewhere))
-mlir.register_lowering(_kernel_p, mlir.lower_fun(_on_cpu), platform="cpu")
+mlir.register_lowering(_kernel_p, functools.partial(_lower, lambda _: as_array_code))
+mlir.register_lowering(_kernel_p, functools.partial(_lower, for_cpu), platform="cpu")
 ad.primitive_jvps[_kernel_p] = _jvp
 ad.primitive_transposes[_kernel_p] = _transpose
 batching.primitive_batchers[_kernel_p] = _batch

@@ -1,0 +1,124 @@
+"""Who compiles a kernel: our back end where it can, and otherwise XLA."""
+
+import contextlib
+import functools
+import gc
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import lax
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
+from jaxtyping import Array
+
+from ._jaxprs import with_equations, with_jaxprs
+from ._native import call_natively
+from .codegen._batch import Batch
+from .codegen._machine import host
+from .replay._primitives import Survey
+
+Flat = Callable[..., Sequence[Any]]
+Axes = tuple[tuple[int, tuple[bool, ...]], ...]
+"""Batch axes, outermost first: the size of each, and which arguments have it."""
+
+_native = True
+
+
+def use_native_code(native: bool) -> None:
+    """Whether kernels become machine code on a CPU. A change drops what JAX has compiled."""
+    global _native
+    if native != _native:
+        _native = native
+        jax.clear_caches()
+
+
+def as_array_code(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
+    """The members of a batch in lockstep, as suits a GPU."""
+    for _, mapped in reversed(axes):
+        run = jax.vmap(run, tuple(0 if flag else None for flag in mapped))
+    return run(*args)
+
+
+def for_cpu(context: Any) -> Callable[..., Sequence[Array]]:
+    """The function that stands in for `as_array_code` in a program for a CPU."""
+    if not _native:
+        return as_array_code
+    # An export outlives this process, and with it the machine code.
+    exported = context.module_context.lowering_parameters.for_export
+    return _in_turn if exported or not _has_llvm() else _as_machine_code
+
+
+@functools.cache
+def _has_llvm() -> bool:
+    try:
+        host()
+    except (ImportError, OSError) as error:
+        warnings.warn(
+            f"hybridjax cannot make machine code here ({error}), so simulations compile and run "
+            "many times slower. Install llvmlite, or call configure(native=False).",
+            stacklevel=2,
+        )
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes so many lasting objects that Python's collector would take a sixth of it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@_without_collection()
+def _as_machine_code(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
+    mapped = tuple(tuple(flags[i] for _, flags in axes) for i in range(len(args)))
+    pairs = zip(args, mapped, strict=True)
+    member = [jax.ShapeDtypeStruct(x.shape[sum(has) :], x.dtype) for x, has in pairs]
+    jaxpr, survey = jax.make_jaxpr(run)(*member), Survey()
+    if survey.knows_all(jaxpr):
+        return call_natively(jaxpr, Batch(tuple(size for size, _ in axes), mapped), args)
+    return _in_turn(jaxpr_as_fun(_with_native_loops(survey, jaxpr)), axes, *args)
+
+
+def _in_turn(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
+    """One member after another, so that each pays only for its own branches and iterations."""
+    if not axes:
+        return run(*args)
+    stacked, shared = eqx.partition(args, axes[0][1])
+    return lax.map(lambda member: _in_turn(run, axes[1:], *eqx.combine(member, shared)), stacked)
+
+
+def _with_native_loops(survey: Survey, jaxpr: Any) -> Any:
+    """A jaxpr that XLA must run, in which the loops that we can compile are calls."""
+
+    def rewrite(equation: Any) -> Any:
+        if equation.primitive.name in ("while", "scan") and survey.knows(equation):
+            return equation.replace(primitive=_loop_p, params={"loop": _Loop(equation)})
+        return with_jaxprs(equation, functools.partial(_with_native_loops, survey))
+
+    return with_equations(jaxpr, rewrite)
+
+
+class _Loop:
+    """An equation, in a form that can be hashed."""
+
+    def __init__(self, equation: Any) -> None:
+        self.equation = equation
+
+    def __call__(self, *args: Array) -> Sequence[Array]:
+        run = functools.partial(self.equation.primitive.bind, **self.equation.params)
+        return _as_machine_code(run, (), *args)
+
+
+_loop_p = Primitive("hybridjax_native_loop")
+_loop_p.multiple_results = True
+_loop_p.def_abstract_eval(lambda *_, loop: [var.aval for var in loop.equation.outvars])
+mlir.register_lowering(_loop_p, mlir.lower_fun(lambda *args, loop: loop(*args)))

@@ -1,0 +1,85 @@
+"""A jaxpr as a call of machine code."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import mlir
+from jaxtyping import Array
+
+from .codegen._batch import Batch
+from .codegen._buffers import ALIGNMENT
+from .codegen._handler import handler
+from .codegen._machine import cores, host, register
+from .codegen._schedule import Schedule
+from .codegen._writer import Writer
+from .replay._replay import graph_of, has_data
+
+_GRAIN = 50_000
+"""The operations that a thread takes at a time: some ten times what it costs to wake one."""
+
+
+def call_natively(
+    jaxpr: Any, batch: Batch, args: Sequence[Array], largest: int | None = None
+) -> list[Any]:
+    """The results of a closed jaxpr for every member of a batch, stacked.
+
+    `largest` overrides the size up to which arrays are written out as scalars.
+    """
+    shapes = [ShapedArray(batch.sizes + x.shape, x.dtype) for x in jaxpr.out_avals]
+    filled = [like for like in shapes if has_data(like)]
+    if not filled:
+        return [np.zeros(like.shape, like.dtype) for like in shapes]
+    given = [i for i, like in enumerate(jaxpr.in_avals) if has_data(like)]
+    batch = batch._replace(mapped=tuple(batch.mapped[i] for i in given))
+    name, scratch = _compile(jaxpr, batch, len(filled), largest)
+    types = (*filled, ShapedArray((scratch,), np.uint8))
+    results = iter(_call_p.bind(*(args[i] for i in given), target=name, types=types))
+    return [
+        next(results) if has_data(like) else np.zeros(like.shape, like.dtype) for like in shapes
+    ]
+
+
+def _compile(jaxpr: Any, batch: Batch, outputs: int, largest: int | None) -> tuple[str, int]:
+    """The name of the FFI target, and the bytes of scratch memory that it needs."""
+    schedule = Schedule(graph_of(jaxpr, largest))
+    double = any(x.dtype == np.float64 for x in (*jaxpr.in_avals, *jaxpr.out_avals))
+    width = host().vector_bytes // (8 if double else 4)
+    lanes = min(width, 1 << (batch.members - 1).bit_length())
+    writer = Writer(schedule, batch, lanes, width)
+    groups = math.ceil(batch.members / lanes)
+    grain = max(1, int(_GRAIN / (1 + schedule.cost(schedule.root))))
+    threads = min(cores(), math.ceil(groups / grain))
+    entry = handler(len(batch.mapped), outputs + 1, groups, grain, threads, writer.scratch)
+    return register(writer.text + entry), threads * writer.scratch + ALIGNMENT
+
+
+def _custom_call(context: Any, *args: ir.Value, target: str, types: Sequence[Any]) -> Any:
+    """In StableHLO's own form. XLA can lose the attribute with which `jax.ffi` marks a call."""
+
+    def row_major(avals: Sequence[Any]) -> ir.Attribute:
+        orders = (np.arange(x.ndim)[::-1].copy() for x in avals)
+        return ir.ArrayAttr.get(
+            [ir.DenseElementsAttr.get(x, type=ir.IndexType.get()) for x in orders]
+        )
+
+    return stablehlo.CustomCallOp(
+        [ir.RankedTensorType.get(x.shape, mlir.dtype_to_ir_type(x.dtype)) for x in types],
+        args,
+        target,
+        backend_config=ir.DictAttr.get({}),
+        api_version=ir.IntegerAttr.get(ir.IntegerType.get_signless(32), 4),
+        operand_layouts=row_major(context.avals_in),
+        result_layouts=row_major(types),
+    ).results
+
+
+_call_p = Primitive("hybridjax_machine_code")
+_call_p.multiple_results = True
+_call_p.def_abstract_eval(lambda *_, target, types: types)
+mlir.register_lowering(_call_p, _custom_call)

@@ -1,0 +1,272 @@
+"""Writes a graph as the LLVM function that runs one group of batch members.
+
+Every lane runs every instruction. Where lanes want different things, a mask says whose results
+count: a loop goes on while any lane wants to, and a branch is taken if any lane takes it.
+"""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+from ..graph._nodes import Control, Node, Region
+from . import _memory
+from ._arithmetic import instruction
+from ._assembly import Function, literal, memory_type, ramp, scalar_type, vector
+from ._batch import Batch, rows_of_group
+from ._buffers import Buffer, Buffers, Move
+from ._lanes import find_strides, loop_lanes
+from ._memory import ALL, Address, Position
+from ._schedule import Schedule
+
+_MOST_STAGED = 4096
+"""In a batch, inputs and outputs up to this size are interleaved, so that lanes need no gathers."""
+
+
+class Writer:
+    """The function `@group(ptr %buffers, ptr %scratch, i64 %group)`, for so many `members` at once.
+
+    `%buffers` points to the pointers of the inputs and outputs. A single member uses vectors of
+    `width` lanes for its own loops.
+
+    Attributes:
+        text: The function, with all that it refers to.
+        scratch: The bytes of `%scratch`.
+    """
+
+    def __init__(self, schedule: Schedule, batch: Batch, members: int, width: int) -> None:
+        self._schedule, self._batch, self._members = schedule, batch, members
+        self._lanes, self._width = members, width if members == 1 else 1
+        root, most = schedule.root, _MOST_STAGED if members > 1 else 0
+        staged = [x for x in root.inputs if (x.size or 0) <= most and not batch.is_shared(x.slot)]
+        self._buffers = buffers = Buffers(schedule, members, staged, most)
+        private = {x for x in buffers.of.values() if self._layout(x) != "shared"}
+        self._strides = find_strides(schedule, buffers, private, self._width)
+
+        self._out = out = Function({})
+        self._values: dict[Node, str] = {}
+        self._masks: dict[Region, str | None] = {root: ALL}
+        # What has been worked out in the regions around the current one: addresses and splats.
+        self._in_reach: dict = {}
+        for node, buffer in buffers.of.items():
+            if buffer.place == "constant":
+                data = "".join(f"\\{byte:02x}" for byte in node.value.tobytes())
+                name, size = f"@table{buffer.number}", node.value.nbytes
+                out.globals[name] = f'{name} = private constant [{size} x i8] c"{data}", align 64'
+        self._move(buffers.at_entry, root)
+        self._region(root)
+        out.lines.append("ret void")
+        parameters = "ptr %buffers", "ptr noalias align 64 %scratch", "i64 %group"
+        self.text = "\n".join([*out.globals.values(), out.definition("void", "group", parameters)])
+        self.scratch = buffers.scratch
+
+    def _region(self, region: Region) -> None:
+        before, fused = self._buffers.before, self._schedule.fused
+        for item in self._schedule.items[region]:
+            if item in before:
+                self._move(before[item], region)
+            if isinstance(item, Control):
+                (self._switch if item.kind == "branch" else self._loop)(item)
+            elif item.size is not None:
+                self._write(item)
+            elif item not in fused:
+                self._values[item] = self._operation(item)
+        self._move(self._buffers.after[region], region)
+
+    def _operation(self, node: Node) -> str:
+        lanes, out = self._lanes_of(node), self._out
+        if node.op == "load":
+            address = self._address(self._buffers.of[node.args[0]])
+            return _memory.load(out, address, self._position(node.args[1]), lanes)
+        if self._strides.get(node) is not None:
+            return instruction(out, node, [self._scalar(arg) for arg in node.args], 1)
+        if self._schedule.fused.isdisjoint(node.args):
+            return instruction(out, node, [self._value(arg, lanes) for arg in node.args], lanes)
+        first = node.args[0] in self._schedule.fused
+        product, term = node.args if first else node.args[::-1]
+        x = [self._value(arg, lanes) for arg in (*product.args, term)]
+        type = vector(scalar_type(node.dtype), lanes)
+        if node.op == "sub":
+            x[2 * first] = out.put(f"fneg {type} {x[2 * first]}")
+        return out.intrinsic("fmuladd", type, *x)
+
+    def _write(self, node: Node) -> None:
+        if node.op == "empty":
+            return
+        buffer = self._buffers.of[node]
+        address, mask = self._address(buffer), self._mask_for(buffer, node.region)
+        if node.op == "zeros":
+            _memory.copy(self._out, address, None, mask, self._members)
+        else:
+            value, position = self._value(node.args[2], self._lanes), self._position(node.args[1])
+            _memory.store(self._out, address, position, value, mask, self._lanes)
+
+    def _move(self, moves: Sequence[Move], region: Region) -> None:
+        for target, source in moves:
+            ends = self._address(target), self._address(source)
+            _memory.copy(self._out, *ends, self._mask_for(target, region), self._members)
+
+    def _loop(self, control: Control) -> None:
+        out, (body,) = self._out, control.bodies
+        carried = [body.inputs[slot] for slot in self._scalar_slots(control)]
+        start = [self._value(control.args[x.slot], self._lanes_of(x)) for x in carried]
+        head, inside, done, counter = (out.name() for _ in range(4))
+        entry = out.jump(head)
+        out.begin(head)
+        phis = len(out.lines)
+        for node in carried:
+            self._values[node] = self._values[control.outputs[node.slot]] = out.name()
+
+        mask, rounds = self._masks[control.region], loop_lanes(control, self._width)
+        diverges = control.kind == "while" and body.inputs[0] in self._strides
+        if control.kind == "count":
+            first, stop = map(self._scalar, control.head)
+            go_on = out.put(f"icmp slt i64 {counter}, {stop}")
+        elif diverges:
+            mask = self._within(mask, self._values[body.inputs[0]])
+            go_on = out.any(mask, self._lanes)
+        else:
+            go_on = self._values[body.inputs[0]]
+        out.branch(go_on, inside, done)
+
+        with self._entering(body, inside, mask):
+            lanes, self._values[body.counter] = self._lanes, counter
+            if rounds > 1:
+                # The last vector overlaps the one before it, and so needs no mask.
+                last = str(control.head[1].value - rounds)
+                self._values[body.counter] = out.intrinsic("smin", "i64", counter, last)
+                self._lanes = rounds
+            self._region(body)
+            new = [self._value(body.results[x.slot], self._lanes_of(x)) for x in carried]
+            self._lanes = lanes
+        if diverges:
+            new = [
+                self._blend(mask, x, value, self._values[x])
+                for x, value in zip(carried, new, strict=True)
+            ]
+        entries = [
+            (self._values[x], self._type(x), *pair)
+            for x, *pair in zip(carried, start, new, strict=True)
+        ]
+        if control.kind == "count":
+            entries.append((counter, "i64", first, out.put(f"add i64 {counter}, {rounds}")))
+        end = out.jump(head)
+        out.lines[phis - 1] += "".join(
+            f"\n{name} = phi {type} [{a}, {entry}], [{b}, {end}]" for name, type, a, b in entries
+        )
+        out.begin(done)
+
+    def _switch(self, control: Control) -> None:
+        out, (index,), outer = self._out, control.head, self._masks[control.region]
+        outputs = [control.outputs[slot] for slot in self._scalar_slots(control)]
+        lanes, now = self._lanes_of(index), ["zeroinitializer"] * len(outputs)
+        type, done, arrivals = self._type(index), out.name(), []
+        for case, body in enumerate(control.bodies):
+            # The last branch also takes the indices beyond it, so that every lane has one.
+            test = "uge" if body is control.bodies[-1] else "eq"
+            number = literal(case, scalar_type(index.dtype), lanes)
+            chosen = out.put(f"icmp {test} {type} {self._value(index, lanes)}, {number}")
+            mask = outer if lanes == 1 else self._within(outer, chosen)
+            inside, onward = out.name(), out.name()
+            skipped = out.branch(chosen if lanes == 1 else out.any(mask, lanes), inside, onward)
+            with self._entering(body, inside, mask):
+                self._region(body)
+                new = [self._value(body.results[x.slot], self._lanes_of(x)) for x in outputs]
+            if lanes == 1:
+                arrivals.append((new, out.jump(done)))
+                out.begin(onward)
+            else:
+                if case:
+                    new = [self._blend(mask, *each) for each in zip(outputs, new, now, strict=True)]
+                now = self._join(onward, outputs, [(now, skipped), (new, out.jump(onward))])
+        if lanes == 1:
+            out.lines.append("unreachable")
+            now = self._join(done, outputs, arrivals)
+        self._values.update(zip(outputs, now, strict=True))
+
+    def _join(
+        self, block: str, nodes: Sequence[Node], arrivals: Sequence[tuple[Sequence[str], str]]
+    ) -> list[str]:
+        """Begin a block, in which `nodes` have the values of the block that led there."""
+        self._out.begin(block)
+        ways = [", ".join(f"[{xs[k]}, {way}]" for xs, way in arrivals) for k in range(len(nodes))]
+        return [self._out.put(f"phi {self._type(x)} {w}") for x, w in zip(nodes, ways, strict=True)]
+
+    @contextlib.contextmanager
+    def _entering(self, body: Region, block: str, mask: str | None) -> Iterator[None]:
+        self._out.begin(block)
+        self._masks[body], outer = mask, self._in_reach
+        self._in_reach = dict(outer)
+        yield
+        self._in_reach = outer
+
+    def _within(self, mask: str | None, condition: str) -> str:
+        if mask is ALL:
+            return condition
+        return self._out.put(f"and <{self._lanes} x i1> {mask}, {condition}")
+
+    def _blend(self, mask: str | None, node: Node, new: str, old: str) -> str:
+        type = self._type(node)
+        return self._out.put(f"select <{self._lanes} x i1> {mask}, {type} {new}, {type} {old}")
+
+    def _mask_for(self, buffer: Buffer, region: Region) -> str | None:
+        """Idle lanes may be overwritten in a buffer that was made while they were idle."""
+        mask = self._masks[region]
+        return ALL if buffer.place == "scratch" and mask == self._masks[buffer.region] else mask
+
+    def _scalar_slots(self, control: Control) -> list[int]:
+        return [k for k in self._schedule.slots[control] if control.outputs[k].size is None]
+
+    def _lanes_of(self, node: Node) -> int:
+        return self._lanes if node in self._strides else 1
+
+    def _type(self, node: Node) -> str:
+        return vector(scalar_type(node.dtype), self._lanes_of(node))
+
+    def _scalar(self, node: Node) -> str:
+        """A uniform value, or the first lane's of one with a stride."""
+        return self._values.get(node) or literal(node.value, scalar_type(node.dtype))
+
+    def _value(self, node: Node, lanes: int) -> str:
+        if node.value is not None:
+            return literal(node.value, scalar_type(node.dtype), lanes)
+        stride = self._strides.get(node, 0)
+        if lanes == 1 or stride is None:
+            return self._values[node]
+        if (node, lanes) not in self._in_reach:
+            value = self._out.splat(self._values[node], scalar_type(node.dtype), lanes)
+            if stride:
+                value = self._out.put(f"add <{lanes} x i64> {value}, {ramp(stride, lanes)}")
+            self._in_reach[node, lanes] = value
+        return self._in_reach[node, lanes]
+
+    def _position(self, node: Node) -> Position:
+        return Position(self._scalar(node), self._strides.get(node, 0))
+
+    def _layout(self, buffer: Buffer) -> str:
+        if self._members == 1 or buffer.place == "constant":
+            return "shared"
+        if buffer.place == "input" and self._batch.is_shared(buffer.number):
+            return "shared"
+        return "interleaved" if buffer.place == "scratch" else "separate"
+
+    def _address(self, buffer: Buffer) -> Address:
+        if buffer not in self._in_reach:
+            layout = self._layout(buffer)
+            self._in_reach[buffer] = Address(layout, self._base(buffer), buffer.dtype, buffer.size)  # type: ignore[arg-type]
+        return self._in_reach[buffer]
+
+    def _base(self, buffer: Buffer) -> str:
+        out, batch = self._out, self._batch
+        if buffer.place == "constant":
+            return f"@table{buffer.number}"
+        if buffer.place == "scratch":
+            return out.put(f"getelementptr i8, ptr %scratch, i64 {buffer.offset}")
+        is_input = buffer.place == "input"
+        entry = buffer.number + (0 if is_input else len(batch.mapped))
+        pointer = out.put(f"getelementptr ptr, ptr %buffers, i64 {entry}")
+        base = out.put(f"load ptr, ptr {pointer}, !invariant.load !{{}}")
+        has = batch.mapped[buffer.number] if is_input else (True,) * len(batch.sizes)
+        if not any(has):
+            return base
+        row, rows = f"[{buffer.size} x {memory_type(buffer.dtype)}]", vector("i64", self._members)
+        index = rows_of_group(out, batch, has, self._members)
+        return out.put(f"getelementptr {row}, ptr {base}, {rows} {index}")

@@ -1,0 +1,1 @@
+"""The program of a kernel: scalar arithmetic, flat arrays, loops and branches."""

@@ -1,0 +1,201 @@
+"""Sums, products of matrices and their kin. The order of their terms never depends on the lanes."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..graph._nodes import Node
+from ._arrays import Arrays, Value, each, fastest_axis, from_nodes
+from ._elementwise import SCALAR, Scalar, conversion
+from ._lazy import Applied, Indices, Lazy, Shape
+from ._movement import along
+
+_COMBINE = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+_PARTIAL_SUMS = 8
+"""A long dense axis is summed in so many interleaved parts, which fill a vector."""
+_SHORT = 4
+"""An axis that gets no loop of its own."""
+
+
+def reduce(arrays: Arrays, combine: Scalar, x: Value, axes: Sequence[int]) -> Value:
+    """Combine the elements along some axes, which are not empty."""
+    kept = [axis for axis in range(x.ndim) if axis not in axes]
+    shape = tuple(x.shape[axis] for axis in kept)
+    x = x.transpose([*kept, *axes])
+    terms = arrays.reshape(x, (*shape, math.prod(x.shape[len(kept) :])))
+    if x.size <= arrays.largest:
+        return _reduce_scalars(combine, arrays.scalars(terms))
+    return _reduce_last(arrays, combine, arrays.lazy(terms))
+
+
+def _reduce_scalars(combine: Scalar, terms: np.ndarray) -> Value:
+    rows = terms.reshape(-1, terms.shape[-1]).tolist()
+    return from_nodes([functools.reduce(combine, row) for row in rows], terms.shape[:-1])
+
+
+def _reduce_last(arrays: Arrays, combine: Scalar, x: Lazy) -> Value:
+    graph, shape, length = arrays.graph, x.shape[:-1], x.shape[-1]
+
+    def element(indices: Indices) -> Node:
+        def term(k: int | Node) -> Node:
+            return x.at(graph, [*indices, k])
+
+        if length <= _SHORT:
+            return functools.reduce(combine, map(term, range(length)))
+        return graph.count(length, [term(0)], lambda k, total: [combine(total, term(k))], 1)[0]
+
+    def build() -> Value:
+        if length >= 2 * _PARTIAL_SUMS and fastest_axis(x) == len(shape):
+            return _reduce_in_parts(arrays, combine, x)
+        return arrays.tabulate(shape, x.dtype, element, fastest_axis(x, among=range(len(shape))))
+
+    return arrays.once((combine, x), x.sources(), build)
+
+
+def _reduce_in_parts(arrays: Arrays, combine: Scalar, x: Lazy) -> Value:
+    shape, last = x.shape[:-1], x.ndim - 1
+    rounds, left = divmod(x.shape[-1], _PARTIAL_SUMS)
+    whole = [slice(None)] * last
+    body: Any = x.sliced([*whole, slice(rounds * _PARTIAL_SUMS)])
+    body = body.reshaped((*shape, rounds, _PARTIAL_SUMS)).transpose([*range(last), last + 1, last])
+    total = reduce(arrays, combine, _reduce_last(arrays, combine, body), [last])
+    if not left:
+        return total
+    rest = reduce(arrays, combine, along(arrays, x, last, slice(-left, None)), [last])
+    return arrays.map(combine, [total, rest], x.dtype)
+
+
+def _identity(kind: str, dtype: np.dtype) -> np.ndarray:
+    if kind in ("max", "min") and dtype.kind != "b":
+        low, high = (-np.inf, np.inf) if dtype.kind == "f" else _range_of(dtype)
+        return np.asarray(low if kind == "max" else high, dtype)
+    return ~np.zeros((), dtype) if kind in ("and", "min") else np.asarray(kind == "prod", dtype)
+
+
+def _range_of(dtype: np.dtype) -> tuple[int, int]:
+    return np.iinfo(dtype).min, np.iinfo(dtype).max
+
+
+def _reduction(kind: str, arrays: Arrays, equation: Any, x: Value) -> Value:
+    like = equation.outvars[0].aval
+    if x.size == 0:
+        identity = np.asarray(_identity(kind, like.dtype))
+        return arrays.broadcast(arrays.constant(identity), like.shape)
+    return reduce(arrays, SCALAR[_COMBINE[kind]], x, equation.params["axes"])
+
+
+def _cumulative(kind: str, arrays: Arrays, equation: Any, x: Value) -> Value:
+    axis, combine = equation.params["axis"], SCALAR[_COMBINE[kind]]
+    direction = slice(None, None, -1 if equation.params["reverse"] else 1)
+    x = along(arrays, x, axis, direction)
+    if x.size <= arrays.largest:
+        rows = np.moveaxis(arrays.scalars(x), axis, 0)[:, None]
+        totals = itertools.accumulate(rows, functools.partial(each, combine))
+        return np.moveaxis(np.concatenate(list(totals))[direction], 0, axis)
+    terms = arrays.lazy(x)
+    build = functools.partial(_running_totals, arrays, combine, terms, axis)
+    return along(arrays, arrays.once((kind, axis, terms), terms.sources(), build), axis, direction)
+
+
+def _running_totals(arrays: Arrays, combine: Scalar, x: Lazy, axis: int) -> Lazy:
+    graph = arrays.graph
+    across = fastest_axis(x, among=[k for k in range(x.ndim) if k != axis])
+    window = arrays.new_window(x.shape, x.dtype, across)
+
+    def write(indices: Indices, array: Node) -> Node:
+        def step(k: Node, total: Node, array: Node) -> list[Node]:
+            here = [*indices[:axis], k, *indices[axis + 1 :]]
+            total = combine(total, x.at(graph, here))
+            return [total, graph.store(array, window.position(graph, here), total)]
+
+        first = x.at(graph, indices)
+        array = graph.store(array, window.position(graph, indices), first)
+        return graph.count(x.shape[axis], [first, array], step, start=1)[1]
+
+    starts = tuple(1 if k == axis else n for k, n in enumerate(x.shape))
+    array = arrays.for_all(starts, window.array, write, across)
+    return Lazy(window._replace(array=array), x.shape, x.dtype)
+
+
+def _position_of_best(least: bool, arrays: Arrays, equation: Any, x: Value) -> Value:
+    """The first of the best wins, and NaN is the best of all."""
+    (axis,), like, graph = equation.params["axes"], equation.outvars[0].aval, arrays.graph
+    x = x.transpose([*(k for k in range(x.ndim) if k != axis), axis])
+
+    def compare(k: Node, other: Node, best: Node, where: Node) -> list[Node]:
+        wins = ~(best <= other) if least else ~(other <= best)
+        if best.dtype.kind == "f":
+            wins &= best.equals(best)
+        return [wins.select(other, best), wins.select(k.astype(like.dtype), where)]
+
+    def of_scalars(row: list[Node]) -> Node:
+        state = [row[0], graph.constant(0, like.dtype)]
+        for k, other in enumerate(row[1:], 1):
+            state = compare(graph.index(k), other, *state)
+        return state[1]
+
+    if x.size <= arrays.largest:
+        rows = arrays.scalars(x).reshape(-1, x.shape[-1]).tolist()
+        return from_nodes(list(map(of_scalars, rows)), like.shape)
+    terms = arrays.lazy(x)
+
+    def element(indices: Indices) -> Node:
+        def step(k: Node, *state: Node) -> list[Node]:
+            return compare(k, terms.at(graph, [*indices, k]), *state)
+
+        start = [terms.at(graph, [*indices, 0]), graph.constant(0, like.dtype)]
+        return graph.count(x.shape[-1], start, step, start=1)[1]
+
+    return arrays.tabulate(like.shape, like.dtype, element, None)
+
+
+def dot_extent(equation: Any) -> int:
+    """The size that decides whether a product of matrices is written out.
+
+    Its terms count for less than elements do, as most of them vanish and the rest fuse.
+    """
+    a, b, result = (var.aval for var in (*equation.invars, *equation.outvars))
+    length = math.prod(a.shape[axis] for axis in equation.params["dimension_numbers"][0][0])
+    return max(a.size, b.size, result.size, result.size * length // 4)
+
+
+def _dot(arrays: Arrays, equation: Any, *operands: Value) -> Value:
+    like = equation.outvars[0].aval
+    if operands[0].size == 0:
+        return arrays.broadcast(arrays.constant(np.zeros((), like.dtype)), like.shape)
+    times, plus = (SCALAR[n] for n in (("and", "or") if like.dtype == bool else ("mul", "add")))
+    unrolled = dot_extent(equation) <= arrays.largest
+    summed, batch = equation.params["dimension_numbers"]
+    length = math.prod(operands[0].shape[axis] for axis in summed[0])
+
+    def factor(side: int, before: int) -> Value:
+        """With the result's axes and the summed one. Its own free axes follow `before` others."""
+        x = operands[side]
+        if equation.invars[side].aval.dtype != like.dtype:
+            x = arrays.map(conversion(like.dtype), [x], like.dtype)
+        free = [k for k in range(x.ndim) if k not in (*summed[side], *batch[side])]
+        own: Shape = (*like.shape[: len(batch[0])], *[1] * before, *(x.shape[k] for k in free))
+        x = (arrays.scalars(x) if unrolled else x).transpose([*batch[side], *free, *summed[side]])
+        return arrays.reshape(x, (*own, *[1] * (like.ndim - len(own)), length))
+
+    factors = factor(0, 0), factor(1, operands[0].ndim - len(summed[0]) - len(batch[0]))
+    if unrolled:
+        return _reduce_scalars(plus, each(times, *map(arrays.scalars, factors)))
+    shape = (*like.shape, length)
+    a, b = (arrays.lazy(arrays.broadcast(x, shape)).formula for x in factors)
+    if zeros := [x for x in (a, b) if isinstance(x, Node) and x.vanishes]:
+        return Lazy(zeros[0], like.shape, like.dtype)
+    return _reduce_last(arrays, plus, Lazy(Applied(times, (a, b)), shape, like.dtype))
+
+
+RULES: dict[str, Callable[..., Any]] = {
+    **{f"reduce_{kind}": functools.partial(_reduction, kind) for kind in _COMBINE},
+    **{f"cum{kind}": functools.partial(_cumulative, kind) for kind in list(_COMBINE)[:4]},
+    "argmax": functools.partial(_position_of_best, False),
+    "argmin": functools.partial(_position_of_best, True),
+    "dot_general": _dot,
+}

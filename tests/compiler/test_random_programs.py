@@ -1,0 +1,34 @@
+"""Machine code against `jax.jit`, to the bit: written out and in loops, alone and in lanes."""
+
+import jax
+import numpy as np
+import pytest
+
+from hybridjax.compiler._as_written import as_written
+from hybridjax.compiler._native import call_natively
+from hybridjax.compiler.codegen._batch import Batch
+from tests.compiler.programs import arguments, program
+
+MEMBERS = 11
+
+
+def one_by_one(function, args):
+    results = (function(*member) for member in zip(*args, strict=True))
+    return [np.stack(stack) for stack in zip(*results, strict=True)]
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_random_program_equals_jit(seed):
+    function, largest = program(seed), (1, 256, 12, 30)[seed % 4]
+    args = arguments(seed, (4, 9, 21)[seed % 3], MEMBERS)
+    jaxpr = as_written(jax.make_jaxpr(function)(*(stack[0] for stack in args)))
+
+    def native(*sizes):
+        batch = Batch(sizes, ((True,) * len(sizes),) * 3)
+        return jax.jit(lambda *args: call_natively(jaxpr, batch, args, largest))
+
+    expected = one_by_one(jax.jit(function), args)
+    for results in (one_by_one(native(), args), native(MEMBERS)(*args)):
+        for actual, wanted in zip(results, expected, strict=True):
+            np.testing.assert_array_equal(actual, wanted)
+            np.testing.assert_array_equal(*(np.signbit(x)[wanted == 0] for x in (actual, wanted)))
