@@ -49,7 +49,7 @@ class PlanStatus(eqx.Enumeration):
     )
 
 
-# The first five are the verdicts of the augmented Lagrangian, in the order of their codes.
+# The first five are the termination codes of the augmented Lagrangian, in their order.
 _NAMES = (
     *("successful", "infeasible", "max_iterations", "stalled", "non_finite"),
     *("wrong_events", "invalid_start", "invalid_input"),

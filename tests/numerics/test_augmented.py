@@ -31,8 +31,8 @@ def solve(ceiling):
         values, gradient = rows(x, ceiling), subproblem(x, outer, ceiling)[1]
         y = augmented.multipliers(outer, values, ONE_SIDED)
         errors = augmented.errors_of(values, ONE_SIDED, y, *map(np.linalg.norm, (gradient, x)))
-        outer = augmented.updated(outer, y, errors.violation, 1e-7)
-        if (code := augmented.verdict(outer, errors, 1e-7, 1e-5)) != augmented.RUNNING:
+        outer = augmented.next_outer(outer, y, errors.violation, 1e-7)
+        if (code := augmented.termination(outer, errors, 1e-7, 1e-5)) != augmented.RUNNING:
             break
     return x, y, code
 

@@ -16,7 +16,7 @@ from ...integrators.variational._method import Variational
 from ...mechanics._checks import is_concrete
 from ...mechanics._layout import Layout
 from ...mechanics._state import in_precision
-from ...numerics.optimisers._interior_point import COLD
+from ...numerics.optimisers._interior_point import COLD_START
 from ...numerics.optimisers._sensitivity import differentiable
 from ...simulation._grid import positive_integer
 from ...simulation._simulate import cached_layout, simulate
@@ -25,14 +25,14 @@ from .._optimize import Guess, Transcription, snapshot_of_guess
 from .._plan import EventSequence, Plan, plan_status
 from .._problem import ControlProblem, snapshot_of
 from ._guess import draw_noise
-from ._program import Program
+from ._program import DMOCProgram
 from ._readout import read_out
 from ._resample import resampled
-from ._schedule import Entry, Schedule, make_schedule, read_sequence
-from ._solve import Beginning, Budget, best_attempt, is_feasible
+from ._schedule import EventSchedule, SequenceEntry, make_schedule, read_sequence
+from ._solve import DMOCBudget, WarmStart, best_attempt, is_feasible
 from ._start import known_contacts
 
-_NEARBY, _WARM = COLD / 10, 1e-5
+_NEARBY, _WARM = COLD_START / 10, 1e-5
 """The first accuracy for a guess of the motion, and for one of its multipliers too."""
 
 
@@ -69,7 +69,7 @@ class DMOC(Transcription):
 
     def __init__(
         self,
-        sequence: Sequence[Entry] = (),
+        sequence: Sequence[SequenceEntry] = (),
         steps: int = 100,
         *,
         starts: int = 1,
@@ -97,23 +97,30 @@ class DMOC(Transcription):
         return self.solve_schedule(problem, schedule, guess, rows, progress)[0]
 
     def solve_schedule(
-        self, problem: ControlProblem, schedule: Schedule, guess: Guess, rows: int, progress: bool
+        self,
+        problem: ControlProblem,
+        schedule: EventSchedule,
+        guess: Guess,
+        rows: int,
+        progress: bool,
     ) -> tuple[Plan, Bool[Array, ""]]:
         """The plan for a schedule, with `rows` trajectory rows, and whether it is feasible."""
         guesses = max(8, self.starts * (self.retries + 1))
         noise = draw_noise(
             self.seed, guesses, schedule.phases, problem.start.q.size + problem.inputs
         )
-        budget = Budget(
+        budget = DMOCBudget(
             *map(np.asarray, (self.tolerance, self.max_iterations, self.retries, noise))
         )
-        given = self._beginning(problem, schedule, guess)
+        given = self._warm_start(problem, schedule, guess)
         plan, feasible = _solve(
             problem, schedule, given, budget, self.steps, self.starts, rows, progress
         )
         return dataclasses.replace(plan, prescribed=self.sequence), feasible
 
-    def _beginning(self, problem: ControlProblem, schedule: Schedule, guess: Guess) -> Beginning:
+    def _warm_start(
+        self, problem: ControlProblem, schedule: EventSchedule, guess: Guess
+    ) -> WarmStart:
         blank = _no_guess(problem, schedule, self.steps)
         if guess is None:
             return blank
@@ -150,18 +157,18 @@ def prepared(problem: ControlProblem) -> tuple[ControlProblem, Layout]:
 @eqx.filter_jit
 def _solve(
     problem: ControlProblem,
-    schedule: Schedule,
-    given: Beginning,
-    budget: Budget,
+    schedule: EventSchedule,
+    given: WarmStart,
+    budget: DMOCBudget,
     steps: int,
     starts: int,
     rows: int,
     progress: bool,
 ) -> tuple[Plan, Bool[Array, ""]]:
-    program = Program(problem, schedule, steps)
+    program = DMOCProgram(problem, schedule, steps)
     fixed, given, budget = lax.stop_gradient((program, given, budget))
-    (solution, discrete), scale = best_attempt(fixed, given, budget, starts, progress)
-    z, cost = differentiable(program.chain(discrete, scale), program.pinned(solution.z), solution)
+    (solution, discrete, _), scale = best_attempt(fixed, given, budget, starts, progress)
+    z, cost = differentiable(program.banded(discrete, scale), program.pinned(solution.z), solution)
     feasible, ok = is_feasible(solution, budget.tolerance), solution.code == 0
     durations, control, trajectory = read_out(program, z, discrete.phases, rows, feasible)
     plan = Plan(
@@ -175,7 +182,7 @@ def _solve(
         iterations=solution.iterations,
         status=plan_status(solution.code),
         # The multipliers of a failed solve are the penalty's, and would mislead the next.
-        warm_start=Beginning(
+        warm_start=WarmStart(
             solution.z,
             jnp.where(ok, solution.y, 0),
             jnp.where(ok, _WARM, _NEARBY).astype(cost.dtype),
@@ -185,19 +192,19 @@ def _solve(
 
 
 @eqx.filter_jit
-def _no_guess(problem: ControlProblem, schedule: Schedule, steps: int) -> Beginning:
+def _no_guess(problem: ControlProblem, schedule: EventSchedule, steps: int) -> WarmStart:
     """Zeros in the shapes of a guess, so that solves with and without one share a compilation."""
-    program = Program(problem, schedule, steps)
+    program = DMOCProgram(problem, schedule, steps)
     z = jnp.zeros((program.grid.nodes, program.grid.width))
-    rows = program.chain(program.idle(), z[0]).rows()[0]
-    return Beginning(z, jnp.zeros(rows.shape), jnp.zeros(()))
+    rows = program.banded(program.placeholder(), z[0]).rows()[0]
+    return WarmStart(z, jnp.zeros(rows.shape), jnp.zeros(()))
 
 
 @eqx.filter_jit
 def _from_motion(
-    problem: ControlProblem, schedule: Schedule, steps: int, motion: Trajectory, control: Any
+    problem: ControlProblem, schedule: EventSchedule, steps: int, motion: Trajectory, control: Any
 ) -> dict[str, Array]:
-    z = resampled(Program(problem, schedule, steps), in_precision(motion, jnp.float64), control)
+    z = resampled(DMOCProgram(problem, schedule, steps), in_precision(motion, jnp.float64), control)
     return lax.stop_gradient({"z": z, "accuracy": jnp.asarray(_NEARBY, z.dtype)})
 
 

@@ -17,31 +17,31 @@ from ...mechanics._jump import apply_reset, jump_map
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet, acceleration
-from ...numerics.optimisers._banded_program import Terms
-from ._nodes import Grid, Phase
-from ._schedule import Instant
+from ...numerics.optimisers._banded_program import ElementTerms
+from ._nodes import NodeGrid, PhaseState
+from ._schedule import EventFlags
 
 
-class Interval(NamedTuple):
+class IntervalData(NamedTuple):
     """The data of a step: its phase, the gaps and guards to keep at its end, and if it is last."""
 
-    phase: Phase
+    phase: PhaseState
     gaps: Bool[Array, " gaps"]
     guards: Bool[Array, " transitions"]
     last: Bool[Array, ""]
 
 
-class Switch(NamedTuple):
+class EventData(NamedTuple):
     """The data of an event. `struck` picks the gaps of its impact; a `final` one ends the plan."""
 
-    before: Phase
-    after: Phase
-    now: Instant
+    before: PhaseState
+    after: PhaseState
+    now: EventFlags
     struck: Float[Array, "struck gaps"]
     final: Bool[Array, ""]
 
 
-def step_terms(grid: Grid, interval: Interval, left: Array, right: Array) -> Terms:
+def step_terms(grid: NodeGrid, interval: IntervalData, left: Array, right: Array) -> ElementTerms:
     """One interval: the forced discrete Euler-Lagrange equations, and the limits along the way."""
     problem, model, phase = grid.problem, grid.problem.model, interval.phase
     a, b = grid.unflatten(left), grid.unflatten(right)
@@ -49,42 +49,44 @@ def step_terms(grid: Grid, interval: Interval, left: Array, right: Array) -> Ter
     x0 = grid.point(a, phase)
     x1 = x0._replace(q=b.q, v=b.v, t=a.t + h)
     middle = x0._replace(q=a.q + h / 2 * a.mean, v=a.mean, t=a.t + h / 2)
-    held = surfaces(model, phase.held)
+    active = surfaces(model, phase.active)
     first, second = jnp.split(a.forces, 2)
     (p0,), p1 = legendre_transforms(MIDPOINT, model, x0, h, a.mean[None])
     equalities = [
         b.q - a.q - h * a.mean,
-        momentum(model, x0) + h / 2 * first @ normals(held, x0) - p0,
-        momentum(model, x1) - h / 2 * second @ normals(held, x1) - p1,
-        held(x1),
-        rate(held, x1),
+        momentum(model, x0) + h / 2 * first @ normals(active, x0) - p0,
+        momentum(model, x1) - h / 2 * second @ normals(active, x1) - p1,
+        active(x1),
+        rate(active, x1),
         b.t - x1.t,
         b.duration - a.duration,
         b.memory - a.memory,
-        b.anchor - a.anchor,
+        b.initial - a.initial,
     ]
     if grid.releases:
         # A release needs the input that acted just before it.
         equalities.append(jnp.where(interval.last, b.u - a.u, 0))
-    pressing = jnp.any(phase.held > 0, axis=1)
+    pressing = jnp.any(phase.active > 0, axis=1)
     inequalities = [
-        _kept(interval.gaps, model.gaps(x1)),
-        _kept(interval.guards, model.guards(x1)),
-        _kept(pressing, first[model.layout.constraints :]),
-        _kept(pressing, second[model.layout.constraints :]),
+        _where_applicable(interval.gaps, model.gaps(x1)),
+        _where_applicable(interval.guards, model.guards(x1)),
+        _where_applicable(pressing, first[model.layout.constraints :]),
+        _where_applicable(pressing, second[model.layout.constraints :]),
         problem.path(x0),
         problem.path(x1),
     ]
     varies = problem.lower < problem.upper
     bounds = [
         a.duration,
-        _kept(varies & jnp.isfinite(problem.lower), a.u - problem.lower),
-        _kept(varies & jnp.isfinite(problem.upper), problem.upper - a.u),
+        _where_applicable(varies & jnp.isfinite(problem.lower), a.u - problem.lower),
+        _where_applicable(varies & jnp.isfinite(problem.upper), problem.upper - a.u),
     ]
-    return Terms(h * problem.running_cost(middle), *map(_join, (equalities, inequalities, bounds)))
+    return ElementTerms(
+        h * problem.running_cost(middle), *map(_join, (equalities, inequalities, bounds))
+    )
 
 
-def event_terms(grid: Grid, switch: Switch, left: Array, right: Array) -> Terms:
+def event_terms(grid: NodeGrid, switch: EventData, left: Array, right: Array) -> ElementTerms:
     """One event: the motion is on its surface, and jumps by the impact law or the reset."""
     model, now = grid.problem.model, switch.now
     a, b = grid.unflatten(left), grid.unflatten(right)
@@ -97,7 +99,7 @@ def event_terms(grid: Grid, switch: Switch, left: Array, right: Array) -> Terms:
         b.v - jumped.v,
         b.t - a.t,
         b.memory - grid.memory(jumped),
-        b.anchor - a.anchor,
+        b.initial - a.initial,
         arrival(model, before, now),
         # A contact that would bounce can close only if it is reached at no speed.
         jnp.where(now.close, model.restitution * speed, 0),
@@ -106,8 +108,8 @@ def event_terms(grid: Grid, switch: Switch, left: Array, right: Array) -> Terms:
         # The projection is there to remove rounding, not to mend a reset that leaves its surfaces.
         equalities.append(jumped.q - jump(model, before, now, None)[0].q)
     inequalities = [
-        _kept(now.struck, -speed),
-        _kept(jnp.any(switch.struck > 0, axis=1), impulses),
+        _where_applicable(now.struck, -speed),
+        _where_applicable(jnp.any(switch.struck > 0, axis=1), impulses),
     ]
     if grid.releases:
         # On its own, a release is where the force changes sign, if need be as the input jumps.
@@ -115,33 +117,37 @@ def event_terms(grid: Grid, switch: Switch, left: Array, right: Array) -> Terms:
         forces = jax.vmap(lambda u: contact_forces(model, before._replace(u=u)))
         pushed, pulled = forces(jnp.stack([a.u, jnp.where(switch.final, a.u, b.u)]))
         inequalities += [
-            _kept(now.release & alone, pushed),
-            _kept(now.release & alone, -pulled),
-            _kept(now.release & ~alone, rate(model.gaps, after)),
+            _where_applicable(now.release & alone, pushed),
+            _where_applicable(now.release & alone, -pulled),
+            _where_applicable(now.release & ~alone, rate(model.gaps, after)),
         ]
-    return Terms(jnp.zeros_like(a.t), _join(equalities), _join(inequalities), left[:0])
+    return ElementTerms(jnp.zeros_like(a.t), _join(equalities), _join(inequalities), left[:0])
 
 
-def start_terms(grid: Grid, phase: Phase, left: Array, right: Array) -> Terms:
-    """The free start of a cycle: it is the anchor, and lies on its constraints."""
+def start_terms(grid: NodeGrid, phase: PhaseState, left: Array, right: Array) -> ElementTerms:
+    """The free start of a cycle: it is the initial, and lies on its constraints."""
     a = grid.unflatten(left)
-    x, held = grid.point(a, phase), surfaces(grid.problem.model, phase.held)
-    equalities = [a.anchor - jnp.concatenate([a.q, a.v]), held(x), rate(held, x)]
-    return Terms(jnp.zeros_like(a.t), _join(equalities), left[:0], left[:0])
+    x, active = grid.point(a, phase), surfaces(grid.problem.model, phase.active)
+    equalities = [a.initial - jnp.concatenate([a.q, a.v]), active(x), rate(active, x)]
+    return ElementTerms(jnp.zeros_like(a.t), _join(equalities), left[:0], left[:0])
 
 
-def end_terms(grid: Grid, phases: tuple[Phase, Phase], left: Array, right: Array) -> Terms:
+def end_terms(
+    grid: NodeGrid, phases: tuple[PhaseState, PhaseState], left: Array, right: Array
+) -> ElementTerms:
     """The last node: the final cost, the goal, periodicity and the total time."""
     problem, b = grid.problem, grid.unflatten(right)
     x = grid.point(b, phases[1])
     total, fixed = b.t - problem.start.t, problem.shortest == problem.longest
     equalities = [problem.goal(x), jnp.where(fixed, total - problem.longest, 0)]
     if problem.periodic is not None:
-        q, v = jnp.split(b.anchor, 2)
+        q, v = jnp.split(b.initial, 2)
         first = problem.start._replace(q=q, v=v, closed=phases[0].closed)
         equalities.append(problem.periodic(first, x))
-    in_time = _kept(~fixed, jnp.stack([total - problem.shortest, problem.longest - total]))
-    return Terms(problem.final_cost(x), _join(equalities), in_time, left[:0])
+    in_time = _where_applicable(
+        ~fixed, jnp.stack([total - problem.shortest, problem.longest - total])
+    )
+    return ElementTerms(problem.final_cost(x), _join(equalities), in_time, left[:0])
 
 
 def surfaces(model: Model, chosen: Float[Array, "rows gaps"]) -> Surfaces:
@@ -149,14 +155,14 @@ def surfaces(model: Model, chosen: Float[Array, "rows gaps"]) -> Surfaces:
     return lambda x: jnp.concatenate([model.constraints(x), chosen @ model.gaps(x)])
 
 
-def arrival(model: Model, x: Point, now: Instant) -> Float[Array, " surfaces"]:
+def arrival(model: Model, x: Point, now: EventFlags) -> Float[Array, " surfaces"]:
     """The gaps and guards that vanish at an event, with zeros for the others."""
     return _join(
         [jnp.where(now.struck, model.gaps(x), 0), jnp.where(now.fired, model.guards(x), 0)]
     )
 
 
-def jump(model: Model, x: Point, now: Instant, struck: Array | None) -> tuple[Point, Array]:
+def jump(model: Model, x: Point, now: EventFlags, struck: Array | None) -> tuple[Point, Array]:
     """The state just after an event, and the impulses of the gaps that `struck` picks.
 
     With `None` there is no impact at all, not even on the constraints.
@@ -176,7 +182,7 @@ def contact_forces(model: Model, x: Point) -> Float[Array, " gaps"]:
     return acceleration(ActiveSet(model, x.closed), x)[1]
 
 
-def _kept(applies: Bool[Array, "..."], values: Array) -> Array:
+def _where_applicable(applies: Bool[Array, "..."], values: Array) -> Array:
     """Inequalities, with those that do not apply replaced by one that holds."""
     return jnp.where(applies, values, 1)
 

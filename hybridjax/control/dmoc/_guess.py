@@ -10,17 +10,21 @@ from ...mechanics._dynamics import free_force, mass_matrix, normals
 from ...mechanics._state import Point
 from ...numerics._linear import solve
 from ._equations import arrival
-from ._nodes import Node, take
-from ._program import Program
-from ._schedule import Instant
+from ._nodes import NodeUnknowns, take
+from ._program import DMOCProgram
+from ._schedule import EventFlags
 
 _PROJECTIONS = 12
 """Gauss-Newton iterations for the waypoints."""
 _VELOCITY_FREEDOM = 30.0
 """How much more readily a waypoint's velocity moves than its position."""
+_DAMPING = 1e-4
+"""Levenberg's, on rows of unit length, for surfaces that are redundant or conflict."""
+_DURATION_SPREAD = 0.7
+"""The deviation of the logarithm of a random phase's length: a factor of two."""
 
 
-def straight_lines(program: Program) -> Float[Array, "nodes width"]:
+def straight_lines(program: DMOCProgram) -> Float[Array, "nodes width"]:
     """Phases of equal length, with no input, each on a straight line to where it must end."""
     grid, start = program.grid, program.grid.problem.start
     duration = equal_durations(program)
@@ -32,7 +36,7 @@ def straight_lines(program: Program) -> Float[Array, "nodes width"]:
     return nodes_of(program, duration, q, v, u)
 
 
-def equal_durations(program: Program) -> Float[Array, " phases"]:
+def equal_durations(program: DMOCProgram) -> Float[Array, " phases"]:
     """The longest time, shared evenly."""
     return jnp.full(
         program.grid.phases, program.grid.problem.longest / program.schedule.live_phases
@@ -40,7 +44,7 @@ def equal_durations(program: Program) -> Float[Array, " phases"]:
 
 
 def nodes_of(
-    program: Program,
+    program: DMOCProgram,
     duration: Float[Array, " phases"],
     q: Float[Array, "phases nodes n"],
     v: Float[Array, "phases nodes n"],
@@ -51,12 +55,12 @@ def nodes_of(
 
     def cross(x: Point, ending: tuple) -> tuple[Point, Array]:
         q, v, duration, now = ending
-        return program.across(x._replace(q=q, v=v, t=x.t + duration), now), grid.memory(x)
+        return program.after_event(x._replace(q=q, v=v, t=x.t + duration), now), grid.memory(x)
 
     endings = q[:, -1], v[:, -1], duration, program.instants
     final, memory = lax.scan(cross, grid.problem.start, endings)
-    anchor = jnp.concatenate([q[0, 0], v[0, 0]])[: 0 if grid.problem.periodic is None else None]
-    node = Node(
+    initial = jnp.concatenate([q[0, 0], v[0, 0]])[: 0 if grid.problem.periodic is None else None]
+    node = NodeUnknowns(
         mean=jnp.diff(q, axis=1, append=q[:, -1:]) * (grid.steps / duration)[:, None, None],
         forces=jnp.zeros((*shape, 2 * grid.surfaces), q.dtype),
         u=u,
@@ -65,7 +69,7 @@ def nodes_of(
         t=jnp.zeros(shape, q.dtype),
         duration=jnp.broadcast_to(duration[:, None], shape),
         memory=jnp.broadcast_to(memory[:, None], (*shape, memory.shape[1])),
-        anchor=jnp.broadcast_to(anchor, (*shape, anchor.size)),
+        initial=jnp.broadcast_to(initial, (*shape, initial.size)),
     )
     z = node.flat().reshape(grid.nodes - 1, -1)
     after = grid.unflatten(z[-1])._replace(q=final.q, v=final.v, memory=grid.memory(final))
@@ -77,14 +81,14 @@ def draw_noise(seed: int, guesses: int, phases: int, size: int) -> Float[np.ndar
     return np.random.default_rng(seed).standard_normal((guesses, phases, 3, size + 1))
 
 
-def perturbed(program: Program, z: Array, scale: Array, noise: Array) -> Array:
+def perturbed(program: DMOCProgram, z: Array, scale: Array, noise: Array) -> Array:
     """Another guess: random durations with the same total, and smooth detours within the phases."""
     grid, node, size = program.grid, program.grid.unflatten(z), program.grid.unflatten(scale)
     phase, k = np.divmod(np.arange(grid.nodes), grid.steps + 1)
     n = node.q.shape[1]
     noise = noise[np.minimum(phase, grid.phases - 1)]
     first = (k == 0) & (phase < program.schedule.live_phases)
-    duration = node.duration * jnp.exp(0.7 * noise[:, 0, -1])
+    duration = node.duration * jnp.exp(_DURATION_SPREAD * noise[:, 0, -1])
     duration *= jnp.sum(first * node.duration) / jnp.sum(first * duration)
     wave = jnp.pi * jnp.array([1.0, 2.0, 0.5], z.dtype)
     # Only the last phase may end somewhere else.
@@ -104,7 +108,7 @@ def perturbed(program: Program, z: Array, scale: Array, noise: Array) -> Array:
     return _timed(program, node.flat())
 
 
-def inside_bounds(program: Program, z: Array, scale: Array, margin: Array) -> Array:
+def inside_bounds(program: DMOCProgram, z: Array, scale: Array, margin: Array) -> Array:
     """`z` with its prescribed values, and `margin` times their size away from the bounds."""
     problem, grid = program.grid.problem, program.grid
     node, size = grid.unflatten(z), grid.unflatten(scale)
@@ -114,7 +118,7 @@ def inside_bounds(program: Program, z: Array, scale: Array, margin: Array) -> Ar
     return program.pinned(node._replace(u=u, duration=duration).flat())
 
 
-def typical_sizes(program: Program, z: Float[Array, "nodes width"]) -> Float[Array, " width"]:
+def typical_sizes(program: DMOCProgram, z: Float[Array, "nodes width"]) -> Float[Array, " width"]:
     """The size of each unknown, from the motion `z`, in a way that no change of units affects.
 
     In the kinetic metric all coordinates share one length and one acceleration.
@@ -133,9 +137,9 @@ def typical_sizes(program: Program, z: Float[Array, "nodes width"]) -> Float[Arr
 
     actuation = jax.jacfwd(lambda u: model.force(start._replace(u=u)))(start.u).T
     contact = jnp.min(force_size(normals(model.gaps, start)), initial=jnp.inf)
-    forces = [force_size(normals(model.constraints, start)), jnp.full(grid.held, contact)]
+    forces = [force_size(normals(model.constraints, start)), jnp.full(grid.most_closed, contact)]
     q, v = length / root, jnp.sqrt(length * acceleration) / root
-    return Node(
+    return NodeUnknowns(
         mean=v,
         forces=jnp.concatenate(2 * forces),
         u=_positive(jnp.minimum(force_size(actuation), grid.problem.upper - grid.problem.lower), 1),
@@ -144,11 +148,11 @@ def typical_sizes(program: Program, z: Float[Array, "nodes width"]) -> Float[Arr
         t=time,
         duration=time,
         memory=_positive(jnp.max(jnp.abs(node.memory), axis=0), 1),
-        anchor=jnp.concatenate([q, v])[: node.anchor.shape[1]],
+        initial=jnp.concatenate([q, v])[: node.initial.shape[1]],
     ).flat()
 
 
-def _waypoints(program: Program, duration: Float[Array, ""]) -> tuple[Point, Point]:
+def _waypoints(program: DMOCProgram, duration: Float[Array, ""]) -> tuple[Point, Point]:
     """The states that begin and end each phase.
 
     They are the shortest moves that reach each event's surface in turn, and then the goal.
@@ -158,14 +162,16 @@ def _waypoints(program: Program, duration: Float[Array, ""]) -> tuple[Point, Poi
     unit = 1 / _root_masses(program)
 
     def follow(moves: Float[Array, "phases 2 n"]) -> tuple[Array, tuple[Point, Point]]:
-        def phase(x: Point, plan: tuple[Array, Instant, Array]) -> tuple[Point, tuple]:
+        def phase(x: Point, plan: tuple[Array, EventFlags, Array]) -> tuple[Point, tuple]:
             move, now, live = plan
             v = unit * (move[0] + _VELOCITY_FREEDOM * move[1]) / duration
             end = x._replace(q=x.q + unit * move[0], v=v, t=x.t + duration)
             gaps = model.gaps(end)
             kept = jnp.where(x.closed | (gaps < 0) & ~now.struck, gaps, 0)
             misses = jnp.concatenate([arrival(model, end, now), model.constraints(end), kept])
-            after = jax.tree.map(lambda a, b: jnp.where(live, a, b), program.across(end, now), x)
+            after = jax.tree.map(
+                lambda a, b: jnp.where(live, a, b), program.after_event(end, now), x
+            )
             return after, (jnp.where(live, misses, 0), x, end)
 
         live = jnp.arange(len(moves)) < program.schedule.live_phases
@@ -181,7 +187,7 @@ def _waypoints(program: Program, duration: Float[Array, ""]) -> tuple[Point, Poi
         jacobian = jacobian.reshape(len(misses), moves.size)
         norms = _positive(jnp.linalg.norm(jacobian, axis=1), 1)
         rows, distance = jacobian / norms[:, None], misses / norms
-        gram = rows @ rows.T + 1e-4 * jnp.eye(len(rows), dtype=rows.dtype)
+        gram = rows @ rows.T + _DAMPING * jnp.eye(len(rows), dtype=rows.dtype)
         newton = -(solve(gram, distance) @ rows).reshape(moves.shape)
         miss = jnp.where(jnp.all(jnp.isfinite(newton)), jnp.linalg.norm(misses), jnp.inf)
         better = miss < least
@@ -194,7 +200,7 @@ def _waypoints(program: Program, duration: Float[Array, ""]) -> tuple[Point, Poi
     return take(points, jnp.argmin(miss))
 
 
-def _timed(program: Program, z: Array) -> Array:
+def _timed(program: DMOCProgram, z: Array) -> Array:
     """`z` with the times that its durations imply."""
     grid, node = program.grid, program.grid.unflatten(z)
     stepping = np.arange(grid.nodes) % (grid.steps + 1) < grid.steps
@@ -202,7 +208,7 @@ def _timed(program: Program, z: Array) -> Array:
     return node._replace(t=grid.problem.start.t + jnp.cumsum(h) - h).flat()
 
 
-def _root_masses(program: Program) -> Float[Array, " n"]:
+def _root_masses(program: DMOCProgram) -> Float[Array, " n"]:
     problem = program.grid.problem
     return _positive(jnp.sqrt(jnp.diagonal(mass_matrix(problem.model, problem.start))), 1)
 

@@ -13,7 +13,7 @@ from ...mechanics._state import Point
 from .._problem import TracedProblem
 
 
-class Node(NamedTuple):
+class NodeUnknowns(NamedTuple):
     """The state at a node, and the unknowns of the interval that begins there.
 
     Whatever couples distant nodes is copied from each node to the next, which keeps the program
@@ -28,7 +28,7 @@ class Node(NamedTuple):
         t: The time.
         duration: The length of the phase.
         memory: The real entries of the memory, if resets can change them.
-        anchor: The first node's `q` and `v`, if the motion is periodic.
+        initial: The first node's `q` and `v`, if the motion is periodic.
     """
 
     mean: Float[Array, "*nodes n"]
@@ -39,7 +39,7 @@ class Node(NamedTuple):
     t: Float[Array, "*nodes"]
     duration: Float[Array, "*nodes"]
     memory: Float[Array, "*nodes memory"]
-    anchor: Float[Array, "*nodes anchor"]
+    initial: Float[Array, "*nodes initial"]
 
     def flat(self) -> Float[Array, "*nodes width"]:
         """All unknowns side by side."""
@@ -47,23 +47,23 @@ class Node(NamedTuple):
         return jnp.concatenate(columns, axis=-1)
 
 
-class Phase(NamedTuple):
+class PhaseState(NamedTuple):
     """The discrete part of the state.
 
     Attributes:
         mode: The mode.
         closed: Which gaps are closed.
-        held: A row for each closed gap that picks it from all gaps, then rows of zeros.
+        active: A row for each closed gap that picks it from all gaps, then rows of zeros.
         memory: The memory without the entries that nodes carry.
     """
 
     mode: Int[Array, ""]
     closed: Bool[Array, " gaps"]
-    held: Float[Array, "held gaps"]
+    active: Float[Array, "closed gaps"]
     memory: PyTree
 
 
-class Grid(eqx.Module):
+class NodeGrid(eqx.Module):
     """A problem on a grid of `steps` intervals in each phase.
 
     Each phase has `steps + 1` nodes, so an event has one node on either side. One more node at
@@ -73,7 +73,7 @@ class Grid(eqx.Module):
     problem: TracedProblem
     steps: int = eqx.field(static=True)
     phases: int = eqx.field(static=True)
-    held: int = eqx.field(static=True)
+    most_closed: int = eqx.field(static=True)
     releases: bool = eqx.field(static=True)
 
     @property
@@ -84,19 +84,19 @@ class Grid(eqx.Module):
     @property
     def surfaces(self) -> int:
         """The number of constraints and closed gaps that there is room for."""
-        return self.problem.model.layout.constraints + self.held
+        return self.problem.model.layout.constraints + self.most_closed
 
     @property
     def width(self) -> int:
         """The number of unknowns at a node."""
         return sum(self._sizes())
 
-    def unflatten(self, z: Float[Array, "*nodes width"]) -> Node:
-        """The inverse of `Node.flat`."""
-        node = Node(*jnp.split(z, np.cumsum(self._sizes()[:-1]), axis=-1))
+    def unflatten(self, z: Float[Array, "*nodes width"]) -> NodeUnknowns:
+        """The inverse of `NodeUnknowns.flat`."""
+        node = NodeUnknowns(*jnp.split(z, np.cumsum(self._sizes()[:-1]), axis=-1))
         return node._replace(t=node.t[..., 0], duration=node.duration[..., 0])
 
-    def point(self, node: Node, phase: Phase) -> Point:
+    def point(self, node: NodeUnknowns, phase: PhaseState) -> Point:
         """The state at a node."""
         memory = self.problem.start.memory
         if self.problem.model.resets:
@@ -108,16 +108,18 @@ class Grid(eqx.Module):
         """The entries of the memory that nodes carry."""
         return ravel_pytree(self._carried(x))[0].astype(x.q.dtype)
 
-    def phase(self, x: Point) -> Phase:
+    def phase(self, x: Point) -> PhaseState:
         """The discrete part of a state."""
         memory = eqx.filter(x.memory, eqx.is_inexact_array, inverse=True)
-        return Phase(x.mode, x.closed, selection(x.closed, self.held, x.q.dtype), memory)
+        return PhaseState(
+            x.mode, x.closed, selection(x.closed, self.most_closed, x.q.dtype), memory
+        )
 
     def _sizes(self) -> list[int]:
         start = self.problem.start
         n, memory = start.q.size, sum(leaf.size for leaf in jax.tree.leaves(self._carried(start)))
-        anchor = 0 if self.problem.periodic is None else 2 * n
-        return [n, 2 * self.surfaces, start.u.size, n, n, 1, 1, memory, anchor]
+        initial = 0 if self.problem.periodic is None else 2 * n
+        return [n, 2 * self.surfaces, start.u.size, n, n, 1, 1, memory, initial]
 
     def _carried(self, x: Point) -> PyTree:
         return eqx.filter(x.memory, eqx.is_inexact_array) if self.problem.model.resets else None

@@ -1,4 +1,4 @@
-"""The nonlinear program of DMOC, assembled from its links."""
+"""The nonlinear program of DMOC, assembled from its elements."""
 
 import dataclasses
 from typing import NamedTuple
@@ -11,38 +11,46 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...mechanics._state import Point
-from ...numerics.optimisers._banded_program import Chain, Links
+from ...numerics.optimisers._banded_program import BandedProgram, ElementGroup
 from .._problem import ControlProblem, TracedProblem
-from ._equations import Interval, Switch, end_terms, event_terms, jump, start_terms, step_terms
-from ._nodes import Grid, Node, Phase, selection, take
-from ._schedule import Instant, Schedule
+from ._equations import (
+    EventData,
+    IntervalData,
+    end_terms,
+    event_terms,
+    jump,
+    start_terms,
+    step_terms,
+)
+from ._nodes import NodeGrid, NodeUnknowns, PhaseState, selection, take
+from ._schedule import EventFlags, EventSchedule
 from ._start import resting
 
 
-class Discrete(NamedTuple):
+class DiscreteData(NamedTuple):
     """What a motion decides that has no derivative. It is held fixed during a solve.
 
     Attributes:
         phases: The discrete state of each phase, and of the node after them.
-        watched: At the end of each interval, the guards that must not be negative.
+        enforced: At the end of each interval, the guards that must not be negative.
     """
 
-    phases: Phase
-    watched: Bool[Array, "phases steps transitions"]
+    phases: PhaseState
+    enforced: Bool[Array, "phases steps transitions"]
 
 
-class Program(eqx.Module):
+class DMOCProgram(eqx.Module):
     """A problem with its grid and its sequence of events."""
 
-    grid: Grid
-    schedule: Schedule
+    grid: NodeGrid
+    schedule: EventSchedule
 
-    def __init__(self, problem: ControlProblem, schedule: Schedule, steps: int) -> None:
+    def __init__(self, problem: ControlProblem, schedule: EventSchedule, steps: int) -> None:
         """Trace the problem, and settle what the schedule had to leave to traced values."""
         traced = TracedProblem(problem)
         model = traced.model
         closed = jnp.asarray(schedule.start > 0)
-        if schedule.held:
+        if schedule.most_closed:
             declared = model.layout.declared(problem.start.closed)
             found = jnp.where(declared < 0, resting(model, traced.start), declared > 0)
             closed |= (schedule.start < 0) & found
@@ -51,7 +59,9 @@ class Program(eqx.Module):
         self.schedule = dataclasses.replace(
             schedule, instants=schedule.instants._replace(close=close)
         )
-        self.grid = Grid(traced, steps, schedule.phases, schedule.held, schedule.releases)
+        self.grid = NodeGrid(
+            traced, steps, schedule.phases, schedule.most_closed, schedule.releases
+        )
 
     @property
     def last(self) -> Int[Array, ""]:
@@ -60,35 +70,39 @@ class Program(eqx.Module):
         return schedule.live_phases * (self.grid.steps + 1) - 1 + schedule.ends_at_event
 
     @property
-    def instants(self) -> Instant:
+    def instants(self) -> EventFlags:
         """The events that end each phase. A last phase that just stops has none."""
         spare = self.grid.phases - len(self.schedule.instants.fired)
-        return Instant(*(jnp.pad(flags, ((0, spare), (0, 0))) for flags in self.schedule.instants))
+        return EventFlags(
+            *(jnp.pad(flags, ((0, spare), (0, 0))) for flags in self.schedule.instants)
+        )
 
     def by_phase(self, values: Array) -> Array:
         """A value for each node, as a row for each phase. The node after them is dropped."""
         return values[:-1].reshape(self.grid.phases, self.grid.steps + 1, *values.shape[1:])
 
-    def struck(self, closed: Bool[Array, " gaps"], now: Instant) -> Float[Array, "struck gaps"]:
+    def struck(self, closed: Bool[Array, " gaps"], now: EventFlags) -> Float[Array, "struck gaps"]:
         """The selection of the gaps that take part in an event's impact, if it has one."""
         active = (now.struck | closed & ~now.release) & (jnp.any(now.struck) | jnp.any(now.fired))
         return selection(active, self.schedule.struck, self.grid.problem.start.q.dtype)
 
-    def across(self, x: Point, now: Instant) -> Point:
+    def after_event(self, x: Point, now: EventFlags) -> Point:
         """The state just after an event, but for the velocity jump of an impact."""
         return jump(self.grid.problem.model, x, now, None)[0]
 
-    def points(self, z: Float[Array, "nodes width"], phases: Phase) -> Point:
+    def points(self, z: Float[Array, "nodes width"], phases: PhaseState) -> Point:
         """The state at every node."""
         of_node = take(phases, np.arange(self.grid.nodes) // (self.grid.steps + 1))
         return jax.vmap(self.grid.point)(self.grid.unflatten(z), of_node)
 
-    def phases(self, z: Float[Array, "nodes width"]) -> Phase:
+    def phases(self, z: Float[Array, "nodes width"]) -> PhaseState:
         """The discrete state that the events of the motion `z` give each phase."""
         grid = self.grid
 
-        def advance(phase: Phase, ending: tuple[Node, Instant]) -> tuple[Phase, Phase]:
-            after = grid.phase(self.across(grid.point(ending[0], phase), ending[1]))
+        def advance(
+            phase: PhaseState, ending: tuple[NodeUnknowns, EventFlags]
+        ) -> tuple[PhaseState, PhaseState]:
+            after = grid.phase(self.after_event(grid.point(ending[0], phase), ending[1]))
             return after, after
 
         first = grid.phase(grid.problem.start)
@@ -97,13 +111,13 @@ class Program(eqx.Module):
         )
         return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
-    def idle(self) -> Discrete:
-        """Discrete data of the right shapes, in which nothing changes and no guard is watched."""
+    def placeholder(self) -> DiscreteData:
+        """Discrete data of the right shapes, in which nothing changes and no guard is enforced."""
         grid = self.grid
         first = grid.phase(grid.problem.start)
         phases = jax.tree.map(lambda leaf: jnp.stack([leaf] * (grid.phases + 1)), first)
         shape = grid.phases, grid.steps, len(grid.problem.model.resets)
-        return Discrete(phases, jnp.zeros(shape, bool))
+        return DiscreteData(phases, jnp.zeros(shape, bool))
 
     def pinned(self, z: Float[Array, "nodes width"]) -> Float[Array, "nodes width"]:
         """`z` with the values that the problem prescribes."""
@@ -118,51 +132,53 @@ class Program(eqx.Module):
             memory=jnp.where(first[:, None], self.grid.memory(start), node.memory),
         ).flat()
 
-    def chain(self, discrete: Discrete, scale: Float[Array, " width"]) -> Chain:
+    def banded(self, discrete: DiscreteData, scale: Float[Array, " width"]) -> BandedProgram:
         """The program, for nodes whose variables have the typical sizes `scale`."""
         phases, last = discrete.phases, self.last[None]
-        links = [self._steps(discrete)]
+        elements = [self._steps(discrete)]
         if len(self.schedule.instants.fired):
-            links.append(self._events(phases))
+            elements.append(self._events(phases))
         first, once = take(phases, np.zeros(1, int)), jnp.ones(1, bool)
         final = take(phases, last // (self.grid.steps + 1))
-        links.append(Links(end_terms, (first, final), last - 1, once))
+        elements.append(ElementGroup(end_terms, (first, final), last - 1, once))
         if self.grid.problem.periodic is not None:
-            links.append(Links(start_terms, first, jnp.zeros(1, int), once))
+            elements.append(ElementGroup(start_terms, first, jnp.zeros(1, int), once))
         scales = jnp.broadcast_to(scale, (self.grid.nodes, len(scale)))
-        return Chain(self.grid, tuple(links), scales, self._free(phases, scales))
+        return BandedProgram(self.grid, tuple(elements), scales, self._free(phases, scales))
 
-    def _steps(self, discrete: Discrete) -> Links:
+    def _steps(self, discrete: DiscreteData) -> ElementGroup:
         steps = self.grid.steps
         phase, k = np.divmod(np.arange(self.grid.phases * steps), steps)
         phases, now, last = take(discrete.phases, phase), take(self.instants, phase), k == steps - 1
         # The surface that ends a phase is an equality at its last node.
         gaps = ~phases.closed & ~(last[:, None] & now.struck)
-        guards = discrete.watched[phase, k] & ~(last[:, None] & now.fired)
+        guards = discrete.enforced[phase, k] & ~(last[:, None] & now.fired)
         guards |= (k == steps - 2)[:, None] & now.fired
-        data = Interval(phases, gaps, guards, jnp.asarray(last))
+        data = IntervalData(phases, gaps, guards, jnp.asarray(last))
         at, live = jnp.asarray(phase * (steps + 1) + k), jnp.less(phase, self.schedule.live_phases)
-        return Links(step_terms, data, at, live, share=1 / steps)
+        return ElementGroup(step_terms, data, at, live, share=1 / steps)
 
-    def _events(self, phases: Phase) -> Links:
+    def _events(self, phases: PhaseState) -> ElementGroup:
         now = self.schedule.instants
         event = np.arange(len(now.fired))
         before, after = take(phases, event), take(phases, event + 1)
         at = jnp.asarray((event + 1) * (self.grid.steps + 1) - 1)
         struck = jax.vmap(self.struck)(before.closed, now)
-        data = Switch(before, after, now, struck, at + 1 == self.last)
-        return Links(event_terms, data, at, jnp.less(event, self.schedule.count))
+        data = EventData(before, after, now, struck, at + 1 == self.last)
+        return ElementGroup(event_terms, data, at, jnp.less(event, self.schedule.count))
 
-    def _free(self, phases: Phase, like: Array) -> Bool[Array, "nodes width"]:
+    def _free(self, phases: PhaseState, like: Array) -> Bool[Array, "nodes width"]:
         grid, problem = self.grid, self.grid.problem
         index = jnp.arange(grid.nodes)
         phase, k = jnp.divmod(index, grid.steps + 1)
         reached, in_phase = index <= self.last, phase < self.schedule.live_phases
         stepping, moved = in_phase & (k < grid.steps), reached & (index > 0)
-        held = jnp.any(phases.held > 0, axis=2)[phase]
-        acting = jnp.pad(held, ((0, 0), (grid.surfaces - grid.held, 0)), constant_values=True)
+        held = jnp.any(phases.active > 0, axis=2)[phase]
+        acting = jnp.pad(
+            held, ((0, 0), (grid.surfaces - grid.most_closed, 0)), constant_values=True
+        )
         state = (moved if problem.periodic is None else reached)[:, None]
-        free = Node(
+        free = NodeUnknowns(
             mean=stepping[:, None],
             forces=stepping[:, None] & jnp.tile(acting, 2),
             u=(in_phase if grid.releases else stepping)[:, None] & (problem.lower < problem.upper),
@@ -171,9 +187,9 @@ class Program(eqx.Module):
             t=moved,
             duration=in_phase,
             memory=moved[:, None],
-            anchor=reached[:, None],
+            initial=reached[:, None],
         )
         shapes = grid.unflatten(like)
-        return Node(
+        return NodeUnknowns(
             *(jnp.broadcast_to(f, s.shape) for f, s in zip(free, shapes, strict=True))
         ).flat()

@@ -14,12 +14,19 @@ from ...simulation._events import Events
 from ...simulation._status import status_of
 from ...simulation._trajectory import Trajectory
 from ._equations import contact_forces
-from ._nodes import Phase, take
-from ._program import Program
+from ._nodes import PhaseState, take
+from ._program import DMOCProgram
+
+_LAST_ERROR = 1e-6
+"""The most that the total time is scaled by to bring it in range. More is a real violation."""
 
 
 def read_out(
-    program: Program, z: Float[Array, "nodes width"], phases: Phase, rows: int, sound: Array
+    program: DMOCProgram,
+    z: Float[Array, "nodes width"],
+    phases: PhaseState,
+    rows: int,
+    sound: Array,
 ) -> tuple[Float[Array, " phases"], Hold, Trajectory]:
     """The phases' durations, the input, and a trajectory of the first `rows` nodes.
 
@@ -42,7 +49,7 @@ def read_out(
     shown = jax.tree.map(lambda leaf: leaf[:rows], points)
     states = model.layout.state(shown)
     forces = jnp.zeros(shown.closed.shape, z.dtype)
-    if grid.held:
+    if grid.most_closed:
         forces = jax.vmap(lambda x: contact_forces(model, x))(shown)
     trajectory = Trajectory(
         t=states.t,
@@ -65,7 +72,7 @@ def read_out(
     return durations, Hold(times[stepping], points.u[stepping]), trajectory
 
 
-def _durations(program: Program, z: Array) -> Float[Array, " phases"]:
+def _durations(program: DMOCProgram, z: Array) -> Float[Array, " phases"]:
     """The phases' lengths, rid of the solver's last error so that their sum is in range."""
     problem, live = (
         program.grid.problem,
@@ -74,10 +81,10 @@ def _durations(program: Program, z: Array) -> Float[Array, " phases"]:
     durations = jnp.where(live, program.by_phase(program.grid.unflatten(z).duration)[:, 0], 0)
     total = jnp.sum(durations)
     factor = jnp.clip(total, problem.shortest, problem.longest) / total
-    return durations * lax.stop_gradient(jnp.where(jnp.abs(factor - 1) < 1e-6, factor, 1))
+    return durations * lax.stop_gradient(jnp.where(jnp.abs(factor - 1) < _LAST_ERROR, factor, 1))
 
 
-def _events(program: Program, points: Point) -> Events:
+def _events(program: DMOCProgram, points: Point) -> Events:
     layout = program.grid.problem.model.layout
     logged: Bool[Array, "phases sources"] = jnp.pad(program.instants.logged(), ((0, 0), (0, 1)))
     phase, source = jnp.nonzero(logged, size=program.schedule.entries)

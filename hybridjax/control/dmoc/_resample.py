@@ -10,18 +10,22 @@ from ...mechanics._state import State
 from ...simulation._events import Events
 from ...simulation._trajectory import Trajectory
 from ._guess import nodes_of
-from ._program import Program
+from ._program import DMOCProgram
+
+_INSIDE = 1e-9
+"""How far within a phase its ends are sampled, so as to be on its side of an event."""
+_SHORTEST = 1e-6
+"""The least share of a phase in the whole time, as its velocities are divided by it."""
 
 
 def resampled(
-    program: Program, trajectory: Trajectory, control: Feedback | None
+    program: DMOCProgram, trajectory: Trajectory, control: Feedback | None
 ) -> Float[Array, "nodes width"]:
     """The unknowns nearest to a trajectory, stretched in time if its duration is not allowed."""
     grid, problem = program.grid, program.grid.problem
     edges = _phase_edges(program, trajectory)
     along = jnp.linspace(0, 1, grid.steps + 1, dtype=edges.dtype)
-    # Each phase is sampled from its own side of the events that bound it.
-    times = edges[:-1, None] + jnp.clip(along, 1e-9, 1 - 1e-9) * jnp.diff(edges)[:, None]
+    times = edges[:-1, None] + jnp.clip(along, _INSIDE, 1 - _INSIDE) * jnp.diff(edges)[:, None]
     known, q, v = _samples(trajectory)
     q, v = (jax.vmap(lambda x: jnp.interp(times, known, x), 1, 2)(values) for values in (q, v))
     u = jnp.zeros((*times.shape, problem.start.u.size), q.dtype)
@@ -32,18 +36,14 @@ def resampled(
         nearest = jnp.maximum(jnp.searchsorted(rows.t, middles, side="right") - 1, 0)
         states = jax.tree.map(lambda leaf: leaf[nearest], states).replace(t=middles)
         inputs = jax.vmap(lambda s: jnp.asarray(control(s), q.dtype).ravel())(states)
-        if inputs.size != u.size:
-            raise ValueError(
-                f"The guess has {inputs.shape[1]} inputs, but the problem has {u.shape[2]}."
-            )
         u = inputs.reshape(u.shape)
     total = edges[-1] - edges[0]
     stretch = jnp.clip(total, problem.shortest, problem.longest) / total
-    duration = jnp.maximum(jnp.diff(edges), 1e-6 * total) * stretch
+    duration = jnp.maximum(jnp.diff(edges), _SHORTEST * total) * stretch
     return nodes_of(program, duration, q, v / stretch, u)
 
 
-def _phase_edges(program: Program, trajectory: Trajectory) -> Float[Array, " edges"]:
+def _phase_edges(program: DMOCProgram, trajectory: Trajectory) -> Float[Array, " edges"]:
     """When each phase begins, and the last ends. Events that are missing share the time left."""
     events, end = trajectory.events, trajectory.t[-1]
     layout, phases = program.grid.problem.model.layout, program.schedule.live_phases

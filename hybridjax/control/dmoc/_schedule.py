@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Int
 
 from ...mechanics._layout import CONTACT_EVENTS, Layout
 
-Entry = str | tuple[str, ...]
+SequenceEntry = str | tuple[str, ...]
 
 
-class Instant(NamedTuple):
+class EventFlags(NamedTuple):
     """The events of one instant: flags for each gap, and one for each transition."""
 
     impact: Any
@@ -36,7 +36,7 @@ class Instant(NamedTuple):
         return xp.concatenate([self.fired, self.struck, self.close, self.release], axis=-1)
 
 
-class Schedule(eqx.Module):
+class EventSchedule(eqx.Module):
     """What happens between the phases. Schedules of equal shapes share a compilation.
 
     Attributes:
@@ -46,19 +46,19 @@ class Schedule(eqx.Module):
         start: For each gap, 1 if it starts closed, 0 if open, -1 if the start state decides.
         ends_at_event: Whether the motion ends with its last event, with no phase after it.
         phases: The number of phases that there is room for.
-        held: The most gaps that are closed at once.
+        most_closed: The most gaps that are closed at once.
         struck: The most gaps that take part in one impact.
         entries: The length of the event log.
         releases: Whether any contact may be released.
     """
 
-    instants: Instant
+    instants: EventFlags
     tentative: Bool[Any, "instants gaps"]
     count: Int[Any, ""]
     start: Int[Any, " gaps"]
     ends_at_event: Bool[Any, ""]
     phases: int = eqx.field(static=True)
-    held: int = eqx.field(static=True)
+    most_closed: int = eqx.field(static=True)
     struck: int = eqx.field(static=True)
     entries: int = eqx.field(static=True)
     releases: bool = eqx.field(static=True)
@@ -69,9 +69,9 @@ class Schedule(eqx.Module):
         return self.count + 1 - self.ends_at_event
 
 
-def read_sequence(layout: Layout, sequence: Sequence[Entry]) -> list[Instant]:
+def read_sequence(layout: Layout, sequence: Sequence[SequenceEntry]) -> list[EventFlags]:
     """The instants of a sequence. An impact and the closing right after it are one instant."""
-    instants: list[Instant] = []
+    instants: list[EventFlags] = []
     for entry in sequence:
         now = _instant(layout, (entry,) if isinstance(entry, str) else entry)
         only_closes = now.close.any() and not (now.impact | now.release).any() | now.fired.any()
@@ -83,8 +83,12 @@ def read_sequence(layout: Layout, sequence: Sequence[Entry]) -> list[Instant]:
 
 
 def make_schedule(
-    layout: Layout, instants: list[Instant], start: np.ndarray, plastic: np.ndarray, periodic: bool
-) -> Schedule:
+    layout: Layout,
+    instants: list[EventFlags],
+    start: np.ndarray,
+    plastic: np.ndarray,
+    periodic: bool,
+) -> EventSchedule:
     """Check the order of the events, and work out which contacts are closed in each phase.
 
     Args:
@@ -112,13 +116,13 @@ def make_schedule(
                 close = instants[k].close | (np.arange(layout.gaps) == gap)
                 instants[k] = instants[k]._replace(close=close)
 
-    closed, held, struck = start != 0, int(np.sum(start != 0)), 0
+    closed, most_closed, struck = start != 0, int(np.sum(start != 0)), 0
     for now in instants:
         _check_order(layout, now, closed)
         jumps = now.struck.any() or now.fired.any()
         struck = max(struck, int(jumps * np.sum(now.struck | closed & ~now.release)))
         closed = closed & ~now.release | now.close
-        held = max(held, int(closed.sum()))
+        most_closed = max(most_closed, int(closed.sum()))
     if periodic and np.any(closed != (start != 0)):
         raise ValueError(
             "A periodic sequence must leave every contact as it found it, but it changes "
@@ -130,29 +134,29 @@ def make_schedule(
     ends_at_event = bool(instants) and (periodic or ends[-1])
     blank = _instant(layout, ())
     stacked = (np.array(flags, bool)[1:] for flags in zip(blank, *instants, strict=True))
-    return Schedule(
-        Instant(*stacked),
+    return EventSchedule(
+        EventFlags(*stacked),
         tentative,
         np.asarray(len(instants)),
         start.astype(np.int8),
         np.asarray(ends_at_event),
         phases=len(instants) + 1 - ends_at_event,
-        held=held,
+        most_closed=most_closed,
         struck=struck,
         entries=max(1, sum(max(2, int(now.logged().sum())) for now in instants)),
         releases=any(now.release.any() for now in instants),
     )
 
 
-def aligned(schedules: list[Schedule]) -> list[Schedule]:
+def aligned(schedules: list[EventSchedule]) -> list[EventSchedule]:
     """The schedules, padded to common shapes."""
     room = max(len(schedule.instants.fired) for schedule in schedules)
     sizes = {
         name: max(getattr(schedule, name) for schedule in schedules)
-        for name in ("phases", "held", "struck", "entries", "releases")
+        for name in ("phases", "most_closed", "struck", "entries", "releases")
     }
 
-    def padded(schedule: Schedule) -> Schedule:
+    def padded(schedule: EventSchedule) -> EventSchedule:
         instants, tentative = jax.tree.map(
             lambda flags: np.pad(flags, ((0, room - len(flags)), (0, 0))),
             (schedule.instants, schedule.tentative),
@@ -162,7 +166,7 @@ def aligned(schedules: list[Schedule]) -> list[Schedule]:
     return [padded(schedule) for schedule in schedules]
 
 
-def is_terminal(layout: Layout, now: Instant) -> bool:
+def is_terminal(layout: Layout, now: EventFlags) -> bool:
     """Whether a terminal transition fires."""
     return any(now.fired[layout.transitions.index(name)] for name in layout.terminal)
 
@@ -176,7 +180,7 @@ def gap_names(layout: Layout) -> list[str]:
     ]
 
 
-def _instant(layout: Layout, names: Sequence[str]) -> Instant:
+def _instant(layout: Layout, names: Sequence[str]) -> EventFlags:
     gaps = gap_names(layout)
     known = [f"{gap}.{kind}" for kind in CONTACT_EVENTS for gap in gaps] + [*layout.transitions]
     for name in names:
@@ -186,13 +190,13 @@ def _instant(layout: Layout, names: Sequence[str]) -> Instant:
                 raise ValueError(f"{name!r} has several gaps. Say which, as in {example!r}.")
             layout.event(name)
     flags = np.array([name in names for name in known], bool)
-    now = Instant(*np.split(flags, len(gaps) * np.arange(1, 4)))
+    now = EventFlags(*np.split(flags, len(gaps) * np.arange(1, 4)))
     if now.fired.sum() > 1 or (now.fired.any() and now.struck.any()):
         raise ValueError(f"A transition can share its instant only with releases, got {names}.")
     return now
 
 
-def _start_before(layout: Layout, gap: int, first: Instant, known: int, periodic: bool) -> int:
+def _start_before(layout: Layout, gap: int, first: EventFlags, known: int, periodic: bool) -> int:
     """Whether a gap starts closed, given the first event that concerns it."""
     closed = int(not first.struck[gap])
     if closed and known == 0 and not periodic:
@@ -203,7 +207,7 @@ def _start_before(layout: Layout, gap: int, first: Instant, known: int, periodic
     return closed
 
 
-def _check_order(layout: Layout, now: Instant, closed: np.ndarray) -> None:
+def _check_order(layout: Layout, now: EventFlags, closed: np.ndarray) -> None:
     for wrong, problem in (
         (now.struck & closed, "strikes {!r} while it is closed. Release it first"),
         (now.release & ~closed, "releases {!r} while it is open. Close it first"),

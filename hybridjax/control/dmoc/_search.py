@@ -13,16 +13,23 @@ from ...simulation._grid import positive_integer
 from .._plan import EventSequence, Plan
 from .._problem import ControlProblem
 from ._dmoc import DMOC, prepared
-from ._schedule import Entry, Schedule, aligned, gap_names, make_schedule, read_sequence
+from ._schedule import (
+    EventSchedule,
+    SequenceEntry,
+    aligned,
+    gap_names,
+    make_schedule,
+    read_sequence,
+)
 from ._start import known_contacts
 
 _ROWS = ("t", "q", "v", "energy", "mode", "memory", "closed", "contact_force", "valid")
 
 
-class _Branch(NamedTuple):
+class _Candidate(NamedTuple):
     """A sequence, and the names of the gaps that are closed after it."""
 
-    sequence: tuple[Entry, ...]
+    sequence: tuple[SequenceEntry, ...]
     closed: frozenset[str]
 
 
@@ -60,30 +67,30 @@ def search_sequences(
         positive_integer("max_events", max_events)
     keep = positive_integer("keep", keep)
     problem, layout = prepared(problem)
-    tree = _Tree(problem, layout, events)
+    tree = _SequenceTree(problem, layout, events)
     shapes = tree.sample(max_events, keep)
     solved: list[tuple[tuple, Plan]] = []
     level = [tree.root]
     for _ in range(max_events + 1):
         ranks = dict.fromkeys(level, (2, 0.0))
-        for branch in filter(tree.is_complete, level):
-            schedule = aligned([tree.schedule(branch), *shapes])[0]
-            plan = _solved(problem, method, branch, schedule)
+        for candidate in filter(tree.is_complete, level):
+            schedule = aligned([tree.schedule(candidate), *shapes])[0]
+            plan = _solved(problem, method, candidate, schedule)
             infeasible = plan.label == "infeasible"
             value = np.nan_to_num(float(plan.violation if infeasible else plan.cost), nan=np.inf)
-            ranks[branch] = (int(infeasible), value)
-            solved.append((ranks[branch], plan))
+            ranks[candidate] = (int(infeasible), value)
+            solved.append((ranks[candidate], plan))
             if progress:
                 print(f"{plan.label:<11}{plan.cost:16.9g}  {list(plan.sequence)}", flush=True)
         best = sorted(filter(tree.can_grow, level), key=ranks.__getitem__)[:keep]
-        level = [child for branch in best for child in tree.children(branch)]
+        level = [child for candidate in best for child in tree.children(candidate)]
     plans = [plan for _, plan in sorted(solved, key=lambda pair: pair[0])]
     if plans[0].label == "feasible":
         plans[0] = dataclasses.replace(plans[0], label="optimal")
     return plans
 
 
-class _Tree:
+class _SequenceTree:
     """The sequences that can follow a problem's start."""
 
     def __init__(
@@ -97,48 +104,50 @@ class _Tree:
         self.events = layout.events if events is None else events
         check_known("event", self.events, layout.events)
         self.start, self.plastic = known_contacts(problem, layout)
-        self.root = _Branch((), frozenset(np.array(self.gaps, str)[self.start > 0].tolist()))
+        self.root = _Candidate((), frozenset(np.array(self.gaps, str)[self.start > 0].tolist()))
 
-    def children(self, branch: _Branch) -> Iterator[_Branch]:
-        sequence, closed = branch
+    def children(self, candidate: _Candidate) -> Iterator[_Candidate]:
+        sequence, closed = candidate
         contacts = [name for name, shape in self.layout.contacts for _ in np.ndindex(shape)]
         for gap, contact, plastic in zip(self.gaps, contacts, self.plastic, strict=True):
             impact, close, release = f"{gap}.impact", f"{gap}.close", f"{gap}.release"
             if f"{contact}.{'release' if gap in closed else 'impact'}" not in self.events:
                 continue
             if gap in closed:
-                yield _Branch((*sequence, release), closed - {gap})
+                yield _Candidate((*sequence, release), closed - {gap})
             elif plastic:
-                yield _Branch((*sequence, impact, close), closed | {gap})
-                yield _Branch((*sequence, (impact, release)), closed)
+                yield _Candidate((*sequence, impact, close), closed | {gap})
+                yield _Candidate((*sequence, (impact, release)), closed)
             else:
-                yield _Branch((*sequence, impact), closed)
+                yield _Candidate((*sequence, impact), closed)
         for name in self.layout.transitions:
             if name in self.events:
-                yield _Branch((*sequence, name), closed)
+                yield _Candidate((*sequence, name), closed)
 
-    def can_grow(self, branch: _Branch) -> bool:
-        return not (branch.sequence and branch.sequence[-1] in self.layout.terminal)
+    def can_grow(self, candidate: _Candidate) -> bool:
+        return not (candidate.sequence and candidate.sequence[-1] in self.layout.terminal)
 
-    def is_complete(self, branch: _Branch) -> bool:
-        return not self.periodic or branch.closed == self.root.closed
+    def is_complete(self, candidate: _Candidate) -> bool:
+        return not self.periodic or candidate.closed == self.root.closed
 
-    def schedule(self, branch: _Branch) -> Schedule:
-        instants = read_sequence(self.layout, branch.sequence)
+    def schedule(self, candidate: _Candidate) -> EventSchedule:
+        instants = read_sequence(self.layout, candidate.sequence)
         return make_schedule(self.layout, instants, self.start, self.plastic, self.periodic)
 
-    def sample(self, depth: int, width: int) -> list[Schedule]:
+    def sample(self, depth: int, width: int) -> list[EventSchedule]:
         """A schedule with room for the sequences that the search is likely to meet."""
         level, seen = [self.root], [self.root]
         for _ in range(depth):
             parents = list(filter(self.can_grow, level))[:width]
-            level = [child for branch in parents for child in self.children(branch)]
+            level = [child for candidate in parents for child in self.children(candidate)]
             seen += filter(self.is_complete, level)
-        return aligned([self.schedule(branch) for branch in seen])[:1]
+        return aligned([self.schedule(candidate) for candidate in seen])[:1]
 
 
-def _solved(problem: ControlProblem, method: DMOC, branch: _Branch, schedule: Schedule) -> Plan:
-    """The plan of a branch, without the padding of its schedule."""
+def _solved(
+    problem: ControlProblem, method: DMOC, candidate: _Candidate, schedule: EventSchedule
+) -> Plan:
+    """The plan of a candidate, without the padding of its schedule."""
     nodes = method.steps + 1
     plan, feasible = method.solve_schedule(
         problem, schedule, None, schedule.phases * nodes + 1, False
@@ -156,6 +165,6 @@ def _solved(problem: ControlProblem, method: DMOC, branch: _Branch, schedule: Sc
         control=first(phases * method.steps, plan.control),
         trajectory=dataclasses.replace(plan.trajectory, **trimmed),
         warm_start=None,
-        prescribed=EventSequence(branch.sequence),
+        prescribed=EventSequence(candidate.sequence),
         label="feasible" if feasible else "infeasible",
     )

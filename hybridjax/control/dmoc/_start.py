@@ -16,12 +16,15 @@ from ...numerics._linear import solve
 from ...numerics._rounding import magnitude
 from .._problem import ControlProblem
 
+_AT_REST = 1e-8
+"""A gap or its rate counts as zero below this share of its terms: a start typed to 8 digits."""
+
 
 def resting(model: Model, x: Point) -> Bool[Array, " gaps"]:
     """The gaps that are zero and still, and that the forces without input do not open."""
     rows, free = normals(model.gaps, x), solve(mass_matrix(model, x), free_force(model, x))
-    touching = jnp.abs(model.gaps(x)) <= 1e-8 * magnitude(model.gaps, x)
-    still = jnp.abs(rate(model.gaps, x)) <= 1e-8 * jnp.abs(rows) @ jnp.abs(x.v)
+    touching = jnp.abs(model.gaps(x)) <= _AT_REST * magnitude(model.gaps, x)
+    still = jnp.abs(rate(model.gaps, x)) <= _AT_REST * jnp.abs(rows) @ jnp.abs(x.v)
     return touching & still & (rows @ free + curvature(model.gaps, x) <= 0)
 
 

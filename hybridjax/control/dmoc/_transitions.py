@@ -15,14 +15,18 @@ from jaxtyping import Array, Bool, Float
 from ...mechanics._dynamics import normals, rate
 from ...mechanics._model import reads
 from ...mechanics._surfaces import surfaces
-from ._nodes import Phase
-from ._program import Discrete, Program
+from ._nodes import PhaseState
+from ._program import DiscreteData, DMOCProgram
 
 _ZERO = 1e-6
 """What counts as zero, relative to the size of a guard or a gap."""
+_STILL = 1e-4
+"""The same for a start's speed off its surfaces, which the first step absorbs."""
 
 
-def discrete_of(program: Program, z: Float[Array, "nodes width"], solved: Array) -> Discrete:
+def discrete_of(
+    program: DMOCProgram, z: Float[Array, "nodes width"], solved: Array
+) -> DiscreteData:
     """The discrete data of a motion, which may be `solved` or only a guess.
 
     A guess is too rough to say where a `when` that depends on the motion holds, or where a guard
@@ -33,22 +37,22 @@ def discrete_of(program: Program, z: Float[Array, "nodes width"], solved: Array)
     allowed_by = program.grid.problem.model.allowed
     steady = not any(reads(allowed_by, field) for field in ("q", "v", "t"))
     evident = steady & allowed[:, :1] & (guards[:, :1] > zero)
-    return Discrete(phases, jnp.where(solved, _watched(guards, allowed, zero), evident))
+    return DiscreteData(phases, jnp.where(solved, _enforced(guards, allowed, zero), evident))
 
 
-def follows_sequence(program: Program, z: Array, discrete: Discrete) -> tuple[Array, Array]:
+def follows_sequence(program: DMOCProgram, z: Array, discrete: DiscreteData) -> tuple[Array, Array]:
     """Whether a solution agrees with its discrete data, and whether its transitions may fire."""
     if not program.grid.problem.model.resets:
         return jnp.asarray(True), jnp.asarray(True)
     guards, allowed, zero = _guards(program, z, discrete.phases)
     live = jnp.arange(len(guards)) < program.schedule.live_phases
-    crossed = live[:, None, None] & _watched(guards, allowed, zero) & (guards[:, 1:] < -zero)
+    crossed = live[:, None, None] & _enforced(guards, allowed, zero) & (guards[:, 1:] < -zero)
     same = jax.tree.leaves(jax.tree.map(jnp.array_equal, program.phases(z), discrete.phases))
     settled = jnp.all(jnp.stack(same)) & ~jnp.any(crossed)
     return settled, jnp.all(allowed[:, -1] | ~program.instants.fired)
 
 
-def start_is_sound(program: Program, scale: Float[Array, " width"]) -> Bool[Array, ""]:
+def start_is_sound(program: DMOCProgram, scale: Float[Array, " width"]) -> Bool[Array, ""]:
     """Whether a fixed start lies on its constraints and closed contacts, and outside obstacles."""
     problem = program.grid.problem
     model, x, size = problem.model, problem.start, program.grid.unflatten(scale)
@@ -56,19 +60,21 @@ def start_is_sound(program: Program, scale: Float[Array, " width"]) -> Bool[Arra
     rows = jnp.abs(normals(values, x))
     holding = jnp.pad(x.closed, (model.layout.constraints, 0), constant_values=True)
     off = jnp.where(holding, jnp.abs(values(x)), -values(x)) > _ZERO * rows @ size.q
-    leaving = holding & (jnp.abs(rate(values, x)) > 100 * _ZERO * rows @ size.v)
+    leaving = holding & (jnp.abs(rate(values, x)) > _STILL * rows @ size.v)
     misplaced = jnp.any(off | leaving)
     return ~misplaced | (problem.periodic is not None)
 
 
-def _guards(program: Program, z: Array, phases: Phase) -> tuple[Array, Array, Array]:
+def _guards(program: DMOCProgram, z: Array, phases: PhaseState) -> tuple[Array, Array, Array]:
     """Each guard and each `when` at the nodes of every phase, and each guard's zero."""
     model, points = program.grid.problem.model, program.points(z, phases)
     guards, allowed = (program.by_phase(jax.vmap(f)(points)) for f in (model.guards, model.allowed))
     return guards, allowed, _ZERO * jnp.max(jnp.abs(guards), axis=(0, 1))
 
 
-def _watched(guards: Array, allowed: Array, zero: Array) -> Bool[Array, "phases steps transitions"]:
+def _enforced(
+    guards: Array, allowed: Array, zero: Array
+) -> Bool[Array, "phases steps transitions"]:
     """The ends of intervals where `when` has held ever since the guard was positive."""
     node = jnp.arange(guards.shape[1])[:, None]
     positive = lax.cummax(jnp.where(guards > zero, node, -1), axis=1)

@@ -15,15 +15,18 @@ from ...numerics.optimisers._box_step import Vector
 from ...simulation._trajectory import Trajectory
 from .._optimize import Guess
 from .._plan import Plan
-from ._program import Shot, states_of
+from ._program import ShootingProgram, states_of
 
 _WAVES = 4
+"""The cosines in a random guess. Faster ones would average out before they move anything."""
+_PAUSE = 1e-9
+"""A relative change that is only the contact solver's rounding."""
 
 
-def first_guess(shot: Shot, guess: Guess) -> Vector:
+def first_guess(program: ShootingProgram, guess: Guess) -> Vector:
     """The unknowns nearest to a guess. Without one: no input, for half of the range of time."""
-    problem, x = shot.problem, shot.problem.start
-    middles = (shot.edges[:-1] + shot.edges[1:]) / (2 * shot.steps)
+    problem, x = program.problem, program.problem.start
+    middles = (program.edges[:-1] + program.edges[1:]) / (2 * program.steps)
     begin, duration, inputs, q, v = x.t, (problem.shortest + problem.longest) / 2, x.u, x.q, x.v
     if isinstance(guess, Plan | Trajectory):
         motion = guess.trajectory if isinstance(guess, Plan) else guess
@@ -33,7 +36,7 @@ def first_guess(shot: Shot, guess: Guess) -> Vector:
                 f"has shape {motion.q.shape}."
             )
         begin, duration, q, v = motion.t[0], motion.t[-1] - motion.t[0], motion.q[0], motion.v[0]
-        guess = guess.control if isinstance(guess, Plan) else _inverse_dynamics(shot, motion)
+        guess = guess.control if isinstance(guess, Plan) else _inverse_dynamics(program, motion)
     elif isinstance(guess, Hold) and len(guess.times) > 1:
         duration = jnp.clip(
             2 * guess.times[-1] - guess.times[-2] - begin, problem.shortest, problem.longest
@@ -41,44 +44,47 @@ def first_guess(shot: Shot, guess: Guess) -> Vector:
     if isinstance(guess, Hold):
         inputs = jax.vmap(lambda t: guess(State(q, v, t)))(begin + middles * duration)
     elif guess is not None:
-        rows = states_of(shot.simulate(shot.start, duration, guess))
-        rows = jax.tree.map(lambda leaf: leaf[np.round(middles * shot.steps).astype(int)], rows)
+        rows = states_of(program.simulate(program.start, duration, guess))
+        rows = jax.tree.map(lambda leaf: leaf[np.round(middles * program.steps).astype(int)], rows)
         inputs = jax.vmap(lambda s: jnp.asarray(guess(s)))(rows)
     if guess is not None:
-        inputs = inputs.reshape(shot.knots, -1)
-        if inputs.shape[1] != x.u.size:
-            raise ValueError(
-                f"The guess has {inputs.shape[1]} inputs, but the problem has {x.u.size}."
-            )
-    return jnp.clip(shot.join(inputs, duration, q, v), *shot.bounds())
+        inputs = inputs.reshape(program.knots, -1)
+    return jnp.clip(program.join(inputs, duration, q, v), *program.bounds())
 
 
-def scales(shot: Shot, z: Vector) -> tuple[Vector, Float[Array, ""]]:
+def scales(program: ShootingProgram, z: Vector) -> tuple[Vector, Float[Array, ""]]:
     """A large change of each unknown, and what so large an input costs.
 
     Changing all knots together counts as much as changing the duration, however many there are.
     """
-    problem, x, duration = shot.problem, shot.problem.start, shot.duration(z)
-    reach, guessed = (problem.upper - problem.lower) / 2, jnp.max(jnp.abs(shot.control(z).values))
+    problem, x, duration = program.problem, program.problem.start, program.duration(z)
+    reach, guessed = (
+        (problem.upper - problem.lower) / 2,
+        jnp.max(jnp.abs(program.control(z).values)),
+    )
     size = jnp.where(jnp.isfinite(reach) & (reach > 0), reach, jnp.where(guessed > 0, guessed, 1))
     effort = jnp.abs(problem.running_cost(x._replace(u=size)) - problem.running_cost(x))
     length = jnp.maximum(jnp.max(jnp.abs(x.q)), duration * jnp.max(jnp.abs(x.v)))
     length = jnp.where(length > 0, length, 1)
-    unit = shot.join(size * shot.knots**0.5, duration, length, length / duration)
+    unit = program.join(size * program.knots**0.5, duration, length, length / duration)
     return unit, jnp.nan_to_num(duration * effort, posinf=0)
 
 
-def without_pauses(shot: Shot, z: Vector, motion: Trajectory) -> tuple[Vector, Bool[Array, ""]]:
+def without_pauses(
+    program: ShootingProgram, z: Vector, motion: Trajectory
+) -> tuple[Vector, Bool[Array, ""]]:
     """The unknowns with the knots cut out in which nothing moves, and whether that saves time.
 
     Static friction hides such a knot from the gradient, so a solver cannot remove it.
     """
-    travel = jnp.abs(jnp.diff(motion.q[shot.edges], axis=0))
-    moving = jnp.cumsum(jnp.any(travel > 1e-9 * jnp.max(travel, axis=0), axis=1))
-    share, duration = moving[-1].astype(z.dtype) / shot.knots, shot.duration(z)
-    kept = jnp.searchsorted(moving, (np.arange(shot.knots) + 0.5) * share, side="right")
-    shorter = shot.join(shot.control(z).values[kept], share * duration, motion.q[0], motion.v[0])
-    return shorter, (share > 0) & (share < 1) & (duration > (1 + 1e-9) * shot.problem.shortest)
+    travel = jnp.abs(jnp.diff(motion.q[program.edges], axis=0))
+    moving = jnp.cumsum(jnp.any(travel > _PAUSE * jnp.max(travel, axis=0), axis=1))
+    share, duration = moving[-1].astype(z.dtype) / program.knots, program.duration(z)
+    kept = jnp.searchsorted(moving, (np.arange(program.knots) + 0.5) * share, side="right")
+    shorter = program.join(
+        program.control(z).values[kept], share * duration, motion.q[0], motion.v[0]
+    )
+    return shorter, (share > 0) & (share < 1) & (duration > (1 + _PAUSE) * program.problem.shortest)
 
 
 def draw_noise(seed: int, attempts: int, knots: int, inputs: int) -> Float[np.ndarray, "a knots u"]:
@@ -89,9 +95,9 @@ def draw_noise(seed: int, attempts: int, knots: int, inputs: int) -> Float[np.nd
 
 
 @eqx.filter_jit
-def _inverse_dynamics(shot: Shot, motion: Trajectory) -> Hold:
+def _inverse_dynamics(program: ShootingProgram, motion: Trajectory) -> Hold:
     """The inputs that best explain a motion's accelerations, given its contact forces."""
-    model, points = shot.problem.model, shot.points(states_of(motion))
+    model, points = program.problem.model, program.points(states_of(motion))
     forces = jnp.zeros((len(motion.t), 0, 1 + max(model.friction.components, default=0)))
     for patch in model.friction.patches:
         normal = motion.contact_force[patch.name].reshape(len(forces), -1, 1)

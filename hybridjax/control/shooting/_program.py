@@ -16,8 +16,11 @@ from ...simulation._simulate import simulate
 from ...simulation._trajectory import Trajectory
 from .._problem import ControlProblem, TracedProblem
 
+_SHORTEST = 1e-6
+"""The least duration as a share of the longest. At zero no input has any effect."""
 
-class Shot(eqx.Module):
+
+class ShootingProgram(eqx.Module):
     """A problem as a function of `z`: the knots, the duration, and a cycle's first `q` and `v`.
 
     The knots begin on the grid, so that each step has one input.
@@ -66,7 +69,7 @@ class Shot(eqx.Module):
     def bounds(self) -> tuple[Vector, Vector]:
         """The least and the greatest value of each unknown."""
         problem = self.problem
-        shortest = jnp.maximum(problem.shortest, 1e-6 * problem.longest)
+        shortest = jnp.maximum(problem.shortest, _SHORTEST * problem.longest)
         lower = self.join(problem.lower, shortest, -np.inf, -np.inf)
         return lower, self.join(problem.upper, problem.longest, np.inf, np.inf)
 

@@ -1,4 +1,7 @@
-"""Nonlinear programs whose variables form a chain: each term couples two neighbouring nodes."""
+"""Nonlinear programs that are sums of element functions, each of two neighbouring nodes.
+
+Such a program is partially separable, and its Hessian is block-tridiagonal.
+"""
 
 import functools
 from collections.abc import Callable
@@ -16,8 +19,8 @@ _UNROLLED = 48
 """Up to this many rows, a sum of outer products beats a batch of tiny matrix products."""
 
 
-class Terms(NamedTuple):
-    """What one link adds to the program.
+class ElementTerms(NamedTuple):
+    """What one element adds to the program.
 
     Attributes:
         cost: Its share of the objective.
@@ -32,59 +35,61 @@ class Terms(NamedTuple):
     bounds: Float[Array, " bounds"]
 
 
-class Links(eqx.Module):
-    """Links of one kind.
+class ElementGroup(eqx.Module):
+    """Elements of one kind.
 
     Attributes:
-        function: `function(shared, datum, left, right)`, the `Terms` of one link.
-        data: The `datum` of each link, stacked.
-        at: The left node of each link.
-        live: Whether each link counts. Those that do not are padding.
-        share: The part of a continuum that one link stands for, or 1 for a link on its own. It
+        function: `function(shared, datum, left, right)`, the `ElementTerms` of one element.
+        data: The `datum` of each element, stacked.
+        at: The left node of each element.
+        live: Whether each element counts. Those that do not are padding.
+        share: The part of a grid that one element stands for, or 1 for a element on its own. It
             weights penalties and barriers, so that refining a grid does not change them.
     """
 
-    function: Callable[[Any, Any, Array, Array], Terms] = eqx.field(static=True)
+    function: Callable[[Any, Any, Array, Array], ElementTerms] = eqx.field(static=True)
     data: PyTree
-    at: Int[Array, " links"]
-    live: Bool[Array, " links"]
+    at: Int[Array, " elements"]
+    live: Bool[Array, " elements"]
     share: float = eqx.field(static=True, default=1.0)
 
 
-class Derivatives(NamedTuple):
-    """The derivatives of links of one kind, each in a `Chain.unit` step of its two nodes."""
+class ElementDerivatives(NamedTuple):
+    """The derivatives of a group's elements, each in a `BandedProgram.unit` step of its nodes."""
 
-    gradient: Float[Array, "links pair"]
-    jacobian: Float[Array, "links rows pair"]
-    hessian: Float[Array, "links pair pair"]
+    gradient: Float[Array, "elements pair"]
+    jacobian: Float[Array, "elements rows pair"]
+    hessian: Float[Array, "elements pair pair"]
 
 
-class Chain(eqx.Module):
-    """Minimise the sum of the links' costs, subject to their constraints.
+class BandedProgram(eqx.Module):
+    """Minimise the sum of the elements' costs, subject to their constraints.
 
-    The constraints of all links form one vector of rows, kind by kind and link by link.
+    The constraints of all elements form one vector of rows, kind by kind and element by element.
 
     Attributes:
-        shared: What every link's function is given, such as a model.
-        links: The kinds of link.
+        shared: What every element's function is given, such as a model.
+        elements: The kinds of element.
         scale: The typical size of each variable of each node.
         free: Which variables may change. The others keep the value of the guess.
     """
 
     shared: PyTree
-    links: tuple[Links, ...]
+    elements: tuple[ElementGroup, ...]
     scale: Float[Array, "nodes width"]
     free: Bool[Array, "nodes width"]
     sizes: tuple[tuple[int, int, int], ...] = eqx.field(static=True)
 
-    def __init__(self, shared: PyTree, links: tuple[Links, ...], scale: Array, free: Array) -> None:
-        def sizes(kind: Links) -> Any:
+    def __init__(
+        self, shared: PyTree, elements: tuple[ElementGroup, ...], scale: Array, free: Array
+    ) -> None:
+        def sizes(kind: ElementGroup) -> Any:
             datum = jax.tree.map(lambda leaf: leaf[0], kind.data)
             terms = jax.eval_shape(kind.function, shared, datum, scale[0], scale[0])
             return tuple(part.size for part in terms[1:])
 
-        self.shared, self.links, self.scale, self.free = shared, links, scale, free
-        self.sizes = tuple(sizes(kind) for kind in links)
+        self.shared, self.elements, self.scale, self.free = shared, elements, scale, free
+        self.sizes = tuple(sizes(kind) for kind in elements)
 
     @property
     def unit(self) -> Float[Array, "nodes width"]:
@@ -92,48 +97,50 @@ class Chain(eqx.Module):
         return jnp.where(self.free, self.scale, 0)
 
     def rows(self) -> tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " rows"], np.ndarray]:
-        """For each row: whether it is one-sided, whether it is a bound, and its link's share."""
+        """For each row: whether it is one-sided, whether it is a bound, and its element's share."""
         parts = [
             np.tile(np.repeat(np.arange(3), sizes), len(kind.at))
-            for kind, sizes in zip(self.links, self.sizes, strict=True)
+            for kind, sizes in zip(self.elements, self.sizes, strict=True)
         ]
-        shares = [np.full(p.size, kind.share) for kind, p in zip(self.links, parts, strict=True)]
+        shares = [np.full(p.size, kind.share) for kind, p in zip(self.elements, parts, strict=True)]
         role = np.concatenate(parts)
         return role > 0, role > 1, np.concatenate(shares).astype(self.scale.dtype)
 
-    def split(self, flat: Float[Array, " rows"]) -> list[Float[Array, "links rows"]]:
-        """A value for each row, as one table for each kind of link."""
-        shapes = [(len(k.at), sum(s)) for k, s in zip(self.links, self.sizes, strict=True)]
-        parts = jnp.split(flat, np.cumsum([links * rows for links, rows in shapes])[:-1])
+    def split(self, flat: Float[Array, " rows"]) -> list[Float[Array, "elements rows"]]:
+        """A value for each row, as one table for each kind of element."""
+        shapes = [(len(k.at), sum(s)) for k, s in zip(self.elements, self.sizes, strict=True)]
+        parts = jnp.split(flat, np.cumsum([elements * rows for elements, rows in shapes])[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def evaluate(self, z: Float[Array, "nodes width"]) -> tuple[Array, Float[Array, " rows"]]:
-        """The cost of each link, and the value of each row."""
+        """The cost of each element, and the value of each row."""
         costs, rows = [], []
-        for kind, sizes in zip(self.links, self.sizes, strict=True):
-            cost, values = _over_links(_values, kind, self.shared, pairs(z, kind))
+        for kind, sizes in zip(self.elements, self.sizes, strict=True):
+            cost, values = _over_elements(_values, kind, self.shared, pairs(z, kind))
             satisfied = (np.arange(sum(sizes)) >= sizes[0]).astype(z.dtype)
             costs.append(jnp.where(kind.live, cost, 0))
             rows.append(jnp.where(kind.live[:, None], values, satisfied).ravel())
         return jnp.concatenate(costs), jnp.concatenate(rows)
 
-    def linearise(self, z: Float[Array, "nodes width"], y: Array) -> list[Derivatives]:
+    def linearise(self, z: Float[Array, "nodes width"], y: Array) -> list[ElementDerivatives]:
         """The cost's gradient, the rows' Jacobian, and the Hessian of cost - y·rows."""
         found = []
-        for kind, multipliers in zip(self.links, self.split(y), strict=True):
+        for kind, multipliers in zip(self.elements, self.split(y), strict=True):
             point = pairs(z, kind), multipliers, pairs(self.unit, kind), kind.live
-            found.append(_over_links(_derivatives, kind, self.shared, *point))
+            found.append(_over_elements(_derivatives, kind, self.shared, *point))
         return found
 
-    def times(self, derivatives: list[Derivatives], step: Array) -> Float[Array, " rows"]:
+    def times(self, derivatives: list[ElementDerivatives], step: Array) -> Float[Array, " rows"]:
         """J step."""
         products = [
             jnp.einsum("kri,ki->kr", d.jacobian, pairs(step, kind)).ravel()
-            for kind, d in zip(self.links, derivatives, strict=True)
+            for kind, d in zip(self.elements, derivatives, strict=True)
         ]
         return jnp.concatenate(products)
 
-    def gradient(self, derivatives: list[Derivatives], y: Array) -> Float[Array, "nodes width"]:
+    def gradient(
+        self, derivatives: list[ElementDerivatives], y: Array
+    ) -> Float[Array, "nodes width"]:
         """∇cost - Jᵀy."""
         parts = [
             d.gradient - jnp.einsum("kri,kr->ki", d.jacobian, weights)
@@ -142,10 +149,10 @@ class Chain(eqx.Module):
         left, right = jnp.split(self._gather(parts), 2, axis=1)
         return left + jnp.roll(right, 1, axis=0)
 
-    def fronts(self, derivatives: list[Derivatives], stiffness: Array) -> Array:
+    def fronts(self, derivatives: list[ElementDerivatives], stiffness: Array) -> Array:
         """H + Jᵀ diag(stiffness) J, in the form that `solve_banded` takes."""
 
-        def front(d: Derivatives, weights: Array) -> Array:
+        def front(d: ElementDerivatives, weights: Array) -> Array:
             rows, weighted = d.jacobian, d.jacobian * weights[:, :, None]
             if rows.shape[1] > _UNROLLED:
                 return d.hessian + jnp.einsum("kri,krj->kij", weighted, rows)
@@ -155,15 +162,15 @@ class Chain(eqx.Module):
         return self._gather(list(map(front, derivatives, self.split(stiffness))))
 
     def _gather(self, parts: list[Array]) -> Array:
-        """The sum at each node of the values of the links that begin there."""
+        """The sum at each node of the values of the elements that begin there."""
         total = jnp.zeros((len(self.scale), *parts[0].shape[1:]), parts[0].dtype)
-        for kind, part in zip(self.links, parts, strict=True):
+        for kind, part in zip(self.elements, parts, strict=True):
             total = total.at[kind.at].add(part, mode="promise_in_bounds", unique_indices=True)
         return total
 
 
-def pairs(z: Float[Array, "nodes width"], kind: Links) -> Float[Array, "links pair"]:
-    """The variables of each link's two nodes, side by side."""
+def pairs(z: Float[Array, "nodes width"], kind: ElementGroup) -> Float[Array, "elements pair"]:
+    """The variables of each element's two nodes, side by side."""
     return jnp.concatenate([z[:-1], z[1:]], axis=1).at[kind.at].get(mode="promise_in_bounds")
 
 
@@ -174,16 +181,18 @@ def _values(function: Any, shared: PyTree, datum: PyTree, pair: Array) -> tuple[
 
 def _derivatives(
     function: Any, shared: PyTree, datum: PyTree, pair: Array, y: Array, unit: Array, live: Array
-) -> Derivatives:
+) -> ElementDerivatives:
     def first_order(pair: Array) -> tuple[Array, Array, Array]:
         (cost, rows), pull = jax.vjp(lambda p: _values(function, shared, datum, p), pair)
         return cost, rows, pull((jnp.ones_like(cost), -y))[0]
 
     gradient, jacobian, hessian = jax.jacfwd(first_order)(pair)
     parts = gradient * unit, jacobian * unit, hessian * unit * unit[:, None]
-    return Derivatives(*(jnp.where(live, part, 0) for part in parts))
+    return ElementDerivatives(*(jnp.where(live, part, 0) for part in parts))
 
 
-def _over_links(task: Any, kind: Links, shared: PyTree, pair: Array, *arguments: Array) -> Any:
+def _over_elements(
+    task: Any, kind: ElementGroup, shared: PyTree, pair: Array, *arguments: Array
+) -> Any:
     one = functools.partial(task, kind.function, shared)
     return jax.vmap(kernel(one))(kind.data, pair, *arguments)

@@ -14,17 +14,21 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from .._table import select
-from ._augmented_lagrangian import Outer, Rows, Scalar, augmented_lagrangian, multipliers
+from ._augmented_lagrangian import OuterIterate, Rows, Scalar, augmented_lagrangian, multipliers
 
 Vector = Float[Array, " n"]
 Values = Float[Array, " values"]
 """The cost, then the rows."""
 
 _FREE_PIVOTS, _MOST_PIVOTS = 10, 40
+"""Changes of the active set: those that may also free an unknown, and all."""
 _CORRECTIONS, _MOST_TRIALS, _REFINEMENTS = 3, 24, 3
+"""Second-order corrections at one length, lengths to try, and bisections after a success."""
+_ARMIJO, _GOOD_DECREASE = 1e-3, 1 / 3
+"""Parts of the predicted decrease: that which is accepted, and that which needs no correction."""
 
 
-class Local(NamedTuple):
+class QuadraticModel(NamedTuple):
     """A subproblem near the point `z`, with an estimate of its Lagrangian's `curvature`."""
 
     z: Vector
@@ -33,7 +37,7 @@ class Local(NamedTuple):
     curvature: Float[Array, "n n"]
     lower: Vector
     upper: Vector
-    outer: Outer
+    outer: OuterIterate
     one_sided: Bool[np.ndarray, " rows"]
 
     def merit(self, values: Values) -> Scalar:
@@ -45,35 +49,39 @@ class Local(NamedTuple):
         return self.values + self.jacobian @ step
 
 
-class Step(NamedTuple):
+class ModelStep(NamedTuple):
     """The model's minimum.
 
     Attributes:
         change: The step to it.
         y: The multipliers there.
         free: The unknowns that are not at a bound.
-        acting: The rows that the penalty acts on.
+        active: The rows that the penalty acts on.
         factor: Cholesky's factor of the model's Hessian in the free unknowns.
     """
 
     change: Vector
     y: Rows
     free: Bool[Array, " n"]
-    acting: Bool[Array, " rows"]
+    active: Bool[Array, " rows"]
     factor: Float[Array, "n n"]
 
 
-def model_step(local: Local, y: Rows) -> Step:
+def model_step(local: QuadraticModel, y: Rows) -> ModelStep:
     """Minimise the model by primal-dual active sets, beginning with those that `y` suggests."""
     gradient, rows = local.jacobian[0], local.jacobian[1:]
-    below, above, softness = local.lower - local.z, local.upper - local.z, local.outer.softness
-    pulled = local.outer.estimate - local.values[1:] / softness
+    below, above, inverse_penalty = (
+        local.lower - local.z,
+        local.upper - local.z,
+        local.outer.inverse_penalty,
+    )
+    pulled = local.outer.estimate - local.values[1:] / inverse_penalty
 
     def pivot(state: tuple) -> tuple:
-        (low, high, acting), _, count, _ = state
+        (low, high, active), _, count, _ = state
         free, pinned = ~low & ~high, jnp.where(low, below, jnp.where(high, above, 0))
-        hessian = local.curvature + rows.T @ (acting[:, None] * rows) / softness
-        slope = gradient - jnp.where(acting, pulled, 0) @ rows
+        hessian = local.curvature + rows.T @ (active[:, None] * rows) / inverse_penalty
+        slope = gradient - jnp.where(active, pulled, 0) @ rows
         factor = jnp.linalg.cholesky(jnp.where(free & free[:, None], hessian, jnp.eye(len(free))))
         change = pinned - cho_solve((factor, True), jnp.where(free, slope + hessian @ pinned, 0))
         y = multipliers(local.outer, local.predicted(change)[1:], local.one_sided)
@@ -82,26 +90,26 @@ def model_step(local: Local, y: Rows) -> Step:
         sets = (
             jnp.where(low, keeps | (force > 0) | (above <= below), free & (change < below)),
             jnp.where(high, keeps | (force < 0), free & (change > above)),
-            ~local.one_sided | (y > 0) | (keeps & acting),
+            ~local.one_sided | (y > 0) | (keeps & active),
         )
         moved = jnp.any(jnp.concatenate(sets) != jnp.concatenate(state[0]))
-        step = Step(jnp.clip(change, below, above), y, free, acting, factor)
+        step = ModelStep(jnp.clip(change, below, above), y, free, active, factor)
         return sets, step, count + 1, moved & (count < _MOST_PIVOTS)
 
     force = gradient - y @ rows
     low = (below >= 0) & ((force > 0) | (above <= 0))
     sets = low, ~low & (above <= 0) & (force < 0), ~local.one_sided | (y > 0)
-    blank = Step(gradient, y, low, sets[2], local.curvature)
+    blank = ModelStep(gradient, y, low, sets[2], local.curvature)
     return lax.while_loop(lambda state: state[-1], pivot, (sets, blank, 0, True))[1]
 
 
-class _Trial(NamedTuple):
+class _LinePoint(NamedTuple):
     z: Vector
     merit: Scalar
 
 
 def line_search(
-    local: Local, step: Step, evaluate: Callable[[Vector], Values]
+    local: QuadraticModel, step: ModelStep, evaluate: Callable[[Vector], Values]
 ) -> tuple[Vector, Any]:
     """A point along the step that lowers the merit, or else `local.z`; and the evaluations spent.
 
@@ -111,18 +119,22 @@ def line_search(
     here = local.merit(local.values)
     promised = jnp.maximum(here - local.merit(local.predicted(step.change)), 0)
 
-    def corrected(length: Scalar, spent: Array) -> tuple[_Trial, Array]:
+    def corrected(length: Scalar, spent: Array) -> tuple[_LinePoint, Array]:
         """The best of a few points that follow the rows' curvature, which the model lacks."""
 
         def attempt(state: tuple) -> tuple:
             best, correction, count, _ = state
             z = jnp.clip(local.z + length * step.change + correction, local.lower, local.upper)
             values = evaluate(z)
-            defect = jnp.where(step.acting, (values - local.predicted(z - local.z))[1:], 0)
-            pull = jnp.where(step.free, defect @ local.jacobian[1:], 0) / local.outer.softness
-            trial = _Trial(z, local.merit(values))
+            defect = jnp.where(step.active, (values - local.predicted(z - local.z))[1:], 0)
+            pull = (
+                jnp.where(step.free, defect @ local.jacobian[1:], 0) / local.outer.inverse_penalty
+            )
+            trial = _LinePoint(z, local.merit(values))
             better = trial.merit < best.merit
-            poor = (trial.merit > here - length * promised / 3) & (count + 1 < _CORRECTIONS)
+            poor = (trial.merit > here - _GOOD_DECREASE * length * promised) & (
+                count + 1 < _CORRECTIONS
+            )
             onward = better & poor & jnp.any(pull != 0)
             return (
                 select(better, trial, best),
@@ -131,14 +143,14 @@ def line_search(
                 onward,
             )
 
-        start = _Trial(local.z, jnp.full_like(here, jnp.inf)), jnp.zeros_like(local.z), 0, True
+        start = _LinePoint(local.z, jnp.full_like(here, jnp.inf)), jnp.zeros_like(local.z), 0, True
         best, _, count, _ = lax.while_loop(lambda state: state[-1], attempt, start)
         return best, spent + count
 
     def narrow(state: tuple) -> tuple:
         z, good, bad, length, trials, refined, spent = state
         trial, spent = corrected(length, spent)
-        falls = trial.merit < here - 1e-3 * length * promised
+        falls = trial.merit < here - _ARMIJO * length * promised
         good, bad = jnp.where(falls, length, good), jnp.where(falls, bad, length)
         length = jnp.where(good > 0, (good + bad) / 2, bad / 3)
         return (

@@ -12,19 +12,27 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 _REMEMBERED = 16
+"""The filter's length, which must be fixed. Older pairs are forgotten."""
 _HALVINGS = 10
+"""A step that needs more has the wrong direction, and is better damped."""
+_ROUNDING = 500
+"""In eps: the noise of an objective that is a sum over the whole grid."""
+_ARMIJO, _MARGIN = 1e-4, 1e-5
+"""The part of the predicted decrease, and of the residual, that counts as progress."""
+_SLOPE_POWER, _RESIDUAL_POWER, _NEARLY_FEASIBLE = 2.3, 1.1, 5e-5
+"""Wächter and Biegler's switching condition, with the residual as a share of its limit."""
 
 
-class Filter(NamedTuple):
+class LineSearchFilter(NamedTuple):
     """Recent (residual, objective) pairs that a new point must beat, and the residual's limit."""
 
     pairs: Float[Array, "remembered 2"]
     limit: Float[Array, ""]
 
 
-def empty_filter(limit: Float[Array, ""]) -> Filter:
+def empty_filter(limit: Float[Array, ""]) -> LineSearchFilter:
     """A filter that only keeps the residual below `limit`."""
-    return Filter(jnp.full((_REMEMBERED, 2), jnp.inf, limit.dtype), limit)
+    return LineSearchFilter(jnp.full((_REMEMBERED, 2), jnp.inf, limit.dtype), limit)
 
 
 def backtrack(
@@ -32,8 +40,8 @@ def backtrack(
     here: tuple[Float[Array, " 2"], PyTree],
     slope: Float[Array, ""],
     longest: Float[Array, ""],
-    past: Filter,
-) -> tuple[Float[Array, ""], PyTree, Filter]:
+    past: LineSearchFilter,
+) -> tuple[Float[Array, ""], PyTree, LineSearchFilter]:
     """The accepted step length, or zero; what `trial` returned there; and the new filter.
 
     Args:
@@ -44,17 +52,17 @@ def backtrack(
         past: The filter.
     """
     residual, objective = here[0]
-    rounding = 500 * jnp.finfo(objective.dtype).eps * (1 + jnp.abs(objective))
+    rounding = _ROUNDING * jnp.finfo(objective.dtype).eps * (1 + jnp.abs(objective))
 
     def descending(length: Array) -> Bool[Array, ""]:
-        predicted = length * jnp.maximum(-slope, 0) ** 2.3
-        return (predicted > residual**1.1) & (residual < 5e-5 * past.limit)
+        predicted = length * jnp.maximum(-slope, 0) ** _SLOPE_POWER
+        return (predicted > residual**_RESIDUAL_POWER) & (residual < _NEARLY_FEASIBLE * past.limit)
 
     def acceptable(length: Array, pair: Array) -> Bool[Array, ""]:
         theta, phi = pair[0], pair[1] - rounding
         new = jnp.all((theta < past.pairs[:, 0]) | (phi < past.pairs[:, 1]))
-        armijo = phi <= objective + 1e-4 * length * slope
-        either = (theta <= (1 - 1e-5) * residual) | (phi <= objective - 1e-5 * residual)
+        armijo = phi <= objective + _ARMIJO * length * slope
+        either = (theta <= (1 - _MARGIN) * residual) | (phi <= objective - _MARGIN * residual)
         sound = jnp.isfinite(phi) & (theta < past.limit)
         return sound & new & jnp.where(descending(length), armijo, either)
 

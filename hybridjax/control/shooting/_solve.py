@@ -1,0 +1,195 @@
+"""The solves that make up one optimisation by shooting, and the plan of the best."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ...numerics.optimisers import _augmented_lagrangian as augmented
+from ...numerics.optimisers import _nelder_mead as nelder_mead
+from ...numerics.optimisers import _quasi_newton as quasi_newton
+from ...numerics.optimisers._box_problem import (
+    BoxProblem,
+    BoxSolution,
+    StoppingRule,
+    blank_solution,
+)
+from ...numerics.optimisers._box_step import Vector
+from ...numerics.optimisers._multistart import Multistart, RankedResult, multistart, on_host
+from ...simulation._status import Status
+from .._optimize import Guess, print_progress
+from .._plan import INVALID_INPUT, INVALID_START, Plan, plan_status
+from .._problem import ControlProblem
+from ._guess import first_guess, scales, without_pauses
+from ._program import ShootingProgram
+from ._sensitivity import ShootingOptimum, differentiable
+
+_CUTS = 3
+"""How often to solve again with the pauses of an optimum cut out."""
+_NOISE, _MOST_DOUBLINGS = 0.25, 10
+"""The size of a random guess against a large input, and how often retries may double it."""
+
+
+class ShootingBudget(NamedTuple):
+    """The settings that can change without recompiling."""
+
+    limits: StoppingRule
+    starts: Any
+    attempts: Any
+
+
+@eqx.filter_jit
+def initial_unknowns(problem: ControlProblem, grid: tuple, guess: Guess) -> Vector:
+    """The unknowns of the first guess."""
+    return lax.stop_gradient(first_guess(ShootingProgram(problem, *grid), guess))
+
+
+@eqx.filter_jit
+def by_gradients(
+    problem: ControlProblem,
+    grid: tuple,
+    z: Vector,
+    noise: Any,
+    budget: ShootingBudget,
+    progress: bool,
+) -> Plan:
+    """The best plan of quasi-Newton solves from `z`, and from `z` with noise."""
+    program, limits = ShootingProgram(problem, *grid), budget.limits
+    fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, program)
+    unit, cost_size = scales(fixed, z)
+
+    def linearise(scaled: Vector) -> tuple[Array, Array, Any]:
+        def twice(scaled: Vector) -> tuple[Array, Any]:
+            values, motion = fixed.run(_unscaled(fixed, scaled, unit))
+            return values, (values, motion)
+
+        mode = jax.jacrev if len(fixed.one_sided) < len(z) else jax.jacfwd
+        jacobian, (values, motion) = mode(twice, has_aux=True)(scaled)
+        return values, jacobian, motion
+
+    def evaluate(scaled: Vector) -> Array:
+        return fixed.run(_unscaled(fixed, scaled, unit))[0]
+
+    lower, upper = (bound / unit for bound in fixed.bounds())
+    bounded = BoxProblem(evaluate, linearise, lower, upper, fixed.one_sided, cost_size)
+    motion = jax.tree.map(jnp.zeros_like, jax.eval_shape(fixed.run, z)[1])
+    blank = blank_solution(z, len(fixed.one_sided), motion)
+
+    def shortened(result: BoxSolution) -> tuple[Vector, Bool[Array, ""]]:
+        return without_pauses(fixed, result.end.z * unit, result.extra)
+
+    def solve(search: Multistart) -> RankedResult:
+        guess = z / unit + fixed.join(_amplitude(budget, search) * noise[search.guesses], 0, 0, 0)
+        guess = jnp.where(search.restarting, shortened(search.best.result)[0] / unit, guess)
+        begin = blank._replace(end=blank.end._replace(z=jnp.clip(guess, lower, upper)))
+        return _ranked(
+            quasi_newton.minimise(bounded, begin, limits, print_progress if progress else None)
+        )
+
+    def wants_cut(search: Multistart) -> Bool[Array, ""]:
+        best, gained = search.best.result, ~search.restarting | search.improved
+        cuts = gained & (best.code == augmented.CONVERGED) & shortened(best)[1]
+        return cuts & (search.restarts < _CUTS) & ~_wants_guess(budget, search)
+
+    best = multistart(solve, functools.partial(_wants_guess, budget), wants_cut, _ranked(blank))
+    return _plan(program, best, unit)
+
+
+def by_simplex(
+    problem: ControlProblem,
+    grid: tuple,
+    z: Vector,
+    noise: Any,
+    budget: ShootingBudget,
+    progress: bool,
+) -> Plan:
+    """The same by Nelder-Mead, on the host."""
+    program, limits = ShootingProgram(problem, *grid), budget.limits
+    unit, cost_size = scales(program, z)
+    # A simplex moves one knot at a time.
+    spread = program.join(program.knots**0.5, 1, 1, 1)
+    unit = unit / spread
+    lower, upper = (bound / unit for bound in program.bounds())
+    run = functools.partial(_run, problem, grid, unit)
+    bounded = BoxProblem(
+        lambda scaled: run(scaled)[0], run, lower, upper, program.one_sided, cost_size
+    )  # type: ignore[arg-type]
+    blank = blank_solution(z, len(program.one_sided), run(z / unit)[1])
+
+    def solve(search: Multistart) -> RankedResult:
+        change = spread * program.join(_amplitude(budget, search) * noise[search.guesses], 0, 0, 0)
+        begin = blank._replace(end=blank.end._replace(z=jnp.clip(z / unit + change, lower, upper)))
+        found = nelder_mead.minimise(bounded, begin, limits, print_progress if progress else None)
+        return _ranked(found._replace(extra=run(found.end.z)[1]))
+
+    wants_guess = functools.partial(_wants_guess, budget)
+    return _plan(
+        program, multistart(solve, wants_guess, lambda _: False, _ranked(blank), on_host), unit
+    )
+
+
+@eqx.filter_jit
+def _run(problem: ControlProblem, grid: tuple, unit: Vector, scaled: Vector) -> Any:
+    program = ShootingProgram(problem, *grid)
+    return program.run(_unscaled(program, scaled, unit))
+
+
+def _unscaled(program: ShootingProgram, scaled: Vector, unit: Vector) -> Vector:
+    """The unknowns, exactly on the bounds that the scaled ones are on."""
+    (lower, upper), z = program.bounds(), scaled * unit
+    exact = jnp.where(scaled <= lower / unit, lower, jnp.where(scaled >= upper / unit, upper, z))
+    return lax.stop_gradient(exact) + (z - lax.stop_gradient(z))
+
+
+def _amplitude(budget: ShootingBudget, search: Multistart) -> Float[Array, ""]:
+    """No noise for the first guess, and ever more for retries, to get past static friction."""
+    doublings = jnp.clip(search.guesses - budget.starts + 1, 0, _MOST_DOUBLINGS)
+    return jnp.where(search.guesses == 0, 0, _NOISE * 2.0**doublings)
+
+
+def _wants_guess(budget: ShootingBudget, search: Multistart) -> Bool[Array, ""]:
+    """A spent budget is the user's to raise; the other failures may be the guess's fault."""
+    code = search.best.result.code
+    settled = (code == augmented.CONVERGED) | (code == augmented.MAX_ITERATIONS)
+    return (search.guesses < budget.starts) | (~settled & (search.guesses < budget.attempts))
+
+
+def _ranked(result: BoxSolution) -> RankedResult:
+    """Of two optima the cheaper wins, and of two failures the one that is nearer to feasible."""
+    ok = result.code == augmented.CONVERGED
+    rank = jnp.select([ok, result.code != augmented.NON_FINITE], [0, 1], 2)
+    value = jnp.where(ok, result.end.cost, result.end.violation)
+    return RankedResult(result, rank, value, result.iterations)
+
+
+def _plan(program: ShootingProgram, best: RankedResult, unit: Vector) -> Plan:
+    result = best.result
+    z = lax.stop_gradient(_unscaled(program, result.end.z, unit))
+    optimum = differentiable(program, ShootingOptimum(z, result.y, result.end.cost, result.extra))
+    status = result.extra.status
+    misplaced = (status == Status.inside_obstacle) | (status == Status.inconsistent_state)
+    code = jnp.where(
+        misplaced & (result.extra.final.t == program.start.t), INVALID_START, result.code
+    )
+    history, duration = result.history, program.duration(optimum.z)
+    return Plan(
+        cost=optimum.cost,
+        duration=duration,
+        durations=duration[None],
+        control=program.control(optimum.z),
+        trajectory=optimum.trajectory,
+        violation=result.end.violation,
+        stationarity=result.stationarity,
+        iterations=best.counts,
+        status=plan_status(jnp.where(program.problem.valid, code, INVALID_INPUT)),
+        history={
+            "cost": history.cost,
+            "duration": program.duration(history.z * unit),
+            "violation": history.violation,
+            "simulations": history.evaluations,
+        },
+    )
