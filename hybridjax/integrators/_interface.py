@@ -61,7 +61,8 @@ class Step(NamedTuple):
         solver: The solver state for going on from the end.
         retry: The solver state for trying another length from the same start.
         guards: The guards at the end. By default the loop reads those of the transitions.
-        rejected: Whether the step is of no use. The next try is no longer than `longest_step`.
+        rejected: If the step is of no use, the code of the reason. The loop then tries again, no
+            further than `longest_step`.
         stale: Whether the guards at the end do not hold for the next step, and must be read anew.
         code: A failure that ends the run, or zero.
     """
@@ -71,7 +72,7 @@ class Step(NamedTuple):
     solver: PyTree = None
     retry: PyTree = None
     guards: Guards | None = None
-    rejected: Any = False
+    rejected: Any = 0
     stale: Any = False
     code: Any = 0
 
@@ -202,6 +203,10 @@ class AbstractIntegrator(eqx.Module):
         zero of the second kind only ends the step.
         """
         return 0, 0
+
+    def error_order(self) -> int | None:
+        """The order of accuracy, if the method's steps can be error-controlled."""
+        return None
 
     def longest_step(self, solver: PyTree) -> Float[Array, ""] | None:
         """The longest step to try next, if there is a limit besides the grid."""

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..integrators._failures import all_finite, first_failure
-from ..integrators._guards import transition_guards
-from ..integrators._interface import START, MethodState, Span, Step, Trigger
+from ..integrators._failures import first_failure
+from ..integrators._interface import START, MethodState, Span, Trigger
+from ..integrators._step import complete_step
 from ..numerics._table import get, select
 from ._log import Tally
 from ._search import MOST_TRIALS, Roles, Search
@@ -27,12 +27,14 @@ class Counters(NamedTuple):
         grid: The next grid point.
         inputs: How many of the held inputs have begun.
         saved: The number of rows saved.
-        entries: The number of steps and jumps taken.
+        steps: The number of steps taken, not counting those of length zero.
+        entries: The number of all steps and jumps.
     """
 
     grid: Int[Array, ""]
     inputs: Int[Array, ""]
     saved: Int[Array, ""]
+    steps: Int[Array, ""]
     entries: Int[Array, ""]
 
 
@@ -67,7 +69,7 @@ class LoopState(NamedTuple):
         return cls(
             *task.method.init(task.model, x),
             search=Search.begin(Roles.of(task), dtype),
-            counters=Counters(zero, begun, zero, zero),
+            counters=Counters(zero, begun, zero, zero, zero),
             tally=Tally.begin(task),
             guard=jnp.int32(START),
             residue=jnp.zeros((), dtype),
@@ -80,17 +82,20 @@ class LoopState(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="speculative")
-def try_step(task: Task, loop: LoopState, speculative: bool = False) -> tuple[LoopState, StepEntry]:
+def try_step(
+    task: Task, loop: LoopState, speculative: bool = False
+) -> tuple[LoopState, StepEntry, PyTree]:
     """Try one length. Keep the step if it reaches its target or an event, with nothing before.
 
     A `speculative` step is kept at once, so that the next need not wait for the search. The caller
-    rolls it back if the result's `code` is not zero.
+    rolls it back if the result's `code` is not zero. The last result is the solver state for
+    another step from the same start.
     """
     roles, count = Roles.of(task), loop.counters
     span, is_whole, to_input = _next_span(task, loop, speculative)
-    step = _take_step(task, loop, span)
+    step = complete_step(task.method, task.model, loop.state, loop.solver, span)
     assert step.guards is not None
-    sound = ~step.rejected
+    sound = step.rejected == 0
     allowed = task.model.allowed(step.state.x)
     search, verdict = loop.search.observe(roles, span.h, step.guards, allowed, span.dt)
 
@@ -120,14 +125,16 @@ def try_step(task: Task, loop: LoopState, speculative: bool = False) -> tuple[Lo
     search = search._replace(stale=(count.grid == 0) | (keeps & (fires | step.stale)))
     # A rejected step begins again from its start, where the guards may have been forgotten.
     again = loop.search.moved_on()._replace(stale=loop.search.stale | (loop.search.safe.h > 0))
+    state = select(keeps, end, loop.state)
     after = LoopState(
-        state=select(keeps, end, loop.state),
+        state=state,
         solver=select(keeps, step.solver, step.retry),
         search=select(sound, select(keeps, search.moved_on(), search), again),
         counters=Counters(
             grid=count.grid + on_grid,
             inputs=count.inputs + begins,
-            saved=count.saved + (on_grid & task.is_saved(count.grid)),
+            saved=task.saved_after(count.saved, count.grid, on_grid, state.x.t),
+            steps=count.steps + (keeps & (span.h > 0)),
             entries=count.entries + keeps,
         ),
         tally=loop.tally,
@@ -135,7 +142,7 @@ def try_step(task: Task, loop: LoopState, speculative: bool = False) -> tuple[Lo
         residue=jnp.sum(jnp.where(fired, jnp.abs(step.guards.value) + step.guards.tolerance, 0)),
         code=code,
     )
-    return after, StepEntry(
+    entry = StepEntry(
         kind=jnp.where(to_input, TO_INPUT, TO_GRID).astype(jnp.int32),
         target=jnp.where(to_input, count.inputs, count.grid),
         guard=jnp.where(located, guard, NO_GUARD),
@@ -145,12 +152,13 @@ def try_step(task: Task, loop: LoopState, speculative: bool = False) -> tuple[Lo
         remaining=span.remaining,
         record=step.record,
     )
+    return after, entry, step.retry
 
 
 @jax.jit
 def take_jump(task: Task, loop: LoopState) -> tuple[LoopState, PyTree, Bool[Array, " sources"]]:
     """Resolve the event that is due. Also returns the jump's record, and the events to log."""
-    trigger = Trigger(loop.guard, loop.residue, task.declared, task.dt)
+    trigger = Trigger(loop.guard, loop.residue, task.declared, task.time_scale(loop.solver))
     jump = task.method.jump(task.model, loop.state, loop.solver, trigger)
     code = first_failure(jump.code, step_too_long=loop.counters.entries >= task.most_entries)
     transitions = jnp.arange(len(task.model.layout.transitions), dtype=jnp.int32) == loop.guard
@@ -180,24 +188,9 @@ def _next_span(task: Task, loop: LoopState, speculative: bool) -> tuple[Span, Ar
         h = jnp.where(search.stale, 0, jnp.minimum(search.h, whole))
     arrives = h == remaining
     end, new_input = jnp.where(arrives, target, t + h), arrives & to_input
-    span = Span(h, remaining, task.dt, end, new_input, search.safe, search.trials, speculative)
+    dt = task.time_scale(loop.solver)
+    span = Span(h, remaining, dt, end, new_input, search.safe, search.trials, speculative)
     return span, h == whole, to_input
-
-
-def _take_step(task: Task, loop: LoopState, span: Span) -> Step:
-    """The integrator's step, with what a simple one leaves out."""
-    step = task.method.step(task.model, loop.state, loop.solver, span)
-    if step.guards is None:
-        x = step.state.x._replace(t=span.end)
-        guards = transition_guards(task.model, x, x.closed, span.dt)
-        step = step._replace(
-            state=step.state._replace(x=x),
-            guards=guards,
-            stale=step.stale | span.new_input,
-            code=first_failure(step.code, non_finite=~all_finite(x.q, x.v, guards.value)),
-        )
-    solver, retry = (loop.solver if new is None else new for new in (step.solver, step.retry))
-    return step._replace(solver=solver, retry=retry, rejected=jnp.asarray(step.rejected))
 
 
 def _with_input(task: Task, state: MethodState, row: Array, begins: Array) -> MethodState:

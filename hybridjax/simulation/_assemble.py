@@ -1,16 +1,10 @@
 """Turns the result of a run into a `Trajectory`."""
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Int, PyTree
 
-from ..compiler._kernel import kernel
 from ..mechanics._dynamics import energy
-from ..numerics._table import select
 from ._events import Events
+from ._rows import for_each_row, rows_of
 from ._run import Result
 from ._status import status_of
 from ._task import Task
@@ -19,45 +13,25 @@ from ._trajectory import Trajectory
 
 def assemble(task: Task, result: Result) -> Trajectory:
     """The trajectory that users see."""
-    layout, rows = task.model.layout, _rows(result)
+    layout, (rows, before_final, code) = task.model.layout, rows_of(task, result)
     states = layout.state(rows.x)
-
-    def for_each_row(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree) -> PyTree:
-        # A failed run's rows may be NaN, which would reach the gradient that a batch shares.
-        inputs = select(result.code == 0, (shared, rows), lax.stop_gradient((shared, rows)))
-        return jax.vmap(kernel(function), (None, 0))(*inputs)
-
-    report = for_each_row(lambda both, row: both[0].report(both[1], row), (task.method, task.model))
+    report = for_each_row(lambda task, row: task.method.report(task.model, row), task, rows, code)
     return Trajectory(
         t=states.t,
         q=states.q,
         v=states.v,
-        energy=for_each_row(lambda model, row: energy(model, row.x), task.model),
+        energy=for_each_row(lambda task, row: energy(task.model, row.x), task, rows, code),
         mode=states.mode,
         memory=states.memory,
         closed=states.closed,
         **report._asdict(),
-        valid=jnp.arange(len(states.t)) <= result.counters.saved,
+        valid=jnp.arange(len(states.t)) <= before_final,
         final=layout.state(result.final.x),
         events=_events(task, result),
-        status=status_of(result.code),
+        status=status_of(code),
         coordinates=layout.coordinates,
+        steps=result.counters.steps,
     )
-
-
-def _rows(result: Result) -> PyTree:
-    """The saved states, with the final one in every row that was not reached."""
-    if result.rows is None:
-        return jax.tree.map(lambda leaf: leaf[None], result.final)
-    return _padded(result.rows.take(slice(None)), result.counters.saved, result.final)
-
-
-def _padded(rows: PyTree, count: Int[Array, ""], filler: PyTree) -> PyTree:
-    def pad(stack: Array, last: Array) -> Array:
-        reached = jnp.arange(len(stack)) < count
-        return jnp.where(reached.reshape(-1, *[1] * last.ndim), stack, last)
-
-    return jax.tree.map(pad, rows, filler)
 
 
 def _events(task: Task, result: Result) -> Events:

@@ -25,7 +25,9 @@ _LONGEST_TAPE = 2**16
 """Some 10 MB for a small model. A run with more entries is taken a third time in reverse mode."""
 _SPARE_ENTRIES = 32
 """Room for a few events, however few the steps."""
-_FEWEST_CHECKPOINTS, _MOST_CHECKPOINTS = 32, 1024
+_CONTROLLED_ENTRIES = 1024
+"""Room for error-controlled steps, whose number is not known when compiling."""
+_FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 32, 256
 """With fewer checkpoints than segments they are placed by bisection, for which 32 always do."""
 
 
@@ -81,8 +83,8 @@ def pull_back(baseline: Baseline, given: Changes, like: Baseline) -> Baseline:
     """The transpose of `push_forward`, for the leaves of the task that `like` has."""
     task, start, zero = baseline.task, LoopState.begin(baseline.task), jnp.int32(0)
     shared, inputs = split_inputs(jax.tree.map(jnp.zeros_like, like.task))
-    room = min(max(task.most_entries // _capacity(task), _FEWEST_CHECKPOINTS), _MOST_CHECKPOINTS)
-    room = room if _capacity(task) == _LONGEST_TAPE else _FEWEST_CHECKPOINTS
+    is_long = task.is_controlled or _capacity(task) == _LONGEST_TAPE
+    room = _MANY_CHECKPOINTS if is_long else _FEW_CHECKPOINTS
     last = baseline.entries // _capacity(task)
 
     def advance(now: _Reversal, tables: tuple[Table, Any], live: Array) -> tuple[_Reversal, Any]:
@@ -132,7 +134,8 @@ def _if_same_events(baseline: Baseline, end: LoopState) -> Array:
 
 def _capacity(task: Task) -> int:
     inputs = 0 if task.hold is None else len(task.hold.times)
-    return min(task.steps + task.steps // 4 + inputs + _SPARE_ENTRIES, _LONGEST_TAPE)
+    spare = _CONTROLLED_ENTRIES if task.is_controlled else _SPARE_ENTRIES
+    return min(task.steps + task.steps // 4 + inputs + spare, _LONGEST_TAPE)
 
 
 def _at_start(task: Task, like: Task) -> Any:

@@ -4,7 +4,6 @@ The integrator replays each as a smooth map. A step that a guard ended has its l
 unknown, which keeps that guard at zero. States and records are packed into rows of reals.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -119,7 +118,7 @@ def event_time_shift(drift: Array, slope: Array, rate: Array) -> Float[Array, ""
 def varied_part(task: Task, change: Task) -> tuple[Task, Task]:
     """The leaves of the task that `change` varies, and the others, both without the held input."""
     mask = jax.tree.map(lambda leaf: leaf is not None, change, is_leaf=lambda leaf: leaf is None)
-    return eqx.partition(dataclasses.replace(task, hold=None), mask, is_leaf=lambda x: x is None)
+    return eqx.partition(task.without_tables(), mask, is_leaf=lambda x: x is None)
 
 
 def _inputs(task: Task, state: MethodState, change: Perturbation) -> tuple[PyTree, Callable]:

@@ -50,8 +50,9 @@ def _in_regime(
         before = merged(loop._replace(search=at_rest), select(live, changes, earlier))
         state, solver = regime.specialise(before.state, before.solver)
         before = before._replace(state=state, solver=solver)
-        after, entry = try_step(task, before, speculative=True)
-        return (goes_on(after), changes, changing(after)), outputs.after_step(before, after, entry)
+        after, *trial = try_step(task, before, speculative=True)
+        outputs = outputs.after_step(before, after, *trial)
+        return (goes_on(after), changes, changing(after)), outputs
 
     ordinary = ~search.stale & ~jnp.any(search.rising) & (search.trials == 0)
     go = ordinary & regime.applies(loop.state, loop.solver) & goes_on(loop)

@@ -5,12 +5,16 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from ..mechanics._checks import is_concrete
 
 MOST_STEPS = 2**29
 """Loops count steps and events in 32 bits."""
+_DEFAULT_ROWS = 1000
+"""The intervals between the rows of a run without a grid: enough for a figure."""
 
 
 def count_steps(t0: Any, t1: Any, dt: Any, steps: int | None, dtype: Any) -> int:
@@ -53,6 +57,34 @@ def _steps_of_length(t0: Any, t1: Any, dt: Any, dtype: Any) -> int:
     )
     rounding = min(4 * float(eps) * (abs(begin) + abs(float(t1))) / float(dt), 0.01)
     return max(math.ceil((float(t1) - begin) / float(dt) - max(rounding, 1e-9)), 1)
+
+
+def checked_times(save_at: Any, save_every: int | None, t0: Any, t1: Any, dtype: Any) -> Any:
+    """`save_at` as a vector, unless it is known to be wrong."""
+    times = (np if is_concrete(save_at) else jnp).asarray(save_at, dtype)
+    if save_every != 1:
+        raise TypeError("Give save_at (the times of the rows) or save_every, not both.")
+    if times.ndim != 1 or times.size == 0:
+        raise ValueError(f"save_at must be a vector of times, but it has shape {times.shape}.")
+    if is_concrete(times, t0, t1) and not are_in_order(times, float(t0), float(t1)):
+        raise ValueError(
+            f"save_at must be in increasing order, from the start's time {t0} to t1 = {t1}. "
+            f"Its times range from {times.min()} to {times.max()}."
+        )
+    return times
+
+
+def are_in_order(times: Any, t0: Any, t1: Any) -> Any:
+    """Whether the times never decrease, and lie from `t0` to `t1` but for rounding."""
+    rounding = 4 * np.finfo(times.dtype).eps * (abs(t0) + abs(t1))
+    inside = (times[0] >= t0 - rounding) & (times[-1] <= t1 + rounding)
+    return inside & (times[1:] >= times[:-1]).all()
+
+
+def default_times(t0: Array, t1: Array, save_every: int) -> Float[Array, " rows"]:
+    """The times of the rows of a run without a grid."""
+    fractions = np.arange(0, _DEFAULT_ROWS, save_every) / _DEFAULT_ROWS
+    return jnp.append(t0 + fractions.astype(t1.dtype) * (t1 - t0), t1)
 
 
 def positive_integer(name: str, value: Any) -> int:

@@ -23,13 +23,15 @@ class Outputs(NamedTuple):
     Every trial writes the next free row, and the loop's counters decide whether it is kept.
 
     Attributes:
-        rows: The saved states.
+        rows: The saved states. For a row at a chosen time, it is the start of its step.
+        guesses: For such a row, the solver state there.
         log: The events.
         tape: The steps and jumps, for a derivative.
         origin: The number of the run's entry that the tape begins with.
     """
 
     rows: Table | None = None
+    guesses: Table | None = None
     log: Table | None = None
     tape: Tape | None = None
     origin: Int[Array, ""] | None = None
@@ -37,15 +39,28 @@ class Outputs(NamedTuple):
     @classmethod
     def for_results(cls, task: Task, loop: LoopState) -> "Outputs":
         """Empty rows and an empty log."""
-        if task.save_every is None:
-            return cls(log=empty_log(task))
-        return cls(Table.zeros(loop.state, task.rows + 1, task.dt.dtype), empty_log(task))
+        rows, guesses = (Table.zeros(x, task.rows + 1, task.dt.dtype) for x in loop[:2])
+        if task.save_at is None:
+            return cls(None if task.save_every is None else rows, None, empty_log(task))
+        return cls(rows, guesses, empty_log(task))
 
-    def after_step(self, before: LoopState, after: LoopState, entry: StepEntry) -> "Outputs":
+    def after_step(
+        self, before: LoopState, after: LoopState, entry: StepEntry, guess: PyTree
+    ) -> "Outputs":
         """With a trial step."""
-        rows = self.rows and self.rows.write(before.counters.saved, after.state)
         header = Header(entry.kind, before.counters.saved, after.counters.saved)
-        return self._replace(rows=rows, tape=self._taped(before, header, "steps", entry))
+        tape = self._taped(before, header, "steps", entry)
+        if self.guesses is None:
+            rows = self.rows and self.rows.write(header.first, after.state)
+            return self._replace(rows=rows, tape=tape)
+
+        def write(row: Array, tables: tuple[Table, Table], _: Array) -> tuple[Array, tuple]:
+            return row + 1, (tables[0].write(row, before.state), tables[1].write(row, guess))
+
+        _, (rows, guesses) = while_loop(
+            lambda row: row < header.stop, write, header.first, self[:2]
+        )
+        return self._replace(rows=rows, guesses=guesses, tape=tape)
 
     def after_jump(
         self, task: Task, before: LoopState, after: LoopState, record: PyTree, fired: Array
@@ -94,7 +109,7 @@ def run_while(
 
     def step(loop: LoopState, outputs: Outputs, _: Array) -> tuple[LoopState, Outputs]:
         loop, outputs = fast_steps(task, is_stepping, loop, outputs)
-        after, entry = try_step(task, loop)
-        return after, outputs.after_step(loop, after, entry)
+        after, *trial = try_step(task, loop)
+        return after, outputs.after_step(loop, after, *trial)
 
     return while_loop(goes_on, steps_then_jump, loop, outputs)

@@ -19,12 +19,12 @@ _keys = itertools.count()
 
 
 @contextlib.contextmanager
-def progress_bar(steps: int) -> Iterator[Int[np.ndarray, ""]]:
-    """Show a bar. The key is an array, so that a new bar needs no new compilation."""
+def progress_bar(steps: int | None) -> Iterator[Int[np.ndarray, ""]]:
+    """Show a bar of steps, or else of percent. Its key is an array, which compiles nothing."""
     from tqdm.auto import tqdm
 
     key = next(_keys)
-    with tqdm(total=steps, unit="step", unit_scale=True) as _bars[key]:
+    with tqdm(total=steps or _STAGES, unit="step" if steps else "%", unit_scale=True) as _bars[key]:
         try:
             yield np.asarray(key, np.int32)
         finally:

@@ -1,10 +1,11 @@
 """A whole run as one kernel, with its derivative attached."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from ..compiler._kernel import lazy_kernel
 from ..integrators._interface import MethodState
@@ -25,6 +26,8 @@ class Result(NamedTuple):
     Attributes:
         final: The last sound state.
         rows: The saved states, of which the first `counters.saved` are in use.
+        guesses: With rows at chosen times, the solver state for each.
+        guess: And that of the final state.
         log: The events, of which the first `tally.logged` are in use.
         counters: The loop's `Counters`.
         tally: The events in brief.
@@ -33,6 +36,8 @@ class Result(NamedTuple):
 
     final: MethodState
     rows: Table | None
+    guesses: Table | None
+    guess: PyTree
     log: Table
     counters: Any
     tally: Tally
@@ -48,7 +53,9 @@ def run(task: Task) -> Result:
         return loop, Outputs.for_results(task, loop)
 
     def result(loop: LoopState, outputs: Any) -> Result:
-        return Result(loop.state, outputs.rows, outputs.log, loop.counters, loop.tally, loop.code)
+        rows, guesses, log = outputs[:3]
+        guess = None if guesses is None else loop.solver
+        return Result(loop.state, rows, guesses, guess, log, loop.counters, loop.tally, loop.code)
 
     def to_end(task: Task) -> Result:
         return result(*in_stages(task, run_while, *begin(task)))
@@ -63,7 +70,10 @@ def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, Resul
     result = run(task)
     baseline = Baseline(task, result.counters.entries, result.tally.checksum)
     like = Changes.shaped_like(result.final, result.rows, result.log)
-    d_baseline = Baseline(d_task, None, None)
+    # The times of the rows only choose which states are saved.
+    d_baseline = Baseline(dataclasses.replace(d_task, save_at=None), None, None)
+    if not jax.tree.leaves(d_baseline):
+        return result, jax.tree.map(zero_tangent, result)
     changes = derivative(push_forward, pull_back, baseline, d_baseline, like)
     zeros = jax.tree.map(zero_tangent, result)
     return result, zeros._replace(

@@ -4,18 +4,18 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ..integrators._error_control import ErrorControl
 from ..integrators._failures import first_failure
 from ..integrators._interface import AbstractIntegrator
-from ..integrators.moreau._method import Moreau
-from ..integrators.variational._method import Variational
 from ..mechanics._checks import check_control, check_state, check_system, is_concrete
 from ..mechanics._hold import Hold
 from ..mechanics._layout import Layout
@@ -26,7 +26,15 @@ from ..mechanics._system import Contact, System, with_parameters
 from ..numerics._precision import warn_of_default_precision
 from ._assemble import assemble
 from ._carry import explained
-from ._grid import check_output_size, count_steps, positive_integer
+from ._grid import (
+    are_in_order,
+    check_output_size,
+    checked_times,
+    count_steps,
+    default_times,
+    positive_integer,
+)
+from ._methods import choose_method, choose_tolerances
 from ._progress import progress_bar
 from ._run import run
 from ._status import Status, raise_on_failure
@@ -45,6 +53,17 @@ class _Settings:
     max_events: int
     until: tuple[int, ...]
     occurrences: int
+    has_grid: bool
+
+
+class _Numbers(NamedTuple):
+    """The arguments that may change without a new compilation."""
+
+    t1: Any
+    dt: Any
+    save_at: Any
+    rtol: Any
+    atol: Any
 
 
 def simulate(
@@ -62,8 +81,14 @@ def simulate(
     max_events: int | None = None,
     progress: bool = False,
     throw: bool = True,
+    rtol: float | None = None,
+    atol: float | None = None,
+    save_at: Float[ArrayLike, " rows"] | None = None,
 ) -> Trajectory:
     """Simulate `system` from `start` to the time `t1`.
+
+    Without `dt` or `steps`, or with `rtol`, the steps are error-controlled. Otherwise they are
+    fixed, which keeps a variational method symplectic.
 
     Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`, in any nesting. Derivatives are
     those of the computed motion, with the shift of event times, for a fixed sequence of events.
@@ -74,20 +99,27 @@ def simulate(
     Args:
         system: The model.
         start: The state to start from, at its time `start.t`.
-        t1: The time to end at. It may be traced if `steps` is given.
+        t1: The time to end at. It may be traced, unless `dt` is given.
         dt: The length of a step. If it does not divide the interval, the last step is shorter.
+            With `rtol` it is the spacing of the rows, and the longest step.
         steps: The number of equal steps, in place of `dt`.
-        method: The integrator: `Variational(order=4)` by default, or `Moreau()` for a model with
-            friction.
+        method: The integrator: by default `Moreau()` for a model with friction, and otherwise
+            `Variational`, of order 4 or of the order that suits `rtol`.
         control: The input of `system.actuation`: a function or module `control(s) -> u`, or a
             `Hold`.
         until: The name of an event to stop just after, or several names.
         occurrences: How often `until` must happen before the run stops.
         save_every: Keep every so many grid points, and the end. `None` keeps only the end.
+            Without `dt` or `steps`, the grid of the rows has 1000 intervals.
         max_events: The most events to log before failing. The default is 4096, or a quarter of
             the steps if that is more and rows are saved. Lower it to save memory in big batches.
         progress: Whether to show a progress bar. It shows only outside `jit`, `vmap` and `grad`.
         throw: Whether a failure raises. Otherwise look at the result's `ok` and `status`.
+        rtol: The error to aim for, relative to the size of each coordinate and velocity. The
+            default is 1e-8, or 1e-4 in float32.
+        atol: An absolute error to add to that. Without it, a size is the largest so far.
+        save_at: The times of the rows, in order, from the start to `t1`. They may be traced and
+            differentiated, and do not change the motion.
 
     Raises:
         TypeError, ValueError: Before compiling, for a mistake in the model or the call.
@@ -103,10 +135,14 @@ def simulate(
     warn_of_default_precision(dtype)
     system, control = snapshot(system, start, control)
     layout = cached_layout(system, start)
-    method = _choose_method(method, layout)
+    has_grid = dt is not None or steps is not None
+    tolerances = choose_tolerances(rtol, atol, has_grid, dtype)
+    method = choose_method(method, layout, tolerances)
 
-    steps = count_steps(start.t, t1, dt, steps, dtype)
+    steps = count_steps(start.t, t1, dt, steps if has_grid else 1, dtype)
     save_every = None if save_every is None else positive_integer("save_every", save_every)
+    if save_at is not None:
+        save_at = checked_times(save_at, save_every, start.t, t1, dtype)
     if max_events is None:
         max_events = max(DEFAULT_MAX_EVENTS, steps // 4 if save_every else 0)
     names = [until] if isinstance(until, str) else until or []
@@ -116,16 +152,18 @@ def simulate(
         positive_integer("max_events", max_events),
         tuple(map(layout.event, names)),
         positive_integer("occurrences", occurrences),
+        has_grid,
     )
     numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(start)) + 2 * layout.gaps + 1
     events = settings.max_events if layout.events else 0
-    check_output_size(steps // save_every if save_every else 1, events, numbers, dtype)
+    rows = len(save_at) if save_at is not None else steps // save_every if save_every else 1
+    check_output_size(rows, events, numbers, dtype)
 
-    times = [None if x is None else _number(x, dtype) for x in (t1, dt)]
+    times = [None if x is None else _number(x, dtype) for x in (t1, dt, save_at, *tolerances)]
     declared = layout.declared(given.closed)
-    arguments: Any = (system, control, start, declared, *times, method, settings)
+    arguments: Any = (system, control, start, declared, _Numbers(*times), method, settings)
     showing = progress and is_concrete(arguments)
-    with progress_bar(steps) if showing else contextlib.nullcontext() as bar:
+    with progress_bar(steps if has_grid else None) if showing else contextlib.nullcontext() as bar:
         trajectory = _simulate(*arguments, bar=bar)
         if showing:
             jax.block_until_ready(trajectory)
@@ -170,28 +208,19 @@ def _layout(structure: Any, kinds: tuple[Any, ...]) -> Layout:
     return eqx.filter_eval_shape(layout_of, *jax.tree.unflatten(structure, leaves))
 
 
-def _choose_method(method: Any, layout: Layout) -> AbstractIntegrator:
-    if method is None:
-        return Moreau() if layout.frictional else Variational()
-    if not isinstance(method, AbstractIntegrator):
-        raise TypeError(f"method must be Variational(order=...) or Moreau(), got {method!r}.")
-    method.check(layout)
-    return with_parameters(method)
-
-
 @eqx.filter_jit
 def _simulate(
     system: System,
     control: PyTree,
     start: State,
     declared: Int[Array, " gaps"],
-    t1: Float[Array, ""],
-    dt: Float[Array, ""] | None,
+    numbers: _Numbers,
     method: AbstractIntegrator,
     settings: _Settings,
     *,
     bar: Any,
 ) -> Trajectory:
+    t1, dt, save_at, rtol, atol = numbers
     hold = in_precision(control, t1.dtype) if isinstance(control, Hold) else None
     x = point_of(start, declared == 1, None if hold is None else hold(start))
     model = Model(system, x, control if hold is None else None)
@@ -201,9 +230,19 @@ def _simulate(
     valid &= jnp.all((model.restitution >= 0) & (model.restitution <= 1))
     valid &= jnp.all(model.friction.coefficients >= 0)
     valid &= hold is None or jnp.all(jnp.diff(hold.times) >= 0)
+    if save_at is not None:
+        valid &= are_in_order(save_at, x.t, t1)
+    elif not settings.has_grid and settings.save_every is not None:
+        save_at = default_times(x.t, t1, settings.save_every)
     finite = jnp.all(jnp.isfinite(jnp.concatenate([x.q, x.v, x.t[None], t1[None]])))
     code = first_failure(0, non_finite=~finite, invalid_input=~valid)
     # An empty interval has no time scale of its own, and needs none.
     dt = jnp.where(dt > 0, dt, 1)
-    task = Task(method, model, x, declared, dt, t1, hold, code, **vars(settings), progress=bar)
+    if rtol is not None:
+        duration = lax.stop_gradient(jnp.where(t1 > x.t, t1 - x.t, 1))
+        method = ErrorControl(method, rtol, atol, duration)
+    static = {name: x for name, x in vars(settings).items() if name != "has_grid"}
+    task = Task(
+        method, model, x, declared, dt, t1, hold, code, **static, save_at=save_at, progress=bar
+    )
     return assemble(task, run(task))

@@ -20,6 +20,8 @@ from ._events import Events
 from ._status import Status
 
 FORMAT = Format("hybridjax trajectory", 1)
+_OPTIONAL = ("steps",)
+"""The fields of a trajectory that a file may lack, and that older readers pass over."""
 _OWN = {"State": State, "Events": Events}
 Arrays = dict[str, np.ndarray]
 
@@ -31,14 +33,20 @@ def save(record: Any, path: PathLike, kind: Format = FORMAT) -> None:
         raise ValueError(f"A traced {what} cannot be saved. Save it outside jit, vmap and grad.")
     arrays: Arrays = {}
     fields = {name: encode(x, name, arrays) for name, x in _fields(record).items()}
-    kind.write(path, {"fields": fields}, arrays)
+    optional = {name: fields.pop(name) for name in _OPTIONAL if kind is FORMAT}
+    kind.write(path, {"fields": fields, "optional": optional}, arrays)
 
 
 def load(cls: Any, path: PathLike, kind: Format = FORMAT) -> Any:
     """The result that `save` wrote."""
     header, arrays = kind.read(path)
     with kind.intact(path):
-        return cls(**{name: decode(x, arrays) for name, x in dict(header["fields"]).items()})
+        known = {
+            name: x for name, x in dict(header.get("optional", {})).items() if name in _OPTIONAL
+        }
+        return cls(
+            **{name: decode(x, arrays) for name, x in dict(header["fields"], **known).items()}
+        )
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Linear sweeps along a tape: forwards for tangents, and backwards for cotangents."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,7 +36,7 @@ def split_inputs(d_task: Task) -> tuple[Task, Inputs]:
     """The held input goes apart, so that an entry touches only its own row of it."""
     hold = d_task.hold
     inputs = (None, None) if hold is None else (hold.times, hold.values)
-    return dataclasses.replace(d_task, hold=None), inputs
+    return d_task.without_tables(), inputs
 
 
 def sweep_forwards(
@@ -72,9 +71,9 @@ def write_results(
     task: Task, state: MethodState, tables: Changes, header: Header, d_before: Row, d_after: Row
 ) -> Changes:
     """The changes of the rows or the events that one entry wrote."""
-    saved, logged = _ranges(header)
+    (saved, logged), d_row = _ranges(header), d_after if task.save_at is None else d_before
     return tables._replace(
-        rows=None if tables.rows is None else _fill(tables.rows, *saved, d_after),
+        rows=None if tables.rows is None else _fill(tables.rows, *saved, d_row),
         log=_fill(tables.log, *logged, _logged(task, state, d_before, d_after)),
     )
 
@@ -122,7 +121,8 @@ def _read_results(
     if given.log is not None:
         transposed = jax.linear_transpose(lambda *rows: _logged(task, state, *rows), like, like)
         before, after = transposed(_total(given.log, *logged))
-    return before, after if given.rows is None else after + _total(given.rows, *saved)
+    rows = 0 if given.rows is None else _total(given.rows, *saved)
+    return (before, after + rows) if task.save_at is None else (before + rows, after)
 
 
 def _header(tape: Tape, i: Array, live: Array) -> tuple[Header, Int[Array, ""]]:

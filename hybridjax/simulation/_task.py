@@ -1,14 +1,21 @@
 """What the loop is given: a checked call of `simulate`, with its grid of times."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..integrators._error_control import ErrorControl
 from ..integrators._interface import AbstractIntegrator
 from ..mechanics._hold import Hold
 from ..mechanics._model import Model
 from ..mechanics._state import Point
 from ..numerics._table import get
+
+_MOST_CONTROLLED = 2**24
+"""The most error-controlled steps of a run, which is minutes of work."""
 
 
 class Task(eqx.Module):
@@ -28,6 +35,7 @@ class Task(eqx.Module):
         max_events: The length of the event log.
         until: The positions in `Layout.events` of the events to stop at.
         occurrences: How many of those must happen before the run stops.
+        save_at: The times of the rows, if they are not grid points.
         progress: The key of a progress bar for the loop to advance, if one is shown.
     """
 
@@ -44,12 +52,20 @@ class Task(eqx.Module):
     max_events: int = eqx.field(static=True)
     until: tuple[int, ...] = eqx.field(static=True)
     occurrences: int = eqx.field(static=True)
+    save_at: Float[Array, " rows"] | None = None
     progress: Int[Array, ""] | None = None
 
     @property
+    def is_controlled(self) -> bool:
+        """Whether the steps are error-controlled."""
+        return isinstance(self.method, ErrorControl)
+
+    @property
     def rows(self) -> int:
-        """How many rows a loop saves: grid points 0, `save_every`, ... short of the end."""
-        return 0 if self.save_every is None else -(-self.steps // self.save_every)
+        """The number of chosen times, or of the grid points 0, `save_every`, ... and the end."""
+        if self.save_at is not None:
+            return len(self.save_at)
+        return 1 if self.save_every is None else -(-self.steps // self.save_every) + 1
 
     @property
     def capacity(self) -> int:
@@ -61,7 +77,16 @@ class Task(eqx.Module):
         """How many steps and jumps a run may take: room to split every step, and for its events."""
         inputs = 0 if self.hold is None else len(self.hold.times)
         points = len(self.model.friction.components)
-        return 2 * self.steps + inputs + max(2 * self.capacity, 2048) + 16 * (points + 1)
+        steps = 2 * self.steps + inputs + _MOST_CONTROLLED * self.is_controlled
+        return steps + max(2 * self.capacity, 2048) + 16 * (points + 1)
+
+    def without_tables(self) -> "Task":
+        """Without the arrays of which a step needs at most one row."""
+        return dataclasses.replace(self, hold=None, save_at=None)
+
+    def time_scale(self, solver: PyTree) -> Float[Array, ""]:
+        """The length of a whole step, which tolerances are measured in."""
+        return jnp.minimum(solver.longest, self.dt) if self.is_controlled else self.dt
 
     def grid_time(self, k: Int[Array, ""]) -> Float[Array, ""]:
         """The time of grid point `k`."""
@@ -83,8 +108,16 @@ class Task(eqx.Module):
         first = (inputs < count) & (grid > 0) & (change <= time + rounding)
         return jnp.where(first, change, time), first
 
-    def is_saved(self, grid: Int[Array, ""]) -> Bool[Array, ""]:
-        """Whether a grid point gets a row."""
+    def saved_after(self, saved: Array, grid: Array, on_grid: Array, t: Array) -> Int[Array, ""]:
+        """How many rows are saved after a step to the time `t`, which may be `on_grid`."""
+        if (times := self.save_at) is not None:
+            last, before = len(times) - 1, t - self.time_rounding(t)
+            return lax.while_loop(
+                lambda k: (k <= last) & (get(times, jnp.minimum(k, last)) < before),
+                lambda k: k + 1,
+                saved,
+            )
         if self.save_every is None:
-            return jnp.array(False)
-        return (grid % self.save_every == 0 if self.save_every > 1 else True) & (grid < self.steps)
+            return saved
+        is_due = grid % self.save_every == 0 if self.save_every > 1 else True
+        return saved + (on_grid & is_due & (grid < self.steps))

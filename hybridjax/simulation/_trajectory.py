@@ -14,7 +14,7 @@ from ._summary import summarise_trajectory
 class Trajectory(eqx.Module):
     """A simulated motion.
 
-    The rows are the saved grid points, from the start to the end. If the run stops early, the
+    The rows are the saved grid points, or the times `save_at`. If the run stops early, the
     first row after the stop holds the final state and its time, and the later rows repeat it.
     With `save_every=None` the only row is the final state.
 
@@ -36,6 +36,8 @@ class Trajectory(eqx.Module):
         events: What happened, and when.
         status: How the run ended. After a failure, `final` is the last sound state.
         coordinates: The names of the coordinates, if the model gives them.
+        steps: How many steps were taken, partial ones included. `None` for a plan, and for a file
+            that does not say.
     """
 
     t: Float[Array, "*batch rows"]
@@ -54,6 +56,7 @@ class Trajectory(eqx.Module):
     events: Events
     status: Status
     coordinates: tuple[str, ...] | None = eqx.field(static=True)
+    steps: Int[Array, "*batch"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

@@ -99,6 +99,10 @@ class Variational(AbstractIntegrator):
         # One for each gap, and one for the end of a Zeno tail.
         return model.layout.gaps + (model.layout.gaps > 0), 0
 
+    def error_order(self) -> int | None:
+        # The discrete energy that the collision step keeps belongs to a fixed grid.
+        return None if self.collision == "energy" else self.order
+
     def longest_step(self, solver: SolverState) -> Float[Array, ""]:
         return solver.longest
 

@@ -60,7 +60,7 @@ def take_step(
             calm=jnp.where(sound & (calm > 0), solver.calm, 0),
         ),
         guards=guards,
-        rejected=~sound,
+        rejected=flaw,
         # A new input changes the contact forces, and the rates of guards on velocities.
         stale=span.new_input & (jnp.any(state.resting) | bool(model.resets)),
         code=jnp.where(h <= _SHORTEST * dt, flaw, 0),

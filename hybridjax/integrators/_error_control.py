@@ -1,0 +1,193 @@
+"""Error-controlled steps, by step doubling.
+
+A step is taken once whole and once in two halves, and the halves are kept. Their difference
+measures the error, whatever causes it: the motion, a forcing or a moving surface. The guards at
+the middle show whether the step resolves them too.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..mechanics._layout import Layout
+from ..mechanics._model import Model
+from ..mechanics._state import Point
+from ..numerics._table import select
+from ._error_norm import Sizes, guard_error, state_error
+from ._failures import first_failure
+from ._interface import AbstractIntegrator, ContactReport, Jump, MethodState, Span, Step, Trigger
+from ._step import complete_step
+
+_FIRST_STEP = 2.0**-14
+"""As a part of the run. A step soon grows, but one that is too long can miss a forcing."""
+_SAFETY = 0.85
+"""The next step is this part of the longest that the estimate allows, so that few are rejected."""
+_LEAST_FACTOR, _MOST_FACTOR = 0.2, 3.0
+"""How much a step may differ from the last. The estimate holds only for similar lengths."""
+_SHORTEST = 64
+"""A step of so many roundings of the time cannot be made shorter."""
+_SHORTEST_FOR_GUARDS = 2.0**-20
+"""A guard that is not resolved at this part of the run has a jump, which the search will find."""
+
+
+class Controller(NamedTuple):
+    """The solver state of `ErrorControl`.
+
+    Attributes:
+        inner: That of the method.
+        longest: The longest step to try from here.
+        checked: The length from here that has passed the test. Shorter ones need none.
+        upcoming: The longest step to try from the end of that one.
+        sizes: The largest `q` and `v` so far.
+    """
+
+    inner: PyTree
+    longest: Float[Array, ""]
+    checked: Float[Array, ""]
+    upcoming: Float[Array, ""]
+    sizes: Sizes
+
+
+class _Pieces(NamedTuple):
+    """The last two of the three steps, and the end of the whole one."""
+
+    first: Step
+    second: Step
+    whole: tuple[Array, Array]
+    rejected: Int[Array, ""]
+
+
+class ErrorControl(AbstractIntegrator):
+    """A method whose steps are as long as its error allows.
+
+    Attributes:
+        method: The method, which must state its `error_order`.
+        rtol: The error to aim for, relative to the sizes of `q` and `v`.
+        atol: An absolute error, in place of `rtol` times the largest size so far.
+        duration: That of the run.
+    """
+
+    method: AbstractIntegrator
+    rtol: Float[Array, ""]
+    atol: Float[Array, ""] | None
+    duration: Float[Array, ""]
+
+    def check(self, layout: Layout) -> None:
+        self.method.check(layout)
+
+    def init(self, model: Model, x: Point) -> tuple[MethodState, Controller]:
+        state, inner = self.method.init(model, x)
+        first, sizes = _FIRST_STEP * self.duration, Sizes(jnp.abs(x.q), jnp.abs(x.v))
+        return state, Controller(inner, first, jnp.zeros_like(first), first, sizes)
+
+    def step(self, model: Model, state: MethodState, solver: Controller, span: Span) -> Step:
+        h, checks = span.h, span.h > solver.checked
+        first, second, whole, flaw = self._pieces(model, state, solver.inner, span, checks)
+        end, sizes = second.state.x, solver.sizes.including(state.x).including(second.state.x)
+        eps = jnp.finfo(h.dtype).eps
+        shortest = h <= _SHORTEST * eps * (jnp.abs(end.t) + eps * self.duration)
+
+        def estimate() -> Array:
+            error = state_error(model, state.x, end, whole, sizes, h, *self._tolerances())
+            # A motion from rest has no size yet to measure a sudden force's error by.
+            error = jnp.where(shortest & ~jnp.any(solver.sizes.v > 0), 0, error)
+            unseen = guard_error(span.safe, first.guards, second.guards, h)
+            unseen = jnp.where(h > _SHORTEST_FOR_GUARDS * self.duration, unseen, 0)
+            # The cubic through a guard's ends misses by h⁴, against a change of h.
+            return jnp.maximum(error ** (1 / (self._order + 1)), jnp.cbrt(unseen))
+
+        excess = lax.cond(checks & (flaw == 0), estimate, lambda: jnp.zeros_like(h))
+        rejected = first_failure(flaw, step_too_long=~(excess <= 1))
+        factor = jnp.clip(jnp.nan_to_num(_SAFETY / excess, nan=0), _LEAST_FACTOR, _MOST_FACTOR)
+        # A step that the grid has cut short says little about longer ones.
+        grown = jnp.where(factor < 1, factor * h, jnp.maximum(factor * h, solver.longest))
+        upcoming = jnp.where(checks, grown, solver.upcoming)
+        # The step stays the time scale of tolerances, so it must not grow between close events.
+        longest = jnp.where(checks, upcoming, jnp.minimum(upcoming, solver.longest))
+        shorter = solver._replace(longest=jnp.where(flaw == 0, factor, 0.5) * h, checked=0 * h)
+        again = solver._replace(
+            inner=select(h > 0, first.retry, solver.inner),
+            checked=jnp.maximum(h, solver.checked),
+            upcoming=upcoming,
+        )
+        return Step(
+            state=second.state,
+            record=(span.dt, jax.tree.map(lambda *x: jnp.stack(x), first.record, second.record)),
+            solver=Controller(second.solver, longest, jnp.zeros_like(h), longest, sizes),
+            retry=select(rejected == 0, again, shorter),
+            guards=second.guards,
+            rejected=rejected,
+            stale=second.stale,
+            code=jnp.where(shortest, rejected, 0),
+        )
+
+    def jump(self, model: Model, state: MethodState, solver: Controller, trigger: Trigger) -> Jump:
+        jump = self.method.jump(model, state, solver.inner, trigger)
+        return jump._replace(solver=solver._replace(inner=jump.solver))
+
+    def replay_step(
+        self, model: Model, state: MethodState, span: Span, record: PyTree
+    ) -> tuple[MethodState, PyTree]:
+        def half(start: MethodState, record: PyTree) -> tuple[MethodState, PyTree]:
+            return self.method.replay_step(model, start, span, record)
+
+        span = span._replace(h=span.h / 2, dt=record[0])
+        end, records = lax.scan(half, state, record[1], length=2)
+        return end, (record[0], records)
+
+    def replay_jump(self, *arguments: Any) -> tuple[MethodState, PyTree]:
+        return self.method.replay_jump(*arguments)
+
+    def replay_guards(self, model: Model, state: MethodState, record: PyTree) -> Array:
+        return self.method.replay_guards(model, state, jax.tree.map(lambda x: x[1], record[1]))
+
+    def guard_counts(self, model: Model) -> tuple[int, int]:
+        return self.method.guard_counts(model)
+
+    def longest_step(self, solver: Controller) -> Float[Array, ""]:
+        return solver.longest
+
+    def report(self, model: Model, state: MethodState) -> ContactReport:
+        return self.method.report(model, state)
+
+    @property
+    def _order(self) -> int:
+        return self.method.error_order() or 1
+
+    def _tolerances(self) -> tuple[Array, Array | None]:
+        """Those of one step. Its error is h times smaller than that of the run, ∝ hᵖ = rtol."""
+        share = jnp.minimum(10 * self.rtol ** (1 / self._order), 1)
+        return share * self.rtol, None if self.atol is None else share * self.atol
+
+    def _pieces(
+        self, model: Model, state: MethodState, inner: PyTree, span: Span, checks: Bool[Array, ""]
+    ) -> _Pieces:
+        """The whole step if it `checks`, then the halves. The loop compiles one copy for all."""
+        h, t = span.h, state.x.t
+
+        def piece(i: Array, done: _Pieces) -> _Pieces:
+            follows, last = (i == 2) & (h > 0), done.second
+            start = select(follows, last.state, state)
+            # The whole step has left a better guess for the first half.
+            solver = select(follows, last.solver, select((i == 1) & checks, last.retry, inner))
+            part = span._replace(
+                h=jnp.where(i == 0, h, h / 2),
+                end=jnp.where(i == 1, t + h / 2, span.end),
+                new_input=span.new_input & (i == 2),
+            )
+            step = complete_step(self.method, model, start, solver, part)
+            whole = select(i == 0, step.state.x[:2], done.whole)
+            flaw = jnp.where(step.rejected == 0, step.code, step.rejected)
+            return _Pieces(select(follows, last, step), step, whole, flaw)
+
+        like = jax.eval_shape(lambda: complete_step(self.method, model, state, inner, span))
+        blank = jax.tree.map(jnp.zeros_like, like)
+        begin = jnp.where(checks, 0, jnp.where(h > 0, 1, 2)).astype(jnp.int32)
+        return lax.while_loop(
+            lambda carry: (carry[0] < 3) & (carry[1].rejected == 0),
+            lambda carry: (carry[0] + 1, piece(*carry)),
+            (begin, _Pieces(blank, blank, state.x[:2], jnp.int32(0))),
+        )[1]

@@ -1,0 +1,80 @@
+"""How far a step is from its tolerances: above one, it is too long."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..mechanics._dynamics import mass_matrix
+from ..mechanics._model import Model
+from ..mechanics._state import Point
+from ..mechanics._surfaces import force_magnitude, velocity_scale
+from ..numerics._linear import diagonal
+from ._guards import CLEARLY
+
+_ROUNDINGS = 64
+"""Two ways of taking a step differ by up to so many roundings, however short it is."""
+_QUIET = 1e-3
+"""A coordinate that moves less than this part of the others is measured by them."""
+_GUARD_MISS = 0.03
+"""The search interpolates each guard by a cubic, which may miss by this part of the guard's
+distance from zero or of its change."""
+
+
+class Sizes(NamedTuple):
+    """The largest magnitude of each coordinate and velocity."""
+
+    q: Float[Array, " n"]
+    v: Float[Array, " n"]
+
+    def including(self, x: Point) -> "Sizes":
+        """With one more point."""
+        return Sizes(jnp.maximum(self.q, jnp.abs(x.q)), jnp.maximum(self.v, jnp.abs(x.v)))
+
+
+def state_error(
+    model: Model,
+    start: Point,
+    end: Point,
+    other: tuple[Array, Array],
+    sizes: Sizes,
+    h: Array,
+    rtol: Array,
+    atol: Array | None,
+) -> Float[Array, ""]:
+    """The largest difference of the `end` from the `other` q and v, over its tolerance."""
+    mass, rounding = mass_matrix(model, end), _ROUNDINGS * jnp.finfo(h.dtype).eps
+    inertia, now = diagonal(mass), Sizes(jnp.abs(start.q), jnp.abs(start.v)).including(end)
+
+    def shared(size: Array) -> Array:
+        """The size of the whole motion in each coordinate's units, unless it is much lighter."""
+        return jnp.minimum(jnp.sqrt(inertia @ size**2 / inertia), jnp.max(size))
+
+    v_scale = velocity_scale(mass, now.v + h * force_magnitude(model, end) / inertia)
+    ratios = []
+    scales = now.q + h * v_scale, v_scale
+    for a, b, size, recent, scale in zip(end[:2], other, sizes, now, scales, strict=True):
+        if atol is None:
+            tolerance = rtol * jnp.maximum(size, _QUIET * shared(size))
+        else:
+            tolerance = atol + rtol * recent
+        ratios.append(_ratio(jnp.abs(a - b), tolerance + rounding * shared(scale)))
+    return jnp.max(jnp.concatenate(ratios))
+
+
+def guard_error(start: Any, middle: Any, end: Any, h: Array) -> Float[Array, ""]:
+    """How far the guards at a step's middle are from the cubic through its ends, likewise."""
+    a, b, da, db = start.value, end.value, h * start.rate, h * end.rate
+    value, slope = (a + b) / 2 + (da - db) / 8, 1.5 * (b - a) - (da + db) / 4
+    miss = jnp.abs(middle.value - value) + jnp.abs(h * middle.rate - slope) / 4
+    distance = jnp.minimum(jnp.abs(middle.value), jnp.abs(b))
+    change = jnp.maximum(jnp.abs(da), jnp.abs(db)) / 4
+    rounding = CLEARLY * (middle.tolerance + end.tolerance)
+    ratios = _ratio(miss, _GUARD_MISS * jnp.maximum(distance, change) + rounding)
+    # A guard without a rate is idle, or changes only by jumps.
+    moves = (da != 0) | (db != 0) | (middle.rate != 0)
+    return jnp.max(jnp.append(jnp.where(moves, ratios, 0), 0))
+
+
+def _ratio(error: Array, tolerance: Array) -> Array:
+    return jnp.where(error == 0, 0, error / tolerance)

@@ -1,0 +1,136 @@
+"""Runs without a step, and rows at chosen times. The expected values are closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import brentq
+
+import hybridjax as hj
+from tests.systems import MIDPOINT, Ball, Pendulum, thrown
+
+G = 9.81
+
+
+class Kepler(hj.System):
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 + 1 / jnp.linalg.norm(s.q)
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-8, 1e-10, 1e-12])
+def test_an_eccentric_orbit_closes_to_the_tolerance(rtol):
+    start = hj.State([1.9, 0], [0, np.sqrt(1 / 19)])
+    run = hj.simulate(Kepler(), start, 2 * np.pi, rtol=rtol, save_every=None)
+    assert_allclose([run.final.q, run.final.v], [start.q, start.v], rtol=0, atol=100 * rtol)
+    assert run.steps < 200
+
+
+class Driven(hj.System):
+    """x″ + x = sin ωt, whose motion from rest hides the forcing in its first derivatives."""
+
+    frequency: float
+
+    def lagrangian(self, s):
+        return (s.v[0] ** 2 - s.q[0] ** 2) / 2
+
+    def force(self, s):
+        return jnp.sin(self.frequency * s.t)
+
+
+def driven(frequency, t):
+    return (jnp.sin(frequency * t) - frequency * jnp.sin(t)) / (1 - frequency**2)
+
+
+@pytest.mark.parametrize("frequency", [0.3, 7.0, 64 * np.pi])
+def test_the_rows_follow_a_forcing(frequency):
+    run = hj.simulate(Driven(frequency), hj.State([0], [0]), 8.0)
+    assert_allclose(run.t, np.linspace(0, 8, 1001), atol=1e-14)
+    assert_allclose(run.q[:, 0], driven(frequency, run.t), atol=1e-8 / frequency)
+    assert run.valid.all()
+
+
+def test_rows_do_not_change_the_motion():
+    def final(**rows):
+        run = hj.simulate(Driven(7.0), hj.State([0], [0]), 8.0, **rows)
+        return [run.final.q[0], run.steps]
+
+    assert_allclose(final(), final(save_every=None), 1e-13)
+
+
+@pytest.mark.parametrize("transform", [jax.jacrev, jax.hessian])
+def test_rows_have_derivatives_in_the_parameters_and_in_their_times(transform):
+    def simulated(x):
+        start, settings = hj.State([0], [0]), {"method": hj.Variational(4), "rtol": 1e-10}
+        return hj.simulate(Driven(x[0]), start, 2.0, save_at=x[1:], **settings).q[:, 0]
+
+    x = jnp.array([3.0, 0.0, 0.7, 0.7, 2.0])
+    expected = transform(lambda x: driven(x[0], x[1:]))(x)
+    assert_allclose(jax.jit(transform(simulated))(x), expected, atol=1e-6)
+
+
+def test_a_grid_spaces_the_rows_and_the_steps_between_follow_the_tolerance():
+    run = hj.simulate(Driven(7.0), hj.State([0], [0]), 8.0, dt=2.0, rtol=1e-6, atol=1e-9)
+    assert_allclose(run.q[:, 0], driven(7.0, np.arange(0, 9, 2)), atol=1e-6)
+
+
+def test_the_first_impact_on_a_fast_table_is_found():
+    """The ball's own motion is exact at any step, so only the gap can limit it."""
+
+    def gap(t):
+        return 1 - G * t**2 / 2 - 0.05 * np.sin(900 * t)
+
+    times = np.linspace(0, 0.5, 100_000)
+    after = np.argmax(gap(times) < 0)
+    ball = hj.models.BouncingBall(amplitude=0.05, frequency=900.0)
+    run = hj.simulate(ball, hj.State([1], [0]), 50.0, until="ground.impact", save_every=None)
+    assert_allclose(run.final.t, brentq(gap, *times[after - 1 : after + 1]), 1e-10)
+
+
+def test_a_batch_of_zeno_times_with_their_gradients():
+    def rest(height):
+        run = hj.simulate(Ball(0.5), thrown(height), 100.0, rtol=1e-4, save_every=None)
+        return run.events.time("floor.close")
+
+    heights = jnp.array([0.01, 1.0, 900.0])
+    times, slopes = jax.jit(jax.vmap(jax.value_and_grad(rest)))(heights)
+    assert_allclose(times, 3 * np.sqrt(2 * heights / G), 1e-9)
+    assert_allclose(slopes, times / (2 * heights), 1e-7)
+
+
+def test_a_blow_up_is_a_failure():
+    class Runaway(Pendulum):
+        def lagrangian(self, s):
+            return (s.v[0] ** 2 + s.q[0] ** 4) / 2
+
+    run = hj.simulate(Runaway(), hj.State([1], [1]), 2.0, rtol=1e-4, save_every=None, throw=False)
+    assert not run.ok
+    assert_allclose(run.final.t, 1, 1e-3)
+
+
+@pytest.mark.parametrize("method", [MIDPOINT, hj.Moreau()])
+def test_rows_between_fixed_steps(method):
+    times, fall = np.array([0, 0.123, 0.5, 0.9, 1.5, 2.0]), np.sqrt(2 / G)
+    settings = {"method": method, "save_at": times, "until": "floor.impact", "occurrences": 2}
+    run = hj.simulate(Ball(), thrown(1), 2.0, 0.5, **settings)
+    assert_allclose(run.t, np.minimum(times, 3 * fall))
+    assert_allclose(run.q[:, 1], 1 - G * ((run.t + fall) % (2 * fall) - fall) ** 2 / 2, atol=1e-12)
+    assert_array_equal(run.valid, [True] * 5 + [False])
+    assert run.steps == 4
+
+
+@pytest.mark.parametrize(
+    "settings, message",
+    [
+        ({"rtol": 1e-20}, "rtol must be below 1 and at least"),
+        ({"atol": -1.0}, "atol must be one number that is not negative"),
+        ({"method": hj.Moreau()}, "Moreau.*no error control.*dt"),
+        ({"save_at": [0.5, 0.2]}, "increasing order"),
+        ({"save_at": [0.5, 1.2]}, "t1 = 1.0"),
+        ({"save_at": 0.5}, "vector of times"),
+        ({"save_at": [0.5], "save_every": None}, "not both"),
+    ],
+)
+def test_mistakes_are_named(settings, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        hj.simulate(Pendulum(), hj.State([1], [0]), 1.0, **settings)
