@@ -2,53 +2,74 @@
 
 Kernels take a product with a constant zero to be zero, and differentiate everything in both modes.
 So the zeros that the user wrote are marked, and what JAX differentiates in only one mode gets the
-other.
+other. The result knows nothing of the mesh that the function was traced on.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Primitive
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from ._insulation import on_one_device
 from ._jaxprs import with_jaxprs
+
+Flat = Callable[..., Sequence[Any]]
+Known = tuple[Any, bool]
+"""A value, and whether it is known when compiling."""
 
 _TRANSPARENT = {"jit", "checkpoint", "remat2"}
 _CONTROL_FLOW = {"while", "scan", "cond"}
+_JACOBIANS = {"while": jax.jacfwd, "custom_vjp_call": jax.jacrev}
+"""The one mode in which JAX differentiates each of these."""
 
 
+@functools.lru_cache(maxsize=1024)
 def as_written(jaxpr: Any) -> Any:
-    """A closed jaxpr with the same values, and without inner `jit`s and `checkpoint`s."""
-    types = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in jaxpr.in_avals]
+    """A closed jaxpr that takes the constants of an open one, and then its arguments."""
+    return _retraced(jaxpr, [], [*jaxpr.constvars, *jaxpr.invars])
 
+
+def _closed_as_written(jaxpr: Any) -> Any:
+    return _retraced(jaxpr.jaxpr, jaxpr.consts, jaxpr.jaxpr.invars)
+
+
+def _retraced(jaxpr: Any, constants: Sequence[Any], variables: Sequence[Any]) -> Any:
     def function(*args: Any) -> list[Any]:
-        return [x for x, _ in _run(jaxpr, [(arg, False) for arg in args])]
+        inputs = [*((x, True) for x in constants), *((x, False) for x in args)]
+        return [x for x, _ in _run(jaxpr, inputs)]
 
-    return jax.make_jaxpr(function)(*types)
+    avals = [var.aval for var in variables]
+    with on_one_device():
+        types = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals]
+        return jax.make_jaxpr(function)(*types)
 
 
-def _run(jaxpr: Any, args: Sequence[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
-    """Each value comes with whether it is known when compiling."""
-    inner = getattr(jaxpr, "jaxpr", jaxpr)
-    values = [*((x, True) for x in getattr(jaxpr, "consts", ())), *args]
-    known = dict(zip([*inner.constvars, *inner.invars], values, strict=True))
+def _run(jaxpr: Any, inputs: Sequence[Known]) -> list[Known]:
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-    def look_up(atom: Any) -> tuple[Any, bool]:
+    def look_up(atom: Any) -> Known:
         return (atom.val, True) if isinstance(atom, Literal) else known[atom]
 
-    for equation in inner.eqns:
-        operands = list(map(look_up, equation.invars))
-        if equation.primitive.name in _TRANSPARENT:
-            results = _run(equation.params["jaxpr"], operands)
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, list(map(look_up, equation.invars))
+        if name in _TRANSPARENT:
+            inner = equation.params["jaxpr"]
+            constants = [(x, True) for x in getattr(inner, "consts", ())]
+            results = _run(getattr(inner, "jaxpr", inner), constants + operands)
+        elif name == "pvary":
+            results = operands
         else:
             constant = all(is_constant for _, is_constant in operands)
-            inputs = [_marked(x) if flag and not constant else x for x, flag in operands]
-            results = [(x, constant) for x in _apply(equation, inputs)]
+            args = [_marked(x) if flag and not constant else x for x, flag in operands]
+            results = [(x, constant) for x in _function_of(equation)(*args)]
         known.update(zip(equation.outvars, results, strict=True))
-    return list(map(look_up, inner.outvars))
+    return list(map(look_up, jaxpr.outvars))
 
 
 def _marked(x: Any) -> Any:
@@ -57,13 +78,56 @@ def _marked(x: Any) -> Any:
     return _as_written_p.bind(x) if isinstance(x, jax.core.Tracer) or not np.all(x) else x
 
 
-def _apply(equation: Any, args: Sequence[Any]) -> Sequence[Any]:
+def _function_of(equation: Any) -> Flat:
     primitive = equation.primitive
     if primitive.name in _CONTROL_FLOW:
-        equation = with_jaxprs(equation, as_written)
-    params = primitive.get_bind_params(equation.params)
-    results = primitive.bind(*args, **params)
-    return results if primitive.multiple_results else [results]
+        equation = with_jaxprs(equation, _closed_as_written)
+    params = {name: _plain(name, value) for name, value in equation.params.items()}
+    if primitive.name.startswith("debug_"):
+        params |= {name: value for name, value in _unordered().items() if name in params}
+
+    def function(*args: Any) -> Sequence[Any]:
+        results = primitive.bind(*args, **primitive.get_bind_params(dict(params)))
+        return results if primitive.multiple_results else [results]
+
+    jacobian = _JACOBIANS.get(primitive.name)
+    return function if jacobian is None else _in_both_modes(function, jacobian)
+
+
+def _plain(name: str, value: Any) -> Any:
+    return None if name in ("sharding", "out_sharding") else value
+
+
+@functools.cache
+def _unordered() -> dict[str, Any]:
+    """A kernel cannot hand on the token that orders prints. Its steps come in order anyway."""
+    (call,) = jax.make_jaxpr(lambda: jax.debug.callback(print))().eqns
+    return {"ordered": False, "effect": call.params["effect"]}
+
+
+def _in_both_modes(function: Flat, jacobian_of: Callable[..., Any]) -> Flat:
+    """`function`, differentiated through its Jacobian, which any mode can multiply by."""
+    wrapped = jax.custom_jvp(function)
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    def derivative(args: Any, changes: Any) -> tuple[Sequence[Any], list[Any]]:
+        results = wrapped(*args)
+        moved = [i for i, change in enumerate(changes) if type(change) is not SymbolicZero]
+        real = [k for k, x in enumerate(results) if jnp.issubdtype(x.dtype, jnp.floating)]
+
+        def real_results(*args: Any) -> list[Any]:
+            return [x for k, x in enumerate(function(*args)) if k in real]
+
+        # The Jacobian holds such calls again, and may be differentiated in turn.
+        jaxpr = jax.make_jaxpr(jacobian_of(real_results, moved))(*args)
+        blocks = iter(jaxpr_as_fun(_closed_as_written(jaxpr))(*args))
+        tangents: list[Any] = [np.zeros(x.shape, jax.float0) for x in results]
+        for k in real:
+            terms = [jnp.tensordot(next(blocks), changes[i], jnp.ndim(changes[i])) for i in moved]
+            tangents[k] = functools.reduce(jnp.add, terms).astype(results[k].dtype)
+        return results, tangents
+
+    return wrapped
 
 
 _as_written_p = Primitive("hybridjax_as_written")

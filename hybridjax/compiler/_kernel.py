@@ -17,7 +17,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from ._lowering import Axes, Flat, as_array_code, for_cpu
+from ._lowering import Flat, as_array_code, for_cpu
+from ._sharding import Axes, stacked_types
 
 
 def kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -26,6 +27,7 @@ def kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     Derivatives are kernels too; reverse mode recomputes `function`.
     """
 
+    @functools.wraps(function)
     def call(*args: PyTree) -> PyTree:
         arrays, rest = eqx.partition(args, eqx.is_array)
         closed, shapes = jax.make_jaxpr(
@@ -46,13 +48,16 @@ def kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def lazy_kernel(function: Callable[[PyTree], PyTree], arg: PyTree, like: PyTree) -> PyTree:
-    """`function(arg)`, shaped `like`, never traced if it is not used. It must capture no tracer."""
+    """`function(arg)`, shaped `like`, never traced if it is not used. It must capture no tracer.
+
+    Such a kernel is taken to be large, and so is never copied into another that calls it.
+    """
     leaves, structure = jax.tree.flatten(arg)
 
     def run(*flat: Array) -> list[Array]:
         return jax.tree.leaves(function(jax.tree.unflatten(structure, flat)))
 
-    results = _bind(_Program(run, _types(like)), leaves)
+    results = _bind(_Program(run, _types(like), inlined=False), leaves)
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
@@ -61,6 +66,7 @@ class _Program:
     """A flat function `run` of one batch member, and the batch axes around it.
 
     If it has a `transpose`, it is linear in its last arguments, which have the types `linear`.
+    Within another kernel, one that is `inlined` becomes a loop over its members.
     """
 
     run: Flat
@@ -68,6 +74,7 @@ class _Program:
     transpose: Flat | None = None
     linear: tuple[Any, ...] = ()
     batches: Axes = ()
+    inlined: bool = True
 
 
 def _types(tree: PyTree) -> tuple[Any, ...]:
@@ -78,13 +85,13 @@ def _bind(program: _Program, args: Sequence[Any]) -> list[Array]:
     return _kernel_p.bind(*args, program=program) if program.results else []
 
 
-def _abstract(*_: Any, program: _Program) -> list[Any]:
-    sizes = tuple(size for size, _ in program.batches)
-    return [jax.core.ShapedArray(sizes + like.shape, like.dtype) for like in program.results]
+def _abstract(*args: Any, program: _Program) -> list[Any]:
+    return stacked_types(args, program.batches, program.results)
 
 
-def _lower(choose: Callable[[Any], Any], context: Any, *args: Any, program: _Program) -> Any:
-    function = functools.partial(choose(context), program.run, program.batches)
+def _lower(cpu: bool, context: Any, *args: Any, program: _Program) -> Any:
+    compiled = functools.partial(for_cpu, context) if cpu else as_array_code
+    function = functools.partial(compiled, program.run, program.batches)
     return mlir.lower_fun(function)(context, *args)
 
 
@@ -184,8 +191,8 @@ _kernel_p = Primitive("hybridjax_kernel")
 _kernel_p.multiple_results = True
 _kernel_p.def_impl(_eagerly)
 _kernel_p.def_abstract_eval(_abstract)
-mlir.register_lowering(_kernel_p, functools.partial(_lower, lambda _: as_array_code))
-mlir.register_lowering(_kernel_p, functools.partial(_lower, for_cpu), platform="cpu")
+mlir.register_lowering(_kernel_p, functools.partial(_lower, False))
+mlir.register_lowering(_kernel_p, functools.partial(_lower, True), platform="cpu")
 ad.primitive_jvps[_kernel_p] = _jvp
 ad.primitive_transposes[_kernel_p] = _transpose
 batching.primitive_batchers[_kernel_p] = _batch

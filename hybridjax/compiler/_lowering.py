@@ -14,27 +14,33 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 from jaxtyping import Array
 
-from ._jaxprs import with_equations, with_jaxprs
+from ._insulation import on_one_device, standard_promotion
+from ._jaxprs import member_jaxpr, with_equations, with_jaxprs
 from ._native import call_natively
+from ._sharding import Axes, over_devices
 from .codegen._batch import Batch
 from .codegen._machine import host
 from .replay._primitives import Survey
 
 Flat = Callable[..., Sequence[Any]]
-Axes = tuple[tuple[int, tuple[bool, ...]], ...]
-"""Batch axes, outermost first: the size of each, and which arguments have it."""
 
 _native = True
 
 
+def uses_native_code() -> bool:
+    """Whether kernels become machine code on a CPU."""
+    return _native
+
+
 def use_native_code(native: bool) -> None:
-    """Whether kernels become machine code on a CPU. A change drops what JAX has compiled."""
+    """Choose that. A change drops what JAX has compiled."""
     global _native
     if native != _native:
         _native = native
         jax.clear_caches()
 
 
+@standard_promotion()
 def as_array_code(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
     """The members of a batch in lockstep, as suits a GPU."""
     for _, mapped in reversed(axes):
@@ -42,13 +48,14 @@ def as_array_code(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
     return run(*args)
 
 
-def for_cpu(context: Any) -> Callable[..., Sequence[Array]]:
-    """The function that stands in for `as_array_code` in a program for a CPU."""
+def for_cpu(context: Any, run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
+    """What stands in for `as_array_code` in a program for CPUs, given the context of lowering."""
     if not _native:
-        return as_array_code
+        return as_array_code(run, axes, *args)
     # An export outlives this process, and with it the machine code.
-    exported = context.module_context.lowering_parameters.for_export
-    return _in_turn if exported or not _has_llvm() else _as_machine_code
+    if context.module_context.lowering_parameters.for_export or not _has_llvm():
+        return _in_turn(run, axes, *args)
+    return over_devices(functools.partial(_as_machine_code, run), axes, *args)
 
 
 @functools.cache
@@ -80,14 +87,14 @@ def _without_collection() -> Iterator[None]:
 @_without_collection()
 def _as_machine_code(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
     mapped = tuple(tuple(flags[i] for _, flags in axes) for i in range(len(args)))
-    pairs = zip(args, mapped, strict=True)
-    member = [jax.ShapeDtypeStruct(x.shape[sum(has) :], x.dtype) for x, has in pairs]
-    jaxpr, survey = jax.make_jaxpr(run)(*member), Survey()
-    if survey.knows_all(jaxpr):
-        return call_natively(jaxpr, Batch(tuple(size for size, _ in axes), mapped), args)
+    with on_one_device():
+        jaxpr, survey = member_jaxpr(run, axes, args), Survey()
+        if survey.knows_all(jaxpr):
+            return call_natively(jaxpr, Batch(tuple(size for size, _ in axes), mapped), args)
     return _in_turn(jaxpr_as_fun(_with_native_loops(survey, jaxpr)), axes, *args)
 
 
+@standard_promotion()
 def _in_turn(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
     """One member after another, so that each pays only for its own branches and iterations."""
     if not axes:

@@ -63,7 +63,7 @@ def _custom_call(context: Any, *args: ir.Value, target: str, types: Sequence[Any
     """In StableHLO's own form. XLA can lose the attribute with which `jax.ffi` marks a call."""
 
     def row_major(avals: Sequence[Any]) -> ir.Attribute:
-        orders = (np.arange(x.ndim)[::-1].copy() for x in avals)
+        orders: Any = (np.arange(x.ndim)[::-1].copy() for x in avals)
         return ir.ArrayAttr.get(
             [ir.DenseElementsAttr.get(x, type=ir.IndexType.get()) for x in orders]
         )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..compiler._insulation import on_mesh_of
 from ..numerics._digest import is_key
 
 
@@ -95,7 +96,8 @@ def _cast(value: Any, dtype: Any = None) -> Any:
 
 def _vector(name: str, value: Any, dtype: Any) -> Array:
     try:
-        array = jnp.asarray(_cast(value, dtype))
+        with on_mesh_of(value):
+            array = jnp.asarray(_cast(value, dtype))
     except (TypeError, ValueError) as error:
         raise TypeError(f"State.{name} must be a vector of numbers, got {value!r}.") from error
     return array if array.ndim else array[None]

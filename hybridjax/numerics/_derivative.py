@@ -19,6 +19,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from ..compiler._kernel import lazy_kernel
+from ..compiler._lowering import as_array_code
+from ..compiler._sharding import Axes, stacked_types
 
 Positions = tuple[int, ...]
 
@@ -125,15 +127,16 @@ def _as_kernel(*args: Array, form: _Form) -> list[Array]:
         member = functools.partial(_evaluate, form)
         return lazy_kernel(member, args, form.open_types)
 
-    for _, mapped in reversed(form.batches):
-        flags = mapped + (True,) * (len(args) - len(mapped))
-        run = jax.vmap(run, tuple(0 if flag else None for flag in flags))
-    return run(*args)
+    return list(as_array_code(run, _axes(form, len(args)), *args))
 
 
-def _abstract(*_: Any, form: _Form) -> list[Any]:
-    sizes = tuple(size for size, _ in form.batches)
-    return [jax.core.ShapedArray(sizes + like.shape, like.dtype) for like in form.open_types]
+def _abstract(*args: Any, form: _Form) -> list[Any]:
+    return stacked_types(args, _axes(form, len(args)), form.open_types)
+
+
+def _axes(form: _Form, count: int) -> Axes:
+    """The batch axes, with a flag for each of so many arguments."""
+    return tuple((size, mapped + (True,) * (count - len(mapped))) for size, mapped in form.batches)
 
 
 def _batch(args: Any, axes: Any, form: _Form) -> tuple[list[Array], list[int]]:

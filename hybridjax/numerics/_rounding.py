@@ -9,7 +9,11 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
-from ._traced import ADDITIVE, literal_value
+from ..compiler._jaxprs import literal_value
+from ._traced import ADDITIVE
+
+_OPAQUE = ("pure_callback", "ffi_call")
+"""Their results are taken as exact, as they have no derivative to tell otherwise."""
 
 
 def magnitude(function: Callable[[PyTree], Array], x: PyTree, sizes: PyTree = None) -> Array:
@@ -63,7 +67,7 @@ def _through(equation: Any, inputs: list[tuple[Any, Any]]) -> list[tuple[Any, An
     values, sizes = [value for value, _ in inputs], [size for _, size in inputs]
     results = apply(*values)
     reals = [i for i, size in enumerate(sizes) if size is not None]
-    if not reals or not all(map(_is_real, results)):
+    if not reals or name in _OPAQUE or not all(map(_is_real, results)):
         return [_exact(result) for result in results]
     if name in ADDITIVE:
         return list(zip(results, apply(*sizes), strict=True))
@@ -72,6 +76,8 @@ def _through(equation: Any, inputs: list[tuple[Any, Any]]) -> list[tuple[Any, An
     if name in ("mul", "dot_general"):
         a, b = map(jnp.abs, values)
         return [(results[0], jnp.maximum(apply(a, sizes[1])[0], apply(sizes[0], b)[0]))]
+    if name == "custom_linear_solve":
+        reals = reals[-len(results) :]  # JAX cannot vary the matrix's factors on their own.
 
     def effects(i: int) -> list[Any]:
         varied = jax.jvp(

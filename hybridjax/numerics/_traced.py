@@ -9,9 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from ..compiler._as_written import as_written
 from ._digest import Digest
 from ._reachable import reachable_from
 from ._recent import Recent
@@ -34,18 +35,20 @@ class Traced(eqx.Module):
     """Replays a traced function on arguments of the same shapes, without its Python code.
 
     Values that the function captured, tracers included, are the leaves `constants`. That lets
-    them cross a `custom_jvp`, which cannot differentiate a closure.
+    them cross a `custom_jvp`, which cannot differentiate a closure. A function that
+    `is_users` keeps its exact meaning in kernels, where ours may lose products with zero.
     """
 
     constants: list[Array]
     jaxpr: Jaxpr = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    is_users: bool = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., PyTree], *example: PyTree) -> None:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
         self.constants = [jnp.asarray(constant) for constant in closed.consts]
         self.jaxpr = closed.jaxpr
-        self.structure = jax.tree.structure(shapes)
+        self.structure, self.is_users = jax.tree.structure(shapes), False
 
     @classmethod
     def by_content(cls, function: Callable[..., PyTree], *example: PyTree) -> "Traced":
@@ -53,12 +56,16 @@ class Traced(eqx.Module):
         # JAX would reuse its last trace of a function that it has seen.
         traced = cls(lambda *args: function(*args), *example)
         object.__setattr__(traced, "jaxpr", _first_alike(traced.jaxpr))
+        object.__setattr__(traced, "is_users", True)
         return traced
 
     def __call__(self, *args: PyTree) -> Any:
         constants = _typed(self.constants, self.jaxpr.constvars)
         values = _typed(jax.tree.leaves(args), self.jaxpr.invars)
-        results = jax.core.eval_jaxpr(self.jaxpr, constants, *values)
+        if self.is_users:
+            results = jaxpr_as_fun(as_written(self.jaxpr))(*constants, *values)
+        else:
+            results = jax.core.eval_jaxpr(self.jaxpr, constants, *values)
         return jax.tree.unflatten(self.structure, [jnp.asarray(result) for result in results])
 
     def degree(self, leaf: int) -> float:
@@ -139,11 +146,6 @@ def _typed(values: list[Any], variables: Any) -> list[Any]:
         x if getattr(x, "dtype", None) == like.aval.dtype else jnp.asarray(x, like.aval.dtype)
         for x, like in pairs
     ]
-
-
-def literal_value(literal: Any) -> np.ndarray:
-    """A jaxpr's literal, with the type that it has there."""
-    return np.asarray(literal.val, literal.aval.dtype)
 
 
 def _degrees(jaxpr: Jaxpr, inputs: list[float]) -> list[float]:

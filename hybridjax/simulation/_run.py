@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Int, PyTree
 
+from ..compiler._insulation import standard_promotion
 from ..compiler._kernel import lazy_kernel
 from ..integrators._interface import MethodState
 from ..numerics._derivative import derivative
@@ -65,6 +66,7 @@ def run(task: Task) -> Result:
 
 
 @run.def_jvp
+@standard_promotion()
 def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, Result]:
     (task,), (d_task,) = primals, tangents
     result = run(task)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ..compiler._insulation import insulated_jit
 from ..integrators._error_control import ErrorControl
 from ..integrators._failures import first_failure
 from ..integrators._interface import AbstractIntegrator
@@ -26,6 +27,7 @@ from ..mechanics._system import Contact, System, with_parameters
 from ..numerics._precision import warn_of_default_precision
 from ._assemble import assemble
 from ._carry import explained
+from ._debugging import provoke_nan
 from ._grid import (
     are_in_order,
     check_output_size,
@@ -133,6 +135,7 @@ def simulate(
     given, start = start, canonical(start)
     dtype = start.q.dtype
     warn_of_default_precision(dtype)
+    written = system, control
     system, control = snapshot(system, start, control)
     layout = cached_layout(system, start)
     has_grid = dt is not None or steps is not None
@@ -167,6 +170,8 @@ def simulate(
         trajectory = _simulate(*arguments, bar=bar)
         if showing:
             jax.block_until_ready(trajectory)
+    if jax.debug_nans.value and is_concrete(arguments) and trajectory.status == Status.non_finite:
+        provoke_nan(*written, trajectory.final, float(np.subtract(t1, start.t)) / steps)
     if throw:
         trajectory = raise_on_failure(trajectory, lambda: _penetration(system, trajectory))
     return explained(trajectory, given)
@@ -208,7 +213,7 @@ def _layout(structure: Any, kinds: tuple[Any, ...]) -> Layout:
     return eqx.filter_eval_shape(layout_of, *jax.tree.unflatten(structure, leaves))
 
 
-@eqx.filter_jit
+@insulated_jit
 def _simulate(
     system: System,
     control: PyTree,

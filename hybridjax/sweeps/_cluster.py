@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import os
 import pickle
 import threading
 import time
@@ -15,6 +16,8 @@ import numpy as np
 from distributed import KilledWorker, wait
 
 from .._configure import configure
+from ..compiler._lowering import uses_native_code
+from ..compiler.codegen._machine import limit_threads
 from ..numerics._recent import Recent
 from ._devices import Finished, Jobs
 from ._pickling import dumps
@@ -34,6 +37,8 @@ class _Request(NamedTuple):
     settings: dict[str, Any]
     cache: bool
     check_function: bool
+    native: bool
+    caller: int
 
 
 def on_cluster(
@@ -61,7 +66,8 @@ class _Cluster:
         self.program, self.client, self.patience = program, client, patience
         self.last_seen = np.inf
         cache = bool(jax.config.values["jax_compilation_cache_dir"])
-        self.request = _Request(uuid.uuid4().hex, program.settings, cache, check)
+        here = uses_native_code(), os.getpid()
+        self.request = _Request(uuid.uuid4().hex, program.settings, cache, check, *here)
         # As bytes: its arrays would be rounded if a worker in float32 unpacked them.
         self.packed = dumps((program.function, program.example, program.fingerprint))
 
@@ -127,8 +133,10 @@ _turns = itertools.count()
 
 
 def _traced(request: _Request, packed: bytes) -> Program:
-    # For its CPU settings and cache. The worker's own precision stays as it is.
-    configure(float64=jax.enable_x64.value, cache=request.cache)
+    # The worker's own precision stays as it is.
+    configure(float64=jax.enable_x64.value, cache=request.cache, native=request.native)
+    if os.getpid() != request.caller:
+        limit_threads(1)  # The cluster has shared the cores among its workers already.
     with under(request.settings):
         function, example, expected = pickle.loads(packed)
         program = Program(function, example)

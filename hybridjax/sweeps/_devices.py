@@ -1,12 +1,12 @@
 """Hands chunks to local devices, a few at a time, and yields them as done."""
 
 import itertools
-import os
 import queue
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
+from ..compiler.codegen._machine import cores
 from ._program import Arguments, Chunk, Program
 
 Jobs = Iterator[tuple[int, Arguments]]
@@ -14,9 +14,8 @@ Finished = Generator[tuple[int, Chunk], None, None]
 
 
 def slots_of(devices: Sequence[Any]) -> list[Any]:
-    """A device for each chunk that runs at one time. A chunk keeps only one CPU core busy."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    share = max(1, (cores or 1) // len(devices))
+    """A device for each chunk that runs at one time. On a CPU that is one for each core."""
+    share = max(1, cores() // len(devices))
     return [x for turn in range(share) for x in devices if turn == 0 or x.platform == "cpu"]
 
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..compiler.codegen._machine import cores
 from ..simulation._archive import PathLike
 from ..simulation._grid import positive_integer
 from ._collection import Collection
@@ -20,6 +21,9 @@ from ._result import Sweep
 
 _SAMPLE = 32
 """The fewest stored members to compute again, where a hash cannot vouch for them."""
+
+_LANES = 8
+"""The most float64 members that a CPU runs in one vector."""
 
 
 def sweep(
@@ -131,8 +135,10 @@ def _agrees(results: Collection, compute: Callable[..., Any], size: int) -> bool
 
 
 def _chunk_size(count: int, fitting: float, spread: bool) -> int:
-    """Equal chunks that fit. A CPU gains nothing from large ones, and its cores need several."""
-    largest = min(fitting, 4096, math.ceil(count / 64)) if spread else min(fitting, count)
+    """Equal chunks that fit. On a CPU they fill its vectors, and each core gets several."""
+    if spread and count >= 2 * _LANES * cores() and fitting >= _LANES:
+        return _LANES * int(min(fitting / _LANES, 512, math.ceil(count / 64 / _LANES)))
+    largest = min(fitting, math.ceil(count / 64)) if spread else min(fitting, count)
     return math.ceil(count / math.ceil(count / max(1, int(largest))))
 
 

@@ -21,7 +21,7 @@ def one_by_one(function, args):
 def test_a_random_program_equals_jit(seed):
     function, largest = program(seed), (1, 256, 12, 30)[seed % 4]
     args = arguments(seed, (4, 9, 21)[seed % 3], MEMBERS)
-    jaxpr = as_written(jax.make_jaxpr(function)(*(stack[0] for stack in args)))
+    jaxpr = as_written(jax.make_jaxpr(function)(*(stack[0] for stack in args)).jaxpr)
 
     def native(*sizes):
         batch = Batch(sizes, ((True,) * len(sizes),) * 3)

@@ -2,12 +2,12 @@ import jax
 import numpy as np
 import pytest
 
-from hybridjax.numerics.optimisers._banded import UNROLLED, solve_banded
+from hybridjax.numerics.optimisers._banded import solve_banded
 
 BLOCKS = 6
 
 
-@pytest.mark.parametrize("width", [3, UNROLLED + 1])
+@pytest.mark.parametrize("width", [3, 17])
 def test_solution_and_definiteness_agree_with_the_dense_matrix(width):
     rng = np.random.default_rng(0)
     roots = rng.normal(size=(BLOCKS, 2 * width, 2 * width))

@@ -52,6 +52,7 @@ class Buffers:
         before: The copies to make before an item.
         after: Those to make at the end of a region.
         at_entry: Those of the inputs.
+        vectorised: The innermost independent loops whose rounds need no memory of their own.
         scratch: The bytes of scratch memory that one thread needs.
     """
 
@@ -64,6 +65,7 @@ class Buffers:
         self.before: dict[Item, list[Move]] = {}
         self.after: dict[Region, list[Move]] = {}
         self._needed_after: dict[Item, frozenset[Node]] = {}
+        self.vectorised: set[Control] = set()
         self._loops: list[set[Buffer]] = []
         self._used: dict[Buffer, None] = {}
 
@@ -148,13 +150,16 @@ class Buffers:
         for node in carried:
             self._take_over(control, node, control.args[node.slot], taken)
             self.of[control.outputs[node.slot]] = self.of[node]
-        begin = next(self._clock)
+        begin, before = next(self._clock), len(self.vectorised)
         self._loops.append(set())
         self._assign(body)
         self._leave(body, {node.slot: self.of[node] for node in carried})
-        for buffer in self._loops.pop():
-            if buffer.first < begin:
-                self._use(buffer)
+        used = self._loops.pop()
+        older = [buffer for buffer in used if buffer.first < begin]
+        for buffer in older:
+            self._use(buffer)
+        if control.independent and len(older) == len(used) and len(self.vectorised) == before:
+            self.vectorised.add(control)
 
     def _switch(self, control: Control) -> None:
         begin = next(self._clock)

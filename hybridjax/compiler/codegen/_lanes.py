@@ -12,9 +12,9 @@ Strides = dict[Node, int | None]
 """How much a value grows from lane to lane, or that it `VARIES` freely. Uniform ones are absent."""
 
 
-def loop_lanes(control: Control, width: int) -> int:
+def loop_lanes(control: Control, buffers: Buffers, width: int) -> int:
     """How many rounds of a loop run at once, given vectors of that width."""
-    if not control.independent:
+    if control not in buffers.vectorised:
         return 1
     return min(width, 1 << control.head[1].value.bit_length() - 1)
 
@@ -47,7 +47,7 @@ def find_strides(schedule: Schedule, buffers: Buffers, private: set, width: int)
 
     def loop(control: Control) -> None:
         (body,), slots = control.bodies, scalar_slots(control)
-        if loop_lanes(control, width) > 1:
+        if loop_lanes(control, buffers, width) > 1:
             strides[body.counter] = 1
 
         def spread(sources: list[Node]) -> bool:

@@ -10,6 +10,10 @@ from typing import Any, NamedTuple
 import jax
 
 from ..replay._elementwise import FROM_C_LIBRARY
+from . import _cache
+
+_LARGE = 8000
+"""Beyond so many instructions, tuning for the processor is not worth a third more compilation."""
 
 
 class Host(NamedTuple):
@@ -83,18 +87,33 @@ def register(source: str) -> str:
     anything but what it was compiled with.
     """
     llvm, cpu, features, vector_bytes = host()
-    source += f'\nattributes #0 = {{"min-legal-vector-width"="{8 * vector_bytes}"}}\n'
-    name = "hybridjax_" + hashlib.sha256(source.encode()).hexdigest()[:32]
+    attributes = f'"min-legal-vector-width"="{8 * vector_bytes}"'
+    if source.count("\n") > _LARGE:
+        attributes += ' "tune-cpu"="generic"'
+    source += f"\nattributes #0 = {{{attributes}}}\n"
+    identity = f"{llvm.llvm_version_info} {cpu} {features} {source}"
+    name = "hybridjax_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     with _compiling:
         if name not in _engines:
-            module = llvm.parse_assembly(source, llvm.create_context())
-            module.verify()
-            target = llvm.Target.from_triple(llvm.get_process_triple())
-            machine = target.create_target_machine(cpu, features, opt=2, jit=True)
-            # The graph is folded already, so no optimiser runs before the code generator.
-            engine = llvm.create_mcjit_compiler(module, machine)
-            engine.finalize_object()
+            engine = _engines[name] = _load(name, source)
             capsule = jax.ffi.pycapsule(ctypes.c_void_p(engine.get_function_address("handler")))
             jax.ffi.register_ffi_target(name, capsule, platform="cpu")
-            _engines[name] = engine
     return name
+
+
+def _load(name: str, source: str) -> Any:
+    """An engine that holds the machine code, and nothing of what it was made from."""
+    llvm, cpu, features, _ = host()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    machine = target.create_target_machine(cpu, features, opt=2, jit=True)
+    if (code := _cache.stored(name)) is None:
+        # The graph is folded already, so no optimiser runs before the code generator.
+        with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:
+            module.verify()
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            code = machine.emit_object(module)
+        _cache.store(name, code)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine

@@ -37,6 +37,11 @@ def load(out: Function, address: Address, position: Position, lanes: int) -> str
     type = vector(element, lanes)
     if pointer := _dense_pointer(out, address, position, lanes):
         value = out.put(f"load {type}, ptr {pointer}, align {align}")
+    elif spaced := _spaced_pointers(out, address, position, lanes):
+        value = "poison"
+        for lane, pointer in enumerate(spaced):
+            part = out.put(f"load {element}, ptr {pointer}")
+            value = out.put(f"insertelement {type} {value}, {element} {part}, i64 {lane}")
     else:
         pointers = vector("ptr", lanes), _pointers(out, address, position, lanes)
         name = f"llvm.masked.gather.{mangled(type)}.{mangled(pointers[0])}"
@@ -58,6 +63,10 @@ def store(
             old = out.put(f"load {type}, ptr {pointer}, align {align}")
             value = out.put(f"select <{lanes} x i1> {mask}, {type} {value}, {type} {old}")
         out.lines.append(f"store {type} {value}, ptr {pointer}, align {align}")
+    elif mask is ALL and (spaced := _spaced_pointers(out, address, position, lanes)):
+        for lane, pointer in enumerate(spaced):
+            part = out.put(f"extractelement {type} {value}, i64 {lane}")
+            out.lines.append(f"store {memory_type(address.dtype)} {part}, ptr {pointer}")
     else:
         pointers = vector("ptr", lanes), _pointers(out, address, position, lanes)
         name = f"llvm.masked.scatter.{mangled(type)}.{mangled(pointers[0])}"
@@ -102,6 +111,16 @@ def _dense_pointer(out: Function, address: Address, position: Position, lanes: i
     elif address.layout != "shared" or (lanes > 1 and position.stride != 1):
         return None
     return out.put(f"getelementptr {element}, ptr {address.base}, i64 {position.value}")
+
+
+def _spaced_pointers(out: Function, address: Address, position: Position, lanes: int) -> list[str]:
+    """One for each lane, if they are evenly spaced. Single loads beat most processors' gathers."""
+    if address.layout != "shared" or position.stride is None:
+        return []
+    element = memory_type(address.dtype)
+    first = out.put(f"getelementptr {element}, ptr {address.base}, i64 {position.value}")
+    steps = (lane * position.stride for lane in range(lanes))
+    return [out.put(f"getelementptr {element}, ptr {first}, i64 {step}") for step in steps]
 
 
 def _pointers(out: Function, address: Address, position: Position, lanes: int) -> str:

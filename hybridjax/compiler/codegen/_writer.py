@@ -115,14 +115,14 @@ class Writer:
         for node in carried:
             self._values[node] = self._values[control.outputs[node.slot]] = out.name()
 
-        mask, rounds = self._masks[control.region], loop_lanes(control, self._width)
+        mask, rounds = self._masks[control.region], loop_lanes(control, self._buffers, self._width)
         diverges = control.kind == "while" and body.inputs[0] in self._strides
         if control.kind == "count":
             first, stop = map(self._scalar, control.head)
             go_on = out.put(f"icmp slt i64 {counter}, {stop}")
         elif diverges:
-            mask = self._within(mask, self._values[body.inputs[0]])
-            go_on = out.any(mask, self._lanes)
+            mask = active = self._within(mask, self._values[body.inputs[0]])
+            go_on = out.any(active, self._lanes)
         else:
             go_on = self._values[body.inputs[0]]
         out.branch(go_on, inside, done)

@@ -43,6 +43,7 @@ def _of_constants(graph: Any, op: str, args: Args, dtype: np.dtype) -> Node | No
     a, real = args[0], dtype.kind == "f"
     if op == "load":
         return graph.constant(a.value[args[1].value].item(), dtype)
+    rule: Callable[..., Any] | None
     if op == "convert":
         # NumPy does not saturate as XLA does.
         fits = a.dtype.kind != "f" or dtype.kind in "bf" or 0 <= a.value < 128

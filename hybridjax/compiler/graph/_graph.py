@@ -34,7 +34,7 @@ class Graph:
 
     def constant(self, value: Any, dtype: np.dtype, structural: bool = True) -> Node:
         """A scalar. Unless a zero is `structural`, its products keep their NaNs and signs."""
-        key = (value, dtype) if value != 0 else (dtype, math.copysign(1, value), structural)
+        key: Any = (value, dtype) if value != 0 else (dtype, math.copysign(1, value), structural)
         node = self._known.get(key)
         if node is None:
             number = dtype.type(value).item()

@@ -70,6 +70,14 @@ class Arrays:
             return x
         return self.once(x, x.sources(), lambda: self._evaluated(x, fastest_axis(x)))
 
+    def dense_along(self, x: Lazy, axis: Any) -> Lazy:
+        """`x` in memory, with neighbours along that axis next to each other."""
+        if not isinstance(x.formula, Applied) and all(
+            abs(w.strides[axis]) < 2 for w in x.windows()
+        ):
+            return x
+        return self.once((x, axis), x.sources(), lambda: self._evaluated(x, axis))
+
     def flat(self, x: Value) -> Node:
         """`x` as a whole array in row-major order."""
         x = self.lazy(x)
@@ -113,7 +121,8 @@ class Arrays:
     def slice(self, x: Value, slices: Sequence[slice]) -> Value:
         """A slice of each axis. A small one is read at once, so that `x` may be overwritten."""
         if not isinstance(x, Lazy):
-            return x[(*slices, ...)]
+            window: Any = (*slices, ...)  # With the ellipsis, even a scalar stays an array.
+            return x[window]
         part = x.sliced(slices)
         return self.scalars(part) if part.size <= self.largest else part
 
@@ -218,8 +227,8 @@ def fastest_axis(x: Lazy, *others: Window, among: Sequence[int] | None = None) -
     """The axis to vectorise along: a long one, on which few windows skip elements."""
     windows = [window for window in x.windows() if window.array is not None] + list(others)
 
-    def cost(axis: int) -> tuple[float, int]:
+    def cost(axis: int) -> tuple[float, int, int]:
         scattered = sum(abs(window.strides[axis]) > 1 for window in windows)
-        return (1 + len(windows)) / min(x.shape[axis], 8) + scattered, -axis
+        return (1 + len(windows)) / min(x.shape[axis], 8) + scattered, -x.shape[axis], -axis
 
     return min(range(x.ndim) if among is None else among, key=cost, default=None)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import float0
 from jax.extend.core import jaxprs_in_params
 
+from .._jaxprs import member_jaxpr
 from . import _elimination, _indexing, _movement, _reductions
 from ._decompositions import decomposed
 from ._elementwise import scalar_function
@@ -16,6 +17,7 @@ from ._elementwise import scalar_function
 RULES = _movement.RULES | _reductions.RULES | _indexing.RULES | _elimination.RULES
 """By name, `rule(arrays, equation, *operands)` of the primitives that hold no jaxpr."""
 
+KERNEL = "hybridjax_kernel"
 _CALLS = {
     **dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
@@ -25,13 +27,17 @@ _TYPES = {np.dtype(code) for code in "?bhilqBHILQfd"} | {float0}
 
 _BUDGET = 100_000
 """The most scalar operations to write out. Folding and merging leave about a fifth of them."""
-_ALWAYS_UNROLLED, _NEVER_UNROLLED = 12, 256
+_ALWAYS_UNROLLED, _NEVER_UNROLLED = 12, 2048
 """The sizes of arrays up to which a loop never pays, and beyond which it always does."""
+_LONG_AXIS = 40
+"""Along a longer axis arrays are seldom sparse, and a vectorised loop is faster."""
 
 
 def inlined(equation: Any) -> Any:
-    """The jaxpr that a call or a decomposed primitive stands for, or None for other equations."""
+    """The jaxpr of a call, a decomposed primitive or a kernel's member; else None."""
     name = equation.primitive.name
+    if name == KERNEL and (program := equation.params["program"]).inlined:
+        return member_jaxpr(program.run, program.batches, [x.aval for x in equation.invars])
     return equation.params[_CALLS[name]] if name in _CALLS else decomposed(equation)
 
 
@@ -77,12 +83,12 @@ def largest_unrolled(jaxpr: Any) -> int:
         total: collections.Counter = collections.Counter()
         for equation in jaxpr.eqns:
             name = equation.primitive.name
-            if name in _reductions.RULES or name in _elimination.RULES:
-                size = max(x.aval.size for x in equation.invars)
+            if count := _operations(equation):
+                types = [x.aval for x in (*equation.invars, *equation.outvars)]
+                size = max(like.size for like in types)
                 size = _reductions.dot_extent(equation) if name == "dot_general" else size
-                total[size] += size * (2 if name in _reductions.RULES else int(size**0.5))
-            elif scalar_function(equation) is not None:
-                total[equation.outvars[0].aval.size] += equation.outvars[0].aval.size
+                is_long = any(n > _LONG_AXIS for like in types for n in like.shape)
+                total[size] += _BUDGET + 1 if is_long and size else count * size
             elif name not in RULES:
                 for inner in jaxprs_in_params(equation.params):
                     total.update(work(inner))
@@ -92,3 +98,11 @@ def largest_unrolled(jaxpr: Any) -> int:
     spent = zip(sizes, itertools.accumulate(counts), strict=True)
     too_large = min((size for size, total in spent if total > _BUDGET), default=_NEVER_UNROLLED + 1)
     return min(max(too_large - 1, _ALWAYS_UNROLLED), _NEVER_UNROLLED)
+
+
+def _operations(equation: Any) -> int:
+    """About how many scalar operations an equation takes for each element."""
+    name = equation.primitive.name
+    if name in _elimination.RULES:
+        return equation.invars[0].aval.shape[-1]
+    return 2 if name in _reductions.RULES else int(scalar_function(equation) is not None)

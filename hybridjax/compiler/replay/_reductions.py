@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ def _reduce_last(arrays: Arrays, combine: Scalar, x: Lazy) -> Value:
         return graph.count(length, [term(0)], lambda k, total: [combine(total, term(k))], 1)[0]
 
     def build() -> Value:
-        if length >= 2 * _PARTIAL_SUMS and fastest_axis(x) == len(shape):
+        if length >= 4 * _PARTIAL_SUMS and fastest_axis(x) == len(shape):
             return _reduce_in_parts(arrays, combine, x)
         return arrays.tabulate(shape, x.dtype, element, fastest_axis(x, among=range(len(shape))))
 
@@ -185,11 +185,20 @@ def _dot(arrays: Arrays, equation: Any, *operands: Value) -> Value:
     factors = factor(0, 0), factor(1, operands[0].ndim - len(summed[0]) - len(batch[0]))
     if unrolled:
         return _reduce_scalars(plus, each(times, *map(arrays.scalars, factors)))
-    shape = (*like.shape, length)
-    a, b = (arrays.lazy(arrays.broadcast(x, shape)).formula for x in factors)
-    if zeros := [x for x in (a, b) if isinstance(x, Node) and x.vanishes]:
-        return Lazy(zeros[0], like.shape, like.dtype)
-    return _reduce_last(arrays, plus, Lazy(Applied(times, (a, b)), shape, like.dtype))
+    shape, lazies = (*like.shape, length), [arrays.lazy(x) for x in factors]
+    if zeros := [x for x in lazies if isinstance(x.formula, Node) and x.formula.vanishes]:
+        return Lazy(zeros[0].formula, like.shape, like.dtype)
+
+    def products(factors: Iterable[Value]) -> Lazy:
+        return Lazy(
+            Applied(times, tuple(arrays.lazy(x).formula for x in factors)), shape, like.dtype
+        )
+
+    # Factors that are read many times are worth copying, so that their vectors are dense.
+    if all(_SHORT * x.size <= math.prod(shape) for x in lazies):
+        axis = fastest_axis(products(x.broadcast(shape) for x in lazies), among=range(like.ndim))
+        lazies = [arrays.dense_along(x, axis) for x in lazies]
+    return _reduce_last(arrays, plus, products(arrays.broadcast(x, shape) for x in lazies))
 
 
 RULES: dict[str, Callable[..., Any]] = {

@@ -1,6 +1,7 @@
 """Walks through a jaxpr and its loops and branches, applying the rule of each primitive."""
 
 import collections
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,13 +9,15 @@ import numpy as np
 from jax import float0
 from jax.extend.core import Literal
 
+from .._jaxprs import literal_value
 from ..graph._graph import Graph
 from ..graph._nodes import Node
 from ._arrays import Arrays, Value, from_nodes
 from ._elementwise import scalar_function
 from ._indexing import row_of, scatter, with_row
 from ._lazy import Lazy
-from ._primitives import RULES, inlined, is_scatter, largest_unrolled
+from ._members import over_members
+from ._primitives import KERNEL, RULES, inlined, is_scatter, largest_unrolled
 
 _MOST_CARRIED = 48
 """A larger array crosses a loop or a branch in memory, where it can be updated in place."""
@@ -35,8 +38,7 @@ def graph_of(jaxpr: Any, limit: int | None = None) -> Graph:
     ]
     # Folding a branch that is never taken may divide by zero.
     with np.errstate(all="ignore"):
-        inputs = [arrays.scalars(x) if x.size <= arrays.largest else x for x in inputs]
-        results = _Replay(arrays).run(jaxpr, inputs)
+        results = _Replay(arrays).start(jaxpr, inputs)
         pairs = zip(results, jaxpr.out_avals, strict=True)
         graph.root.results = [arrays.flat(x) for x, like in pairs if has_data(like)]
     return graph
@@ -56,6 +58,11 @@ class _Replay:
         self.arrays, self.graph = arrays, arrays.graph
         self._uses: dict[Any, collections.Counter] = {}
 
+    def start(self, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
+        """The results of a kernel's jaxpr, whose small arguments are read at once."""
+        arrays = self.arrays
+        return self.run(jaxpr, [arrays.scalars(x) if x.size <= arrays.largest else x for x in args])
+
     def run(self, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
         """The results of an open or closed jaxpr."""
         known = [self.arrays.constant(np.asarray(x)) for x in getattr(jaxpr, "consts", ())]
@@ -64,7 +71,7 @@ class _Replay:
 
         def look_up(atom: Any) -> Value:
             if isinstance(atom, Literal):
-                return self.arrays.constant(np.asarray(atom.val, atom.aval.dtype))
+                return self.arrays.constant(literal_value(atom))
             return values[atom]
 
         def assign(variables: Sequence[Any], results: Sequence[Value]) -> None:
@@ -96,7 +103,18 @@ class _Replay:
             return getattr(self, f"_{name}")(equation, args, types)
         if is_scatter(equation):
             return [self._scatter(equation, args)]
+        if name == KERNEL:
+            return self._kernel(equation, args, types)
         return self.run(inlined(equation), args)
+
+    def _kernel(self, equation: Any, args: list[Value], types: list[Any]) -> list[Value]:
+        """A kernel within a kernel, with its own choice of what to write out."""
+        jaxpr = inlined(equation)
+        member = _Replay(Arrays(self.graph, largest_unrolled(jaxpr)))
+        axes = equation.params["program"].batches
+        return over_members(
+            member.arrays, functools.partial(member.start, jaxpr), axes, args, types
+        )
 
     def _scatter(self, equation: Any, args: list[Value]) -> Value:
         def combine(*pair: Node) -> Node:

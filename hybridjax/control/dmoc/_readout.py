@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...compiler._kernel import kernel
 from ...integrators._failures import first_failure
 from ...mechanics._dynamics import energy
 from ...mechanics._hold import Hold
@@ -21,6 +22,7 @@ _LAST_ERROR = 1e-6
 """The most that the total time is scaled by to bring it in range. More is a real violation."""
 
 
+@kernel
 def read_out(
     program: DMOCProgram,
     z: Float[Array, "nodes width"],

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ...compiler._kernel import kernel
 from ...numerics.optimisers import _augmented_lagrangian as augmented
 from ...numerics.optimisers._interior_point import COLD_START, BandedSolution, minimise
 from ...numerics.optimisers._multistart import Multistart, RankedResult, best_of, multistart
@@ -54,10 +55,7 @@ def best_attempt(
 
     The guesses are numbered: -1 is the one given, 0 is straight lines, and the rest are random.
     """
-    lines = straight_lines(program)
-    scale = typical_sizes(program, lines)
-    sound = start_is_sound(program, scale)
-    refusal = jnp.select([~program.grid.problem.valid, ~sound], [INVALID_INPUT, INVALID_START], 0)
+    lines, scale, refusal = _first_look(program)
 
     def solve(first: Int[Array, ""], search: Multistart) -> RankedResult:
         number = first + starts * search.guesses
@@ -90,6 +88,7 @@ def best_attempt(
     def wants_restart(search: Multistart) -> Bool[Array, ""]:
         return search.latest.outdated & (refusal == 0) & (search.restarts < _RESTARTS)
 
+    @kernel
     def from_guess(first: Int[Array, ""]) -> RankedResult:
         like = _ranked(_blank(program, given), budget.tolerance)
         return multistart(functools.partial(solve, first), wants_guess, wants_restart, like)
@@ -98,6 +97,15 @@ def best_attempt(
     best = from_guess(firsts[0]) if starts == 1 else best_of(jax.vmap(from_guess)(firsts))
     solution = best.result.solution._replace(iterations=best.counts)
     return best.result._replace(solution=solution), scale
+
+
+@kernel
+def _first_look(program: DMOCProgram) -> tuple[Array, Float[Array, " width"], Int[Array, ""]]:
+    """The guess of straight lines, the sizes of the unknowns, and a reason not to solve at all."""
+    lines = straight_lines(program)
+    scale = typical_sizes(program, lines)
+    invalid = [~program.grid.problem.valid, ~start_is_sound(program, scale)]
+    return lines, scale, jnp.select(invalid, [INVALID_INPUT, INVALID_START], 0)
 
 
 def is_feasible(solution: BandedSolution, tolerance: Any) -> Bool[Array, "*batch"]:

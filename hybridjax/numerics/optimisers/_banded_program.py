@@ -15,9 +15,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...compiler._kernel import kernel
 
-_UNROLLED = 48
-"""Up to this many rows, a sum of outer products beats a batch of tiny matrix products."""
-
 
 class ElementTerms(NamedTuple):
     """What one element adds to the program.
@@ -153,11 +150,8 @@ class BandedProgram(eqx.Module):
         """H + Jᵀ diag(stiffness) J, in the form that `solve_banded` takes."""
 
         def front(d: ElementDerivatives, weights: Array) -> Array:
-            rows, weighted = d.jacobian, d.jacobian * weights[:, :, None]
-            if rows.shape[1] > _UNROLLED:
-                return d.hessian + jnp.einsum("kri,krj->kij", weighted, rows)
-            outer = (weighted[:, r, :, None] * rows[:, r, None] for r in range(rows.shape[1]))
-            return sum(outer, d.hessian)
+            weighted = d.jacobian * weights[:, :, None]
+            return d.hessian + jnp.einsum("kri,krj->kij", weighted, d.jacobian)
 
         return self._gather(list(map(front, derivatives, self.split(stiffness))))
 
