@@ -33,6 +33,10 @@ def tamed(x):
     return jnp.where(jnp.isfinite(x), jnp.fmod(jnp.round(4 * x), 16.0) / 4, x)
 
 
+def counted_up(x, count):
+    return lax.while_loop(lambda c: c[1] > 0, lambda c: (c[0] + 1, c[1] - 1), (x, count))[0]
+
+
 def on_vectors(pick):
     """One operation `(a, x, i) -> vector`, of a matrix, a vector and indices."""
     k, mode = pick(range(3)), pick(["clip", "fill", "drop"])
@@ -73,6 +77,7 @@ def on_vectors(pick):
                 x, lax.dynamic_slice(a[k], i[:1], [2]), i[1:2]
             ),
             lambda a, x, i: jnp.sort(x) + jnp.interp(a[k], jnp.arange(x.size) / 2, tamed(i * 0.25)),
+            lambda a, x, i: jax.vmap(counted_up)(a, i[:3] % 4)[k],
             lambda a, x, i: lax.select_n(jnp.clip(i, 0, 2), *a),
         ]
     )

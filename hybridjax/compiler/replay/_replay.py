@@ -13,11 +13,12 @@ from .._jaxprs import literal_value
 from ..graph._graph import Graph
 from ..graph._nodes import Node
 from ._arrays import Arrays, Value, from_nodes
-from ._elementwise import scalar_function
+from ._elementwise import SCALAR, scalar_function
 from ._indexing import row_of, scatter, with_row
 from ._lazy import Lazy
 from ._members import over_members
 from ._primitives import KERNEL, RULES, inlined, is_scatter, largest_unrolled
+from ._reductions import reduce
 
 _MOST_CARRIED = 48
 """A larger array crosses a loop or a branch in memory, where it can be updated in place."""
@@ -153,16 +154,28 @@ class _Replay:
         params = equation.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         fixed = self._invariant(args[:second])
+        arrays, is_batched = self.arrays, params["cond_jaxpr"].out_avals[0].ndim > 0
+
+        def condition(values: list[Value]) -> Value:
+            return self.run(params["cond_jaxpr"], [*fixed[:first], *values])[0]
 
         def carry(values: list[Value]) -> list[Node]:
             nodes = self._flatten(values, types)
-            operands = [*fixed[:first], *self._unflatten(nodes, types)]
-            (go_on,) = self.run(params["cond_jaxpr"], operands)
-            return [self.arrays.scalars(go_on).item(), *nodes]
+            flags = condition(self._unflatten(nodes, types))
+            go_on = reduce(arrays, SCALAR["or"], flags, range(flags.ndim))
+            return [arrays.scalars(go_on).item(), *nodes]
+
+        def kept(flags: Value, new: Value, old: Value, like: Any) -> Value:
+            """Under `vmap`, the members that have finished keep their values."""
+            flags = arrays.reshape(flags, flags.shape + (1,) * (like.ndim - flags.ndim))
+            return arrays.map(SCALAR["select_n"], [flags, old, new], like.dtype)
 
         def body(_: Node, *nodes: Node) -> list[Node]:
-            operands = [*fixed[first:], *self._unflatten(nodes, types)]
-            return carry(self.run(params["body_jaxpr"], operands))
+            old = self._unflatten(nodes, types)
+            new = self.run(params["body_jaxpr"], [*fixed[first:], *old])
+            if is_batched:
+                new = list(map(functools.partial(kept, condition(old)), new, old, types))
+            return carry(new)
 
         return self._unflatten(self.graph.loop(carry(args[second:]), body)[1:], types)
 
