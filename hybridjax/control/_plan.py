@@ -10,8 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..mechanics._checks import is_concrete
 from ..mechanics._hold import Hold
 from ..numerics.optimisers._augmented_lagrangian import NON_FINITE
+from ..simulation import _storage
+from ..simulation._archive import Format, PathLike
 from ..simulation._summary import Summary, event_counts, has_values, numbers, status_text
 from ..simulation._trajectory import Trajectory
+
+_FORMAT = Format("hybridjax plan", 1)
 
 
 class PlanStatus(eqx.Enumeration):
@@ -35,9 +39,9 @@ class PlanStatus(eqx.Enumeration):
         "start, and write squares rather than norms, which have no derivative at zero."
     )
     wrong_events = (
-        "The motion does not have the events of the sequence: a transition's `when` is false at "
-        "its event, or another transition fires. Add the condition to the goal or the path, give "
-        "a better guess, or change the sequence."
+        "The motion does not have the events of the sequence: a transition's `when` cannot be "
+        "made true at its event, or another transition fires. Write the `when` as comparisons of "
+        "real numbers, loosen the problem, give a better guess, or change the sequence."
     )
     invalid_start = (
         "The start is inside an obstacle, or its q or v is off a constraint or a contact that is "
@@ -47,14 +51,24 @@ class PlanStatus(eqx.Enumeration):
         "A traced value is out of range. Keep 0 <= shortest <= longest, lower <= upper, and "
         "restitution in [0, 1]."
     )
+    flat = (
+        "No small input moves what the cost depends on, as under static friction or with a "
+        "contact that is missed, and no other guess was tried. Allow retries, or give a guess."
+    )
+    inside_obstacle = (
+        "A reset puts the motion inside an obstacle: a gap is negative just after a transition. "
+        "Mend the reset, or keep the transition away from there with `path` or its `when`."
+    )
 
 
 # The first five are the termination codes of the augmented Lagrangian, in their order.
 _NAMES = (
     *("successful", "infeasible", "max_iterations", "stalled", "non_finite"),
-    *("wrong_events", "invalid_start", "invalid_input"),
+    *("wrong_events", "invalid_start", "invalid_input", "flat", "inside_obstacle"),
 )
-WRONG_EVENTS, INVALID_START, INVALID_INPUT = range(NON_FINITE + 1, len(_NAMES))
+WRONG_EVENTS, INVALID_START, INVALID_INPUT, FLAT, INSIDE_OBSTACLE = range(
+    NON_FINITE + 1, len(_NAMES)
+)
 
 
 def plan_status(code: Int[Array, "*batch"]) -> PlanStatus:
@@ -96,6 +110,8 @@ class Plan(eqx.Module):
             `"simulations"` after each subproblem of the augmented Lagrangian. The last repeats.
         label: From `search_sequences`: `"optimal"` for the best plan, `"feasible"` for another
             that meets the constraints, `"infeasible"` for one that does not.
+        input_bounds: The least and the greatest value of each input, which `track` keeps to.
+        periodic: Whether the problem was periodic.
     """
 
     cost: Float[Array, "*batch"]
@@ -113,6 +129,8 @@ class Plan(eqx.Module):
     label: Literal["optimal", "feasible", "infeasible"] | None = eqx.field(
         static=True, default=None
     )
+    input_bounds: tuple[Array, Array] | None = None
+    periodic: bool = eqx.field(static=True, default=False)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -131,6 +149,25 @@ class Plan(eqx.Module):
                 "use plan.trajectory.events."
             )
         return EventSequence(events.names[kind] for kind in np.asarray(events.kind) if kind >= 0)
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to exactly `path`, as `Trajectory.save` does."""
+        _storage.save(self, path, _FORMAT)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Plan":
+        """Read what `save` wrote. The plan can be replayed, tracked, or used as a guess.
+
+        Raises:
+            FileFormatError: If the file is damaged, of another kind, or from a newer release.
+        """
+
+        def plan(prescribed: Any, **fields: Any) -> Plan:
+            return cls(
+                prescribed=None if prescribed is None else EventSequence(prescribed), **fields
+            )
+
+        return _storage.load(plan, path, _FORMAT)
 
     def __repr__(self) -> str:
         return self._summary().text()

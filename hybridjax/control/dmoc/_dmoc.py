@@ -187,6 +187,8 @@ def _solve(
             jnp.where(ok, solution.y, 0),
             jnp.where(ok, _WARM, _NEARBY).astype(cost.dtype),
         ),
+        input_bounds=(program.grid.problem.lower, program.grid.problem.upper),
+        periodic=program.grid.problem.periodic is not None,
     )
     return plan, feasible
 

@@ -83,11 +83,16 @@ class ShootingProgram(eqx.Module):
 
     def run(self, z: Vector) -> tuple[Values, Trajectory]:
         """The cost and the rows, which are NaN if the simulation fails, and the motion."""
-        problem, start, control = self.problem, self.start, self.control(z)
-        if problem.periodic is not None:
+        start = self.start
+        if self.problem.periodic is not None:
             q, v = jnp.split(z[-2 * start.q.size :], 2)
             start = start.replace(q=q, v=v)
-        motion = self.simulate(start, self.duration(z), control)
+        motion = self.simulate(start, self.duration(z), self.control(z))
+        return self.values(z, motion), motion
+
+    def values(self, z: Vector, motion: Trajectory) -> Values:
+        """The cost and the rows, given the motion that `z` causes."""
+        problem, control = self.problem, self.control(z)
         inputs = control.values[np.repeat(np.arange(self.knots), np.diff(self.edges))]
         rows = self.points(states_of(motion))
         rows = rows._replace(u=jnp.concatenate([inputs, inputs[-1:]]))
@@ -98,7 +103,7 @@ class ShootingProgram(eqx.Module):
         ending = _take(rows, self.edges[1:-1])._replace(u=control.values[:-1])
         path = [jax.vmap(problem.path)(points).ravel() for points in (rows, ending)]
         values = jnp.concatenate([cost[None], problem.goal(last), *cycle, *path])
-        return jnp.where(motion.ok, values, jnp.nan), motion
+        return jnp.where(motion.ok, values, jnp.nan)
 
     @property
     def one_sided(self) -> Bool[np.ndarray, " rows"]:

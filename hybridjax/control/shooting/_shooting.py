@@ -41,7 +41,8 @@ class Shooting(Transcription):
             SciPy's derivative-free method, which suits up to about ten unknowns.
         starts: How many guesses to solve from, in turn. The best plan wins. The first is the guess
             given, or zero input, and the others add smooth noise to it.
-        retries: How many further guesses to try while none has led to an optimum.
+        retries: How many further guesses to try while none has led to an optimum. All are tried
+            once static friction or a missed contact has hidden part of the cost from the gradient.
         seed: The seed of the noise.
         tolerance: The violation to reach, relative to each row's own size: by default 1e-9, or
             1e-6 for Nelder-Mead.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -22,9 +23,10 @@ from ...numerics.optimisers._box_step import Vector
 from ...numerics.optimisers._multistart import Multistart, RankedResult, multistart, on_host
 from ...simulation._status import Status
 from .._optimize import Guess, print_progress
-from .._plan import INVALID_INPUT, INVALID_START, Plan, plan_status
+from .._plan import FLAT, INVALID_INPUT, INVALID_START, Plan, plan_status
 from .._problem import ControlProblem
 from ._guess import first_guess, scales, without_pauses
+from ._plateau import hidden_coordinates
 from ._program import ShootingProgram
 from ._sensitivity import ShootingOptimum, differentiable
 
@@ -40,6 +42,24 @@ class ShootingBudget(NamedTuple):
     limits: StoppingRule
     starts: Any
     attempts: Any
+
+
+class _Tally(NamedTuple):
+    """What is counted over the solves.
+
+    Attributes:
+        iterations: The inner solver's.
+        solves: All of them.
+        optima: Those that converged with nothing hidden from the gradient.
+        plateaus: Those that converged with something hidden.
+        flat: Those of the plateaus on which everything was.
+    """
+
+    iterations: Any = np.int32(0)
+    solves: Any = np.int32(0)
+    optima: Any = np.int32(0)
+    plateaus: Any = np.int32(0)
+    flat: Any = np.int32(0)
 
 
 @eqx.filter_jit
@@ -86,16 +106,17 @@ def by_gradients(
         guess = z / unit + fixed.join(_amplitude(budget, search) * noise[search.guesses], 0, 0, 0)
         guess = jnp.where(search.restarting, shortened(search.best.result)[0] / unit, guess)
         begin = blank._replace(end=blank.end._replace(z=jnp.clip(guess, lower, upper)))
-        return _ranked(
-            quasi_newton.minimise(bounded, begin, limits, print_progress if progress else None)
-        )
+        found = quasi_newton.minimise(bounded, begin, limits, print_progress if progress else None)
+        return _judged(fixed, found, unit, fixed.join(noise[-1], 0, 0, 0))
 
     def wants_cut(search: Multistart) -> Bool[Array, ""]:
         best, gained = search.best.result, ~search.restarting | search.improved
         cuts = gained & (best.code == augmented.CONVERGED) & shortened(best)[1]
         return cuts & (search.restarts < _CUTS) & ~_wants_guess(budget, search)
 
-    best = multistart(solve, functools.partial(_wants_guess, budget), wants_cut, _ranked(blank))
+    best = multistart(
+        solve, functools.partial(_wants_guess, budget), wants_cut, _ranked(blank, _Tally())
+    )
     return _plan(program, best, unit)
 
 
@@ -124,11 +145,14 @@ def by_simplex(
         change = spread * program.join(_amplitude(budget, search) * noise[search.guesses], 0, 0, 0)
         begin = blank._replace(end=blank.end._replace(z=jnp.clip(z / unit + change, lower, upper)))
         found = nelder_mead.minimise(bounded, begin, limits, print_progress if progress else None)
-        return _ranked(found._replace(extra=run(found.end.z)[1]))
+        found = found._replace(extra=run(found.end.z)[1])
+        return _judged(program, found, unit, spread * program.join(noise[-1], 0, 0, 0))
 
     wants_guess = functools.partial(_wants_guess, budget)
     return _plan(
-        program, multistart(solve, wants_guess, lambda _: False, _ranked(blank), on_host), unit
+        program,
+        multistart(solve, wants_guess, lambda _: False, _ranked(blank, _Tally()), on_host),
+        unit,
     )
 
 
@@ -146,24 +170,40 @@ def _unscaled(program: ShootingProgram, scaled: Vector, unit: Vector) -> Vector:
 
 
 def _amplitude(budget: ShootingBudget, search: Multistart) -> Float[Array, ""]:
-    """No noise for the first guess, and ever more for retries, to get past static friction."""
-    doublings = jnp.clip(search.guesses - budget.starts + 1, 0, _MOST_DOUBLINGS)
+    """No noise for the first guess, and more after each retry that does not get things moving."""
+    in_vain = search.guesses - budget.starts + 1 - search.best.counts.optima
+    doublings = jnp.clip(in_vain, 0, _MOST_DOUBLINGS)
     return jnp.where(search.guesses == 0, 0, _NOISE * 2.0**doublings)
 
 
 def _wants_guess(budget: ShootingBudget, search: Multistart) -> Bool[Array, ""]:
-    """A spent budget is the user's to raise; the other failures may be the guess's fault."""
+    """A spent budget is the user's to raise; the other failures may be the guess's fault.
+
+    A plateau says nothing about where the optima lie, so it is followed by all the retries.
+    """
     code = search.best.result.code
     settled = (code == augmented.CONVERGED) | (code == augmented.MAX_ITERATIONS)
+    settled &= search.best.counts.plateaus == 0
     return (search.guesses < budget.starts) | (~settled & (search.guesses < budget.attempts))
 
 
-def _ranked(result: BoxSolution) -> RankedResult:
+@eqx.filter_jit
+def _judged(
+    program: ShootingProgram, result: BoxSolution, unit: Vector, noise: Vector
+) -> RankedResult:
+    """The result of one solve, with whether it lies on a plateau."""
+    some, every = hidden_coordinates(program, result.end.z * unit, result.extra, noise * unit)
+    ok = result.code == augmented.CONVERGED
+    tally = result.iterations, 1, ok & ~some, ok & some, ok & every
+    return _ranked(result, _Tally(*map(jnp.int32, tally)))
+
+
+def _ranked(result: BoxSolution, tally: _Tally) -> RankedResult:
     """Of two optima the cheaper wins, and of two failures the one that is nearer to feasible."""
     ok = result.code == augmented.CONVERGED
     rank = jnp.select([ok, result.code != augmented.NON_FINITE], [0, 1], 2)
     value = jnp.where(ok, result.end.cost, result.end.violation)
-    return RankedResult(result, rank, value, result.iterations)
+    return RankedResult(result, rank, value, tally)
 
 
 def _plan(program: ShootingProgram, best: RankedResult, unit: Vector) -> Plan:
@@ -175,6 +215,7 @@ def _plan(program: ShootingProgram, best: RankedResult, unit: Vector) -> Plan:
     code = jnp.where(
         misplaced & (result.extra.final.t == program.start.t), INVALID_START, result.code
     )
+    code = jnp.where((best.counts.flat > 0) & (best.counts.solves == 1), FLAT, code)
     history, duration = result.history, program.duration(optimum.z)
     return Plan(
         cost=optimum.cost,
@@ -184,7 +225,7 @@ def _plan(program: ShootingProgram, best: RankedResult, unit: Vector) -> Plan:
         trajectory=optimum.trajectory,
         violation=result.end.violation,
         stationarity=result.stationarity,
-        iterations=best.counts,
+        iterations=best.counts.iterations,
         status=plan_status(jnp.where(program.problem.valid, code, INVALID_INPUT)),
         history={
             "cost": history.cost,
@@ -192,4 +233,6 @@ def _plan(program: ShootingProgram, best: RankedResult, unit: Vector) -> Plan:
             "violation": history.violation,
             "simulations": history.evaluations,
         },
+        input_bounds=(program.problem.lower, program.problem.upper),
+        periodic=program.problem.periodic is not None,
     )

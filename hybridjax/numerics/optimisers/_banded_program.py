@@ -40,7 +40,7 @@ class ElementGroup(eqx.Module):
         data: The `datum` of each element, stacked.
         at: The left node of each element.
         live: Whether each element counts. Those that do not are padding.
-        share: The part of a grid that one element stands for, or 1 for a element on its own. It
+        share: The part of a grid that one element stands for, or 1 for an element on its own. It
             weights penalties and barriers, so that refining a grid does not change them.
     """
 

@@ -1,0 +1,56 @@
+"""Tells an optimum from a plateau, where the gradient vanishes because nothing moves.
+
+A block under static friction, or one that the finger has not touched, ignores any small input.
+Doing nothing is then a local optimum, however bad it is.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...mechanics._dynamics import mass_matrix
+from ...numerics._linear import solve
+from ...numerics.optimisers._box_step import Vector
+from ...simulation._trajectory import Trajectory
+from ._program import ShootingProgram
+
+_PROBE = 1e-4
+"""A change of the input, against a large one: far above rounding, and too small to break loose."""
+_NO_RESPONSE = 1e-7
+"""Against the response of the free model. The contact solver lets a stuck body creep far less."""
+
+
+def hidden_coordinates(
+    program: ShootingProgram,
+    z: Vector,
+    motion: Trajectory,
+    large: Vector,
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether some, and whether all, of the coordinates that the cost would move ignore the input.
+
+    Args:
+        program: The problem.
+        z: The unknowns.
+        motion: What they cause.
+        large: A large change of the inputs among them.
+    """
+
+    def cost(q: Array, v: Array) -> Float[Array, ""]:
+        return program.values(z, dataclasses.replace(motion, q=q, v=v))[0]
+
+    by_q, by_v = jax.grad(cost, (0, 1))(motion.q, motion.v)
+    matters = jnp.any((by_q != 0) | (by_v != 0), axis=0)
+    response = jnp.max(jnp.abs(program.run(z + _PROBE * large)[1].q - motion.q), axis=0)
+    size = jnp.maximum(jnp.max(response), _free_response(program, z, _PROBE * large))
+    hidden = matters & (response <= _NO_RESPONSE * size)
+    return jnp.any(hidden), jnp.any(hidden) & jnp.all(hidden == matters)
+
+
+def _free_response(program: ShootingProgram, z: Vector, change: Vector) -> Float[Array, ""]:
+    """About how far that change of the inputs would move the start, were there no contacts."""
+    model, x = program.problem.model, program.problem.start
+    u = jnp.max(jnp.abs(program.control(change).values), axis=0)
+    force = model.force(x._replace(u=u)) - model.force(x)
+    return jnp.max(jnp.abs(solve(mass_matrix(model, x), force))) * program.duration(z) ** 2
