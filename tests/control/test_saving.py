@@ -41,4 +41,4 @@ def test_version_1_still_loads_and_replays():
     assert plan.ok and plan.sequence == ["floor.impact"]
     run = hj.simulate(DROP.system, DROP.start, 0.6, steps=20, method=MIDPOINT, control=plan.control)
     np.testing.assert_allclose(run.final.q[0], 1, 1e-9)
-    np.testing.assert_allclose(run.events.times("floor.impact"), np.sqrt(2 / 9.81), 1e-6)
+    np.testing.assert_allclose(run.events.times("floor.impact"), plan.durations[0], 1e-9)

@@ -25,6 +25,7 @@ from .._optimize import Guess, Transcription, snapshot_of_guess
 from .._plan import EventSequence, Plan, plan_status
 from .._problem import ControlProblem, snapshot_of
 from ._guess import draw_noise
+from ._nodes import Resolution
 from ._program import DMOCProgram
 from ._readout import read_out
 from ._resample import resampled
@@ -39,10 +40,11 @@ _NEARBY, _WARM = COLD_START / 10, 1e-5
 class DMOC(Transcription):
     """Discrete mechanics and optimal control, through a given sequence of events.
 
-    Each phase between two events has a free duration and `steps` equal intervals, with one input
-    on each. The unknowns obey the discrete Euler-Lagrange equations of `Variational(order=2)`, and
-    the running cost is taken at the intervals' midpoints, so a plan is accurate to second order.
-    At every node, gaps stay non-negative, closed contacts push, and no other transition fires.
+    Each phase between two events has a free duration and `steps` equal intervals. The unknowns obey
+    the discrete Euler-Lagrange equations of `Variational(order)`, and the running cost is taken at
+    its Gauss points. At every node, gaps stay non-negative, closed contacts push, and no other
+    transition fires. A transition's `when` is made to hold at its event, as far as it compares real
+    numbers.
     It needs float64 and does not handle friction.
 
     Attributes:
@@ -57,6 +59,8 @@ class DMOC(Transcription):
         seed: The seed of the random guesses.
         tolerance: The violation to reach, relative to each equation's own size.
         max_iterations: The most Newton steps for one guess.
+        order: 2 holds one input over each interval. With 4 the input is linear on each, and
+            `plan.control` holds eight values for it, whose replay keeps that order.
     """
 
     sequence: EventSequence = eqx.field(static=True)
@@ -66,6 +70,7 @@ class DMOC(Transcription):
     seed: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
     max_iterations: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -77,6 +82,7 @@ class DMOC(Transcription):
         seed: int = 0,
         tolerance: float = 1e-10,
         max_iterations: int = 200,
+        order: int = 2,
     ) -> None:
         self.sequence = _checked_sequence(sequence)
         self.steps = positive_integer("steps", steps)
@@ -86,7 +92,13 @@ class DMOC(Transcription):
             raise ValueError(f"retries must be an integer, 0 or more, got {retries!r}.")
         if not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
             raise ValueError(f"tolerance must be a number between 0 and 1, got {tolerance!r}.")
-        self.retries, self.seed, self.tolerance = retries, seed, tolerance
+        if not isinstance(order, numbers.Integral) or order not in (2, 4):
+            raise ValueError(f"DMOC's order must be 2 or 4, got {order!r}.")
+        self.retries, self.seed, self.tolerance, self.order = retries, seed, tolerance, int(order)
+
+    @property
+    def _resolution(self) -> Resolution:
+        return Resolution(self.steps, self.order)
 
     def solve(self, problem: ControlProblem, guess: Guess, progress: bool) -> Plan:
         problem, layout = prepared(problem)
@@ -114,14 +126,14 @@ class DMOC(Transcription):
         )
         given = self._warm_start(problem, schedule, guess)
         plan, feasible = _solve(
-            problem, schedule, given, budget, self.steps, self.starts, rows, progress
+            problem, schedule, given, budget, self._resolution, self.starts, rows, progress
         )
         return dataclasses.replace(plan, prescribed=self.sequence), feasible
 
     def _warm_start(
         self, problem: ControlProblem, schedule: EventSchedule, guess: Guess
     ) -> WarmStart:
-        blank = _no_guess(problem, schedule, self.steps)
+        blank = _no_guess(problem, schedule, self._resolution)
         if guess is None:
             return blank
         guess = _without_derivatives(snapshot_of_guess(problem, guess))
@@ -139,7 +151,7 @@ class DMOC(Transcription):
                 f"The guess must be one motion of {problem.start.q.size} coordinates with saved "
                 f"rows, but its q has shape {guess.q.shape}."
             )
-        return blank._replace(**_from_motion(problem, schedule, self.steps, guess, control))
+        return blank._replace(**_from_motion(problem, schedule, self._resolution, guess, control))
 
 
 def prepared(problem: ControlProblem) -> tuple[ControlProblem, Layout]:
@@ -160,12 +172,12 @@ def _solve(
     schedule: EventSchedule,
     given: WarmStart,
     budget: DMOCBudget,
-    steps: int,
+    resolution: Resolution,
     starts: int,
     rows: int,
     progress: bool,
 ) -> tuple[Plan, Bool[Array, ""]]:
-    program = DMOCProgram(problem, schedule, steps)
+    program = DMOCProgram(problem, schedule, resolution)
     fixed, given, budget = lax.stop_gradient((program, given, budget))
     (solution, discrete, _), scale = best_attempt(fixed, given, budget, starts, progress)
     z, cost = differentiable(program.banded(discrete, scale), program.pinned(solution.z), solution)
@@ -194,9 +206,11 @@ def _solve(
 
 
 @eqx.filter_jit
-def _no_guess(problem: ControlProblem, schedule: EventSchedule, steps: int) -> WarmStart:
+def _no_guess(
+    problem: ControlProblem, schedule: EventSchedule, resolution: Resolution
+) -> WarmStart:
     """Zeros in the shapes of a guess, so that solves with and without one share a compilation."""
-    program = DMOCProgram(problem, schedule, steps)
+    program = DMOCProgram(problem, schedule, resolution)
     z = jnp.zeros((program.grid.nodes, program.grid.width))
     rows = program.banded(program.placeholder(), z[0]).rows()[0]
     return WarmStart(z, jnp.zeros(rows.shape), jnp.zeros(()))
@@ -204,9 +218,15 @@ def _no_guess(problem: ControlProblem, schedule: EventSchedule, steps: int) -> W
 
 @eqx.filter_jit
 def _from_motion(
-    problem: ControlProblem, schedule: EventSchedule, steps: int, motion: Trajectory, control: Any
+    problem: ControlProblem,
+    schedule: EventSchedule,
+    resolution: Resolution,
+    motion: Trajectory,
+    control: Any,
 ) -> dict[str, Array]:
-    z = resampled(DMOCProgram(problem, schedule, steps), in_precision(motion, jnp.float64), control)
+    z = resampled(
+        DMOCProgram(problem, schedule, resolution), in_precision(motion, jnp.float64), control
+    )
     return lax.stop_gradient({"z": z, "accuracy": jnp.asarray(_NEARBY, z.dtype)})
 
 

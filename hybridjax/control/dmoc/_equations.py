@@ -4,9 +4,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...integrators.variational._legendre import MIDPOINT, legendre_transforms
+from ...integrators.variational._legendre import (
+    Scheme,
+    legendre_transforms,
+    over_stages,
+    tableau_of,
+)
 from ...mechanics._dynamics import (
     Surfaces,
     momentum,
@@ -14,12 +20,18 @@ from ...mechanics._dynamics import (
     rate,
 )
 from ...mechanics._jump import apply_reset, jump_map
-from ...mechanics._model import Model
+from ...mechanics._model import Model, reads
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet, acceleration
+from ...numerics._margin import margin
+from ...numerics._traced import Traced
 from ...numerics.optimisers._banded_program import ElementTerms
-from ._nodes import NodeGrid, PhaseState
+from ._nodes import NodeGrid, NodeUnknowns, PhaseState
 from ._schedule import EventFlags
+
+_LOBATTO_WEIGHTS = {2: (1 / 2, 1 / 2), 4: (1 / 6, 2 / 3, 1 / 6)}
+_CLEARANCE = 1e-6
+"""By how much a `when` must hold, in typical sizes: far more than the solver's tolerance."""
 
 
 class IntervalData(NamedTuple):
@@ -32,13 +44,17 @@ class IntervalData(NamedTuple):
 
 
 class EventData(NamedTuple):
-    """The data of an event. `struck` picks the gaps of its impact; a `final` one ends the plan."""
+    """The data of an event. `struck` picks the gaps of its impact; a `final` one ends the plan.
+
+    `scale` holds the typical sizes of a node's unknowns.
+    """
 
     before: PhaseState
     after: PhaseState
     now: EventFlags
     struck: Float[Array, "struck gaps"]
     final: Bool[Array, ""]
+    scale: Float[Array, " width"]
 
 
 def step_terms(grid: NodeGrid, interval: IntervalData, left: Array, right: Array) -> ElementTerms:
@@ -47,16 +63,23 @@ def step_terms(grid: NodeGrid, interval: IntervalData, left: Array, right: Array
     a, b = grid.unflatten(left), grid.unflatten(right)
     h = a.duration / grid.steps
     x0 = grid.point(a, phase)
-    x1 = x0._replace(q=b.q, v=b.v, t=a.t + h)
-    middle = x0._replace(q=a.q + h / 2 * a.mean, v=a.mean, t=a.t + h / 2)
+    x1 = x0._replace(q=b.q, v=b.v, t=a.t + h, u=grid.input_at(a, 1))
+    scheme, velocities = Scheme(grid.order), a.velocities.reshape(grid.stages, -1)
+    table, forces = tableau_of(scheme, x0), a.forces.reshape(grid.stages + 1, grid.surfaces)
+    step = x0, h, velocities, grid.input_at(a, table.nodes[:, None])
+    p0, p1 = legendre_transforms(scheme, model, *step)
+
+    # The surfaces hold at the Lobatto points, through impulses there, as in the integrator.
     active = surfaces(model, phase.active)
-    first, second = jnp.split(a.forces, 2)
-    (p0,), p1 = legendre_transforms(MIDPOINT, model, x0, h, a.mean[None])
+    inner = zip(table.to_checkpoints[1:-1] @ velocities, table.checkpoints[1:-1], strict=True)
+    points = [x0, *(x0._replace(q=a.q + h * path, t=a.t + h * c) for path, c in inner), x1]
+    shares = zip(_LOBATTO_WEIGHTS[grid.order], forces, points, strict=True)
+    impulses = jnp.stack([h * weight * force @ normals(active, x) for weight, force, x in shares])
     equalities = [
-        b.q - a.q - h * a.mean,
-        momentum(model, x0) + h / 2 * first @ normals(active, x0) - p0,
-        momentum(model, x1) - h / 2 * second @ normals(active, x1) - p1,
-        active(x1),
+        b.q - a.q - h * (table.weights @ velocities),
+        momentum(model, x0) + table.reactions @ impulses[:-1] - p0,
+        momentum(model, x1) - table.checkpoints @ impulses - p1,
+        *map(active, points[1:]),
         rate(active, x1),
         b.t - x1.t,
         b.duration - a.duration,
@@ -65,25 +88,23 @@ def step_terms(grid: NodeGrid, interval: IntervalData, left: Array, right: Array
     ]
     if grid.releases:
         # A release needs the input that acted just before it.
-        equalities.append(jnp.where(interval.last, b.u - a.u, 0))
+        equalities.append(jnp.where(interval.last, b.u - grid.by_stage(x1.u), 0))
     pressing = jnp.any(phase.active > 0, axis=1)
     inequalities = [
         _where_applicable(interval.gaps, model.gaps(x1)),
         _where_applicable(interval.guards, model.guards(x1)),
-        _where_applicable(pressing, first[model.layout.constraints :]),
-        _where_applicable(pressing, second[model.layout.constraints :]),
+        _where_applicable(pressing, forces[:, model.layout.constraints :]),
         problem.path(x0),
         problem.path(x1),
     ]
-    varies = problem.lower < problem.upper
+    lower, upper = grid.input_bounds
     bounds = [
         a.duration,
-        _where_applicable(varies & jnp.isfinite(problem.lower), a.u - problem.lower),
-        _where_applicable(varies & jnp.isfinite(problem.upper), problem.upper - a.u),
+        _where_applicable((lower < upper) & jnp.isfinite(lower), a.u - lower),
+        _where_applicable((lower < upper) & jnp.isfinite(upper), upper - a.u),
     ]
-    return ElementTerms(
-        h * problem.running_cost(middle), *map(_join, (equalities, inequalities, bounds))
-    )
+    cost = h * (table.weights @ over_stages(problem.running_cost, scheme, *step))
+    return ElementTerms(cost, *map(_join, (equalities, inequalities, bounds)))
 
 
 def event_terms(grid: NodeGrid, switch: EventData, left: Array, right: Array) -> ElementTerms:
@@ -111,11 +132,14 @@ def event_terms(grid: NodeGrid, switch: EventData, left: Array, right: Array) ->
         _where_applicable(now.struck, -speed),
         _where_applicable(jnp.any(switch.struck > 0, axis=1), impulses),
     ]
+    if depends_on_motion(model.allowed):
+        margins = _clear_margins(model, before, grid.unflatten(switch.scale))
+        inequalities.append(_where_applicable(now.fired & jnp.isfinite(margins), margins))
     if grid.releases:
         # On its own, a release is where the force changes sign, if need be as the input jumps.
         alone = ~jnp.any(now.struck) & ~jnp.any(now.fired)
         forces = jax.vmap(lambda u: contact_forces(model, before._replace(u=u)))
-        pushed, pulled = forces(jnp.stack([a.u, jnp.where(switch.final, a.u, b.u)]))
+        pushed, pulled = forces(jnp.stack([before.u, jnp.where(switch.final, before.u, after.u)]))
         inequalities += [
             _where_applicable(now.release & alone, pushed),
             _where_applicable(now.release & alone, -pulled),
@@ -125,7 +149,7 @@ def event_terms(grid: NodeGrid, switch: EventData, left: Array, right: Array) ->
 
 
 def start_terms(grid: NodeGrid, phase: PhaseState, left: Array, right: Array) -> ElementTerms:
-    """The free start of a cycle: it is the initial, and lies on its constraints."""
+    """The free start of a cycle: the last node is tied to it, and it lies on its constraints."""
     a = grid.unflatten(left)
     x, active = grid.point(a, phase), surfaces(grid.problem.model, phase.active)
     equalities = [a.initial - jnp.concatenate([a.q, a.v]), active(x), rate(active, x)]
@@ -175,6 +199,22 @@ def jump(model: Model, x: Point, now: EventFlags, struck: Array | None) -> tuple
         x, impulses = jump_map(model, x, transition, jnp.any(struck > 0, axis=0), restitution)
         impulses = struck @ impulses
     return x._replace(closed=x.closed & ~now.release | now.close), impulses
+
+
+def depends_on_motion(function: Traced) -> bool:
+    """Whether a function of a `Point` reads its coordinates, its velocities or its time."""
+    return any(reads(function, field) for field in ("q", "v", "t"))
+
+
+def _clear_margins(model: Model, x: Point, size: NodeUnknowns) -> Float[Array, " transitions"]:
+    """By how much each `when` holds at `x`, less a clearance, as `>` fails on the boundary."""
+
+    def margins(q: Array, v: Array, t: Array) -> Array:
+        return margin(model.allowed, x._replace(q=q, v=v, t=t))
+
+    by_q, by_v, by_t = lax.stop_gradient(jax.jacfwd(margins, (0, 1, 2))(x.q, x.v, x.t))
+    typical = jnp.abs(by_q) @ size.q + jnp.abs(by_v) @ size.v + jnp.abs(by_t) * size.t
+    return margins(x.q, x.v, x.t) - _CLEARANCE * typical
 
 
 def contact_forces(model: Model, x: Point) -> Float[Array, " gaps"]:

@@ -60,10 +60,11 @@ def nodes_of(
     endings = q[:, -1], v[:, -1], duration, program.instants
     final, memory = lax.scan(cross, grid.problem.start, endings)
     initial = jnp.concatenate([q[0, 0], v[0, 0]])[: 0 if grid.problem.periodic is None else None]
+    mean = jnp.diff(q, axis=1, append=q[:, -1:]) * (grid.steps / duration)[:, None, None]
     node = NodeUnknowns(
-        mean=jnp.diff(q, axis=1, append=q[:, -1:]) * (grid.steps / duration)[:, None, None],
-        forces=jnp.zeros((*shape, 2 * grid.surfaces), q.dtype),
-        u=u,
+        velocities=grid.by_stage(mean),
+        forces=jnp.zeros((*shape, (grid.stages + 1) * grid.surfaces), q.dtype),
+        u=grid.by_stage(u),
         q=q,
         v=v,
         t=jnp.zeros(shape, q.dtype),
@@ -99,8 +100,9 @@ def perturbed(program: DMOCProgram, z: Array, scale: Array, noise: Array) -> Arr
     detour = jnp.einsum("kw,kwi->ki", weight * jnp.sin(angle), noise)
     slope = jnp.einsum("kw,kwi->ki", weight * wave * jnp.cos(angle), noise[..., :n]) * size.q
     node = node._replace(
-        mean=(node.mean * node.duration[:, None] + slope) / duration[:, None],
-        u=node.u + detour[:, n:-1] * size.u,
+        velocities=(node.velocities * node.duration[:, None] + grid.by_stage(slope))
+        / duration[:, None],
+        u=node.u + grid.by_stage(detour[:, n:-1]) * size.u,
         q=node.q + detour[:, :n] * size.q,
         v=(node.v * node.duration[:, None] + slope) / duration[:, None],
         duration=duration,
@@ -110,10 +112,10 @@ def perturbed(program: DMOCProgram, z: Array, scale: Array, noise: Array) -> Arr
 
 def inside_bounds(program: DMOCProgram, z: Array, scale: Array, margin: Array) -> Array:
     """`z` with its prescribed values, and `margin` times their size away from the bounds."""
-    problem, grid = program.grid.problem, program.grid
+    grid, (lower, upper) = program.grid, program.grid.input_bounds
     node, size = grid.unflatten(z), grid.unflatten(scale)
-    room = margin * jnp.minimum(size.u, problem.upper - problem.lower)
-    u = jnp.clip(node.u, problem.lower + room, problem.upper - room)
+    room = margin * jnp.minimum(size.u, upper - lower)
+    u = jnp.clip(node.u, lower + room, upper - room)
     duration = jnp.maximum(node.duration, margin * size.duration)
     return program.pinned(node._replace(u=u, duration=duration).flat())
 
@@ -139,10 +141,11 @@ def typical_sizes(program: DMOCProgram, z: Float[Array, "nodes width"]) -> Float
     contact = jnp.min(force_size(normals(model.gaps, start)), initial=jnp.inf)
     forces = [force_size(normals(model.constraints, start)), jnp.full(grid.most_closed, contact)]
     q, v = length / root, jnp.sqrt(length * acceleration) / root
+    u = _positive(jnp.minimum(force_size(actuation), grid.problem.upper - grid.problem.lower), 1)
     return NodeUnknowns(
-        mean=v,
-        forces=jnp.concatenate(2 * forces),
-        u=_positive(jnp.minimum(force_size(actuation), grid.problem.upper - grid.problem.lower), 1),
+        velocities=grid.by_stage(v),
+        forces=jnp.concatenate((grid.stages + 1) * forces),
+        u=grid.by_stage(u),
         q=q,
         v=v,
         t=time,

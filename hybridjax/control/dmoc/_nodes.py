@@ -20,9 +20,9 @@ class NodeUnknowns(NamedTuple):
     banded.
 
     Attributes:
-        mean: The interval's mean velocity.
-        forces: The forces of the constraints and closed contacts over each half of the interval.
-        u: The input held over the interval.
+        velocities: Those at the interval's Gauss points, one after another.
+        forces: Those of the constraints and closed contacts, at each of its Lobatto points.
+        u: The input held over the interval; for order 4, that at its start and that at its end.
         q: The coordinates.
         v: Their rates.
         t: The time.
@@ -31,7 +31,7 @@ class NodeUnknowns(NamedTuple):
         initial: The first node's `q` and `v`, if the motion is periodic.
     """
 
-    mean: Float[Array, "*nodes n"]
+    velocities: Float[Array, "*nodes velocities"]
     forces: Float[Array, "*nodes forces"]
     u: Float[Array, "*nodes inputs"]
     q: Float[Array, "*nodes n"]
@@ -45,6 +45,13 @@ class NodeUnknowns(NamedTuple):
         """All unknowns side by side."""
         columns = self._replace(t=self.t[..., None], duration=self.duration[..., None])
         return jnp.concatenate(columns, axis=-1)
+
+
+class Resolution(NamedTuple):
+    """The number of intervals in each phase, and the order of each."""
+
+    steps: int
+    order: int
 
 
 class PhaseState(NamedTuple):
@@ -72,6 +79,7 @@ class NodeGrid(eqx.Module):
 
     problem: TracedProblem
     steps: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
     phases: int = eqx.field(static=True)
     most_closed: int = eqx.field(static=True)
     releases: bool = eqx.field(static=True)
@@ -80,6 +88,16 @@ class NodeGrid(eqx.Module):
     def nodes(self) -> int:
         """The number of nodes."""
         return self.phases * (self.steps + 1) + 1
+
+    @property
+    def stages(self) -> int:
+        """The number of Gauss points in an interval, and of values of each input."""
+        return self.order // 2
+
+    @property
+    def input_bounds(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each entry of a node's `u`."""
+        return self.by_stage(self.problem.lower), self.by_stage(self.problem.upper)
 
     @property
     def surfaces(self) -> int:
@@ -96,13 +114,25 @@ class NodeGrid(eqx.Module):
         node = NodeUnknowns(*jnp.split(z, np.cumsum(self._sizes()[:-1]), axis=-1))
         return node._replace(t=node.t[..., 0], duration=node.duration[..., 0])
 
+    def by_stage(self, values: Array) -> Array:
+        """The same velocities or inputs for every stage, one after another."""
+        return jnp.tile(values, self.stages)
+
+    def input_at(self, node: NodeUnknowns, fraction: Any) -> Float[Array, "*batch inputs"]:
+        """The input that far through the node's interval."""
+        count = self.problem.start.u.size
+        first, last = node.u[..., :count], node.u[..., -count:]
+        return first + fraction * (last - first)
+
     def point(self, node: NodeUnknowns, phase: PhaseState) -> Point:
         """The state at a node."""
         memory = self.problem.start.memory
         if self.problem.model.resets:
             carried = ravel_pytree(self._carried(self.problem.start))[1](node.memory)
             memory = eqx.combine(carried, phase.memory)
-        return Point(node.q, node.v, node.t, phase.mode, phase.closed, node.u, memory)
+        return Point(
+            node.q, node.v, node.t, phase.mode, phase.closed, self.input_at(node, 0), memory
+        )
 
     def memory(self, x: Point) -> Float[Array, " memory"]:
         """The entries of the memory that nodes carry."""
@@ -119,7 +149,8 @@ class NodeGrid(eqx.Module):
         start = self.problem.start
         n, memory = start.q.size, sum(leaf.size for leaf in jax.tree.leaves(self._carried(start)))
         initial = 0 if self.problem.periodic is None else 2 * n
-        return [n, 2 * self.surfaces, start.u.size, n, n, 1, 1, memory, initial]
+        s = self.stages
+        return [s * n, (s + 1) * self.surfaces, s * start.u.size, n, n, 1, 1, memory, initial]
 
     def _carried(self, x: Point) -> PyTree:
         return eqx.filter(x.memory, eqx.is_inexact_array) if self.problem.model.resets else None

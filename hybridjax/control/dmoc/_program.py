@@ -22,7 +22,7 @@ from ._equations import (
     start_terms,
     step_terms,
 )
-from ._nodes import NodeGrid, NodeUnknowns, PhaseState, selection, take
+from ._nodes import NodeGrid, NodeUnknowns, PhaseState, Resolution, selection, take
 from ._schedule import EventFlags, EventSchedule
 from ._start import resting
 
@@ -45,7 +45,9 @@ class DMOCProgram(eqx.Module):
     grid: NodeGrid
     schedule: EventSchedule
 
-    def __init__(self, problem: ControlProblem, schedule: EventSchedule, steps: int) -> None:
+    def __init__(
+        self, problem: ControlProblem, schedule: EventSchedule, resolution: Resolution
+    ) -> None:
         """Trace the problem, and settle what the schedule had to leave to traced values."""
         traced = TracedProblem(problem)
         model = traced.model
@@ -60,7 +62,7 @@ class DMOCProgram(eqx.Module):
             schedule, instants=schedule.instants._replace(close=close)
         )
         self.grid = NodeGrid(
-            traced, steps, schedule.phases, schedule.most_closed, schedule.releases
+            traced, *resolution, schedule.phases, schedule.most_closed, schedule.releases
         )
 
     @property
@@ -124,11 +126,12 @@ class DMOCProgram(eqx.Module):
         problem, node = self.grid.problem, self.grid.unflatten(z)
         start, first = problem.start, (np.arange(len(z)) == 0)
         given = (first & (problem.periodic is None))[:, None]
+        lower, upper = self.grid.input_bounds
         return node._replace(
             q=jnp.where(given, start.q, node.q),
             v=jnp.where(given, start.v, node.v),
             t=jnp.where(first, start.t, node.t),
-            u=jnp.where(problem.lower < problem.upper, node.u, problem.lower),
+            u=jnp.where(lower < upper, node.u, lower),
             memory=jnp.where(first[:, None], self.grid.memory(start), node.memory),
         ).flat()
 
@@ -137,7 +140,7 @@ class DMOCProgram(eqx.Module):
         phases, last = discrete.phases, self.last[None]
         elements = [self._steps(discrete)]
         if len(self.schedule.instants.fired):
-            elements.append(self._events(phases))
+            elements.append(self._events(phases, scale))
         first, once = take(phases, np.zeros(1, int)), jnp.ones(1, bool)
         final = take(phases, last // (self.grid.steps + 1))
         elements.append(ElementGroup(end_terms, (first, final), last - 1, once))
@@ -158,13 +161,15 @@ class DMOCProgram(eqx.Module):
         at, live = jnp.asarray(phase * (steps + 1) + k), jnp.less(phase, self.schedule.live_phases)
         return ElementGroup(step_terms, data, at, live, share=1 / steps)
 
-    def _events(self, phases: PhaseState) -> ElementGroup:
+    def _events(self, phases: PhaseState, scale: Float[Array, " width"]) -> ElementGroup:
         now = self.schedule.instants
         event = np.arange(len(now.fired))
         before, after = take(phases, event), take(phases, event + 1)
         at = jnp.asarray((event + 1) * (self.grid.steps + 1) - 1)
         struck = jax.vmap(self.struck)(before.closed, now)
-        data = EventData(before, after, now, struck, at + 1 == self.last)
+        data = EventData(
+            before, after, now, struck, at + 1 == self.last, jnp.tile(scale, (len(event), 1))
+        )
         return ElementGroup(event_terms, data, at, jnp.less(event, self.schedule.count))
 
     def _free(self, phases: PhaseState, like: Array) -> Bool[Array, "nodes width"]:
@@ -173,15 +178,15 @@ class DMOCProgram(eqx.Module):
         phase, k = jnp.divmod(index, grid.steps + 1)
         reached, in_phase = index <= self.last, phase < self.schedule.live_phases
         stepping, moved = in_phase & (k < grid.steps), reached & (index > 0)
-        held = jnp.any(phases.active > 0, axis=2)[phase]
-        acting = jnp.pad(
-            held, ((0, 0), (grid.surfaces - grid.most_closed, 0)), constant_values=True
+        closed = jnp.any(phases.active > 0, axis=2)[phase]
+        active = jnp.pad(
+            closed, ((0, 0), (grid.surfaces - grid.most_closed, 0)), constant_values=True
         )
         state = (moved if problem.periodic is None else reached)[:, None]
         free = NodeUnknowns(
-            mean=stepping[:, None],
-            forces=stepping[:, None] & jnp.tile(acting, 2),
-            u=(in_phase if grid.releases else stepping)[:, None] & (problem.lower < problem.upper),
+            velocities=stepping[:, None],
+            forces=stepping[:, None] & jnp.tile(active, grid.stages + 1),
+            u=(in_phase if grid.releases else stepping)[:, None] & jnp.less(*grid.input_bounds),
             q=state,
             v=state,
             t=moved,

@@ -15,9 +15,11 @@ from ...simulation._events import Events
 from ...simulation._status import status_of
 from ...simulation._trajectory import Trajectory
 from ._equations import contact_forces
-from ._nodes import PhaseState, take
+from ._nodes import NodeGrid, NodeUnknowns, PhaseState, take
 from ._program import DMOCProgram
 
+_STAIRS = 8
+"""The held values for each ramp of order 4. They add 1/63 to what its slope costs in ∫u²."""
 _LAST_ERROR = 1e-6
 """The most that the total time is scaled by to bring it in range. More is a real violation."""
 
@@ -47,7 +49,8 @@ def read_out(
     points = program.points(z, phases)._replace(t=times)
     stepping = np.flatnonzero((k < grid.steps) & (phase < grid.phases))
     acting = stepping[np.searchsorted(stepping, np.arange(grid.nodes), side="right") - 1]
-    points = points._replace(u=points.u[acting])
+    node, ended = take(grid.unflatten(z), acting), (acting < np.arange(grid.nodes))[:, None]
+    points = points._replace(u=grid.input_at(node, ended))
     shown = jax.tree.map(lambda leaf: leaf[:rows], points)
     states = model.layout.state(shown)
     forces = jnp.zeros(shown.closed.shape, z.dtype)
@@ -71,7 +74,20 @@ def read_out(
         status=status_of(first_failure(0, no_convergence=~sound)),
         coordinates=model.layout.coordinates,
     )
-    return durations, Hold(times[stepping], points.u[stepping]), trajectory
+    return durations, _hold(grid, take(node, stepping), times, stepping), trajectory
+
+
+def _hold(grid: NodeGrid, nodes: NodeUnknowns, times: Array, stepping: np.ndarray) -> Hold:
+    """The input. A ramp becomes a staircase with its integral and its first moment.
+
+    That keeps the order of a replay, and stays between the ramp's ends.
+    """
+    count = 1 if grid.order == 2 else _STAIRS
+    fractions = np.arange(count) / count
+    levels = 0.5 + (fractions + 0.5 / count - 0.5) * count**2 / max(count**2 - 1, 1)
+    begins = times[stepping, None] + fractions * jnp.diff(times)[stepping, None]
+    values = jnp.stack([grid.input_at(nodes, level) for level in levels], axis=1)
+    return Hold(begins.ravel(), values.reshape(begins.size, -1))
 
 
 def _durations(program: DMOCProgram, z: Array) -> Float[Array, " phases"]:

@@ -162,7 +162,7 @@ def _solved(
     return dataclasses.replace(
         plan,
         durations=first(phases, plan.durations),
-        control=first(phases * method.steps, plan.control),
+        control=first(phases * len(plan.control.times) // schedule.phases, plan.control),
         trajectory=dataclasses.replace(plan.trajectory, **trimmed),
         warm_start=None,
         prescribed=EventSequence(candidate.sequence),

@@ -12,10 +12,10 @@ from ...numerics.optimisers import _augmented_lagrangian as augmented
 from ...numerics.optimisers._interior_point import COLD_START, BandedSolution, minimise
 from ...numerics.optimisers._multistart import Multistart, RankedResult, best_of, multistart
 from .._optimize import print_progress
-from .._plan import INVALID_INPUT, INVALID_START, WRONG_EVENTS
+from .._plan import INSIDE_OBSTACLE, INVALID_INPUT, INVALID_START, WRONG_EVENTS
 from ._guess import inside_bounds, perturbed, straight_lines, typical_sizes
 from ._program import DiscreteData, DMOCProgram
-from ._transitions import discrete_of, follows_sequence, start_is_sound
+from ._transitions import discrete_of, follows_sequence, resets_into_obstacle, start_is_sound
 
 _RESTARTS = 3
 """How often a motion may be solved again because it changed which guards apply."""
@@ -76,8 +76,11 @@ def best_attempt(
         )
         consistent, allowed = follows_sequence(program, solution.z, discrete)
         converged = solution.code == augmented.CONVERGED
-        code = jnp.where(converged & ~(consistent & allowed), WRONG_EVENTS, solution.code)
-        code = jnp.where(refusal > 0, refusal, code).astype(jnp.int32)
+        ended = converged | (solution.code == augmented.INFEASIBLE)
+        wrong = (converged & ~consistent) | (ended & ~allowed)
+        inside = converged & resets_into_obstacle(program, solution.z, discrete.phases, scale)
+        failures = [refusal, WRONG_EVENTS, INSIDE_OBSTACLE]
+        code = jnp.select([refusal > 0, wrong, inside], failures, solution.code).astype(jnp.int32)
         found = Attempt(solution._replace(code=code), discrete, converged & ~consistent)
         return _ranked(found, budget.tolerance)
 
@@ -120,7 +123,8 @@ def _ranked(found: Attempt, tolerance: Any) -> RankedResult:
     solution = found.solution
     code, feasible = solution.code, is_feasible(solution, tolerance)
     kinds = [code == augmented.CONVERGED, feasible, code == augmented.INFEASIBLE]
-    rank = jnp.select([*kinds, code == WRONG_EVENTS, code != augmented.NON_FINITE], range(5), 5)
+    forbidden = (code == WRONG_EVENTS) | (code == INSIDE_OBSTACLE)
+    rank = jnp.select([*kinds, forbidden, code != augmented.NON_FINITE], range(5), 5)
     value = jnp.where(feasible, solution.cost, solution.violation)
     return RankedResult(found, rank, value, solution.iterations)
 

@@ -9,13 +9,15 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._dynamics import normals, rate
-from ...mechanics._model import reads
+from ...mechanics._state import Point
 from ...mechanics._surfaces import surfaces
-from ._nodes import PhaseState
+from ._equations import depends_on_motion
+from ._nodes import PhaseState, take
 from ._program import DiscreteData, DMOCProgram
 
 _ZERO = 1e-6
@@ -34,8 +36,7 @@ def discrete_of(
     """
     phases = program.phases(z)
     guards, allowed, zero = _guards(program, z, phases)
-    allowed_by = program.grid.problem.model.allowed
-    steady = not any(reads(allowed_by, field) for field in ("q", "v", "t"))
+    steady = not depends_on_motion(program.grid.problem.model.allowed)
     evident = steady & allowed[:, :1] & (guards[:, :1] > zero)
     return DiscreteData(phases, jnp.where(solved, _enforced(guards, allowed, zero), evident))
 
@@ -50,6 +51,20 @@ def follows_sequence(program: DMOCProgram, z: Array, discrete: DiscreteData) -> 
     same = jax.tree.leaves(jax.tree.map(jnp.array_equal, program.phases(z), discrete.phases))
     settled = jnp.all(jnp.stack(same)) & ~jnp.any(crossed)
     return settled, jnp.all(allowed[:, -1] | ~program.instants.fired)
+
+
+def resets_into_obstacle(program: DMOCProgram, z: Array, phases: PhaseState, scale: Array) -> Array:
+    """Whether a gap is negative just after a transition, where no equation keeps it open."""
+    grid, model = program.grid, program.grid.problem.model
+    if not model.resets or not model.layout.gaps:
+        return jnp.asarray(False)
+
+    def is_inside(x: Point) -> Bool[Array, ""]:
+        sizes = jnp.abs(normals(model.gaps, x)) @ grid.unflatten(scale).q
+        return jnp.any(model.gaps(x) < -_ZERO * sizes)
+
+    after = take(program.points(z, phases), (grid.steps + 1) * np.arange(1, grid.phases + 1))
+    return jnp.any(jax.vmap(is_inside)(after) & jnp.any(program.instants.fired, axis=1))
 
 
 def start_is_sound(program: DMOCProgram, scale: Float[Array, " width"]) -> Bool[Array, ""]:

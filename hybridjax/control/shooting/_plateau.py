@@ -8,6 +8,8 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._dynamics import mass_matrix
@@ -20,6 +22,8 @@ _PROBE = 1e-4
 """A change of the input, against a large one: far above rounding, and too small to break loose."""
 _NO_RESPONSE = 1e-7
 """Against the response of the free model. The contact solver lets a stuck body creep far less."""
+_SAMPLES, _OCTAVES = 512, (-2, 4)
+"""How many changes `way_off` simulates, and their sizes against a large one, as powers of two."""
 
 
 def hidden_coordinates(
@@ -27,8 +31,8 @@ def hidden_coordinates(
     z: Vector,
     motion: Trajectory,
     large: Vector,
-) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether some, and whether all, of the coordinates that the cost would move ignore the input.
+) -> tuple[Bool[Array, " n"], Bool[Array, ""]]:
+    """The coordinates that the cost would move but that ignore the input, and whether that is all.
 
     Args:
         program: The problem.
@@ -45,7 +49,36 @@ def hidden_coordinates(
     response = jnp.max(jnp.abs(program.run(z + _PROBE * large)[1].q - motion.q), axis=0)
     size = jnp.maximum(jnp.max(response), _free_response(program, z, _PROBE * large))
     hidden = matters & (response <= _NO_RESPONSE * size)
-    return jnp.any(hidden), jnp.any(hidden) & jnp.all(hidden == matters)
+    return hidden, jnp.any(hidden) & jnp.all(hidden == matters)
+
+
+def way_off(
+    program: ShootingProgram,
+    z: Vector,
+    motion: Trajectory,
+    hidden: Array,
+    large: Float[Array, "k m"],
+) -> tuple[Vector, Bool[Array, ""]]:
+    """Of many random changes of `z`, the cheapest that moves a `hidden` coordinate, if any does.
+
+    A simulation costs far less than a solve, so this finds a target that a few guesses would miss.
+    The changes are mixtures of the `large` ones.
+    """
+    random = np.random.default_rng(0)
+    sizes = 2.0 ** random.uniform(*_OCTAVES, (_SAMPLES, 1)) / len(large) ** 0.5
+    mixtures = sizes * random.standard_normal((_SAMPLES, len(large)))
+
+    def changed(mixture: Array) -> Vector:
+        return jnp.clip(z + mixture @ large, *program.bounds())
+
+    def cost(mixture: Array) -> Float[Array, ""]:
+        values, other = program.run(changed(mixture))
+        response = jnp.max(jnp.abs(other.q - motion.q), axis=0)
+        moves = jnp.any(hidden & (response > _NO_RESPONSE * jnp.max(response)))
+        return jnp.where(moves & jnp.isfinite(values[0]), values[0], jnp.inf)
+
+    costs = lax.map(cost, mixtures)
+    return changed(jnp.asarray(mixtures)[jnp.argmin(costs)]), jnp.isfinite(jnp.min(costs))
 
 
 def _free_response(program: ShootingProgram, z: Vector, change: Vector) -> Float[Array, ""]:

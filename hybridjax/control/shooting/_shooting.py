@@ -107,7 +107,7 @@ class Shooting(Transcription):
         attempts = self.starts + self.retries
         noise = draw_noise(self.seed, 32 * -(-attempts // 32), self.knots, problem.inputs)
         limits = StoppingRule(self.tolerance, self.optimality, self.max_iterations)
-        budget = ShootingBudget(limits, self.starts, attempts)
+        budget = ShootingBudget(limits, np.asarray(self.starts), attempts)
         z = initial_unknowns(problem, grid, snapshot_of_guess(problem, guess))
         if self.optimizer == "gradient":
             return by_gradients(problem, grid, z, noise, jax.tree.map(np.asarray, budget), progress)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ...numerics.optimisers import _augmented_lagrangian as augmented
 from ...numerics.optimisers import _nelder_mead as nelder_mead
@@ -26,7 +26,7 @@ from .._optimize import Guess, print_progress
 from .._plan import FLAT, INVALID_INPUT, INVALID_START, Plan, plan_status
 from .._problem import ControlProblem
 from ._guess import first_guess, scales, without_pauses
-from ._plateau import hidden_coordinates
+from ._plateau import hidden_coordinates, way_off
 from ._program import ShootingProgram
 from ._sensitivity import ShootingOptimum, differentiable
 
@@ -48,6 +48,7 @@ class _Tally(NamedTuple):
     """What is counted over the solves.
 
     Attributes:
+        hidden: For each coordinate, the plateaus on which it was hidden from the gradient.
         iterations: The inner solver's.
         solves: All of them.
         optima: Those that converged with nothing hidden from the gradient.
@@ -55,6 +56,7 @@ class _Tally(NamedTuple):
         flat: Those of the plateaus on which everything was.
     """
 
+    hidden: Any
     iterations: Any = np.int32(0)
     solves: Any = np.int32(0)
     optima: Any = np.int32(0)
@@ -99,24 +101,24 @@ def by_gradients(
     motion = jax.tree.map(jnp.zeros_like, jax.eval_shape(fixed.run, z)[1])
     blank = blank_solution(z, len(fixed.one_sided), motion)
 
+    changes = jax.vmap(lambda inputs: fixed.join(inputs, 0, 0, 0))(noise)
+
     def shortened(result: BoxSolution) -> tuple[Vector, Bool[Array, ""]]:
         return without_pauses(fixed, result.end.z * unit, result.extra)
 
     def solve(search: Multistart) -> RankedResult:
-        guess = z / unit + fixed.join(_amplitude(budget, search) * noise[search.guesses], 0, 0, 0)
+        guess = _next_guess(fixed, z, unit, changes, budget, search)
         guess = jnp.where(search.restarting, shortened(search.best.result)[0] / unit, guess)
         begin = blank._replace(end=blank.end._replace(z=jnp.clip(guess, lower, upper)))
         found = quasi_newton.minimise(bounded, begin, limits, print_progress if progress else None)
-        return _judged(fixed, found, unit, fixed.join(noise[-1], 0, 0, 0))
+        return _judged(fixed, found, unit, changes[-1])
 
     def wants_cut(search: Multistart) -> Bool[Array, ""]:
         best, gained = search.best.result, ~search.restarting | search.improved
         cuts = gained & (best.code == augmented.CONVERGED) & shortened(best)[1]
         return cuts & (search.restarts < _CUTS) & ~_wants_guess(budget, search)
 
-    best = multistart(
-        solve, functools.partial(_wants_guess, budget), wants_cut, _ranked(blank, _Tally())
-    )
+    best = multistart(solve, functools.partial(_wants_guess, budget), wants_cut, _unsolved(blank))
     return _plan(program, best, unit)
 
 
@@ -140,18 +142,19 @@ def by_simplex(
         lambda scaled: run(scaled)[0], run, lower, upper, program.one_sided, cost_size
     )  # type: ignore[arg-type]
     blank = blank_solution(z, len(program.one_sided), run(z / unit)[1])
+    changes = spread * jax.vmap(lambda inputs: program.join(inputs, 0, 0, 0))(noise)
 
     def solve(search: Multistart) -> RankedResult:
-        change = spread * program.join(_amplitude(budget, search) * noise[search.guesses], 0, 0, 0)
-        begin = blank._replace(end=blank.end._replace(z=jnp.clip(z / unit + change, lower, upper)))
+        guess = _next_guess(program, z, unit, changes, budget, search)
+        begin = blank._replace(end=blank.end._replace(z=jnp.clip(guess, lower, upper)))
         found = nelder_mead.minimise(bounded, begin, limits, print_progress if progress else None)
         found = found._replace(extra=run(found.end.z)[1])
-        return _judged(program, found, unit, spread * program.join(noise[-1], 0, 0, 0))
+        return _judged(program, found, unit, changes[-1])
 
     wants_guess = functools.partial(_wants_guess, budget)
     return _plan(
         program,
-        multistart(solve, wants_guess, lambda _: False, _ranked(blank, _Tally()), on_host),
+        multistart(solve, wants_guess, lambda _: False, _unsolved(blank), on_host),
         unit,
     )
 
@@ -169,11 +172,28 @@ def _unscaled(program: ShootingProgram, scaled: Vector, unit: Vector) -> Vector:
     return lax.stop_gradient(exact) + (z - lax.stop_gradient(z))
 
 
-def _amplitude(budget: ShootingBudget, search: Multistart) -> Float[Array, ""]:
-    """No noise for the first guess, and more after each retry that does not get things moving."""
-    in_vain = search.guesses - budget.starts + 1 - search.best.counts.optima
-    doublings = jnp.clip(in_vain, 0, _MOST_DOUBLINGS)
-    return jnp.where(search.guesses == 0, 0, _NOISE * 2.0**doublings)
+@eqx.filter_jit
+def _next_guess(
+    program: ShootingProgram,
+    z: Vector,
+    unit: Vector,
+    changes: Array,
+    budget: ShootingBudget,
+    search: Multistart,
+) -> Vector:
+    """In scaled unknowns: `z`, and then `z` with more noise after each retry that was in vain."""
+    best, tally = search.best.result, search.best.counts
+    doublings = jnp.clip(search.guesses - budget.starts + 1 - tally.optima, 0, _MOST_DOUBLINGS)
+    amplitude = jnp.where(search.guesses == 0, 0, _NOISE * 2.0**doublings)
+    noisy = z / unit + amplitude * changes[search.guesses]
+
+    def sampled() -> Vector:
+        large = jnp.roll(changes, search.guesses, axis=0) * unit
+        found, moves = way_off(program, best.end.z * unit, best.extra, tally.hidden > 0, large)
+        return jnp.where(moves, found / unit, noisy)
+
+    stranded = (tally.plateaus > 1) & (tally.optima == 0) & ~search.restarting
+    return lax.cond(stranded, sampled, lambda: noisy)
 
 
 def _wants_guess(budget: ShootingBudget, search: Multistart) -> Bool[Array, ""]:
@@ -192,10 +212,14 @@ def _judged(
     program: ShootingProgram, result: BoxSolution, unit: Vector, noise: Vector
 ) -> RankedResult:
     """The result of one solve, with whether it lies on a plateau."""
-    some, every = hidden_coordinates(program, result.end.z * unit, result.extra, noise * unit)
-    ok = result.code == augmented.CONVERGED
-    tally = result.iterations, 1, ok & ~some, ok & some, ok & every
+    hidden, every = hidden_coordinates(program, result.end.z * unit, result.extra, noise * unit)
+    ok, some = result.code == augmented.CONVERGED, jnp.any(hidden)
+    tally = ok & hidden, result.iterations, 1, ok & ~some, ok & some, ok & every
     return _ranked(result, _Tally(*map(jnp.int32, tally)))
+
+
+def _unsolved(blank: BoxSolution) -> RankedResult:
+    return _ranked(blank, _Tally(jnp.zeros(blank.extra.q.shape[1], jnp.int32)))
 
 
 def _ranked(result: BoxSolution, tally: _Tally) -> RankedResult:

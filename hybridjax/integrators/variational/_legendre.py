@@ -60,18 +60,30 @@ def stage_terms(
 
 
 def over_stages(
-    function: Callable[[Point], Any], scheme: Scheme, x: Point, h: Array, velocities: Stages
+    function: Callable[[Point], Any],
+    scheme: Scheme,
+    x: Point,
+    h: Array,
+    velocities: Stages,
+    inputs: Array | None = None,
 ) -> Any:
-    """`function` at every stage of the step from `x`, stacked."""
+    """`function` at every stage of the step from `x`, stacked. `inputs` gives each its own `u`."""
     table = tableau_of(scheme, x)
     positions, times = x.q + h * (table.integrals @ velocities), x.t + h * table.nodes
-    return jax.vmap(lambda q, v, t: function(x._replace(q=q, v=v, t=t)))(
-        positions, velocities, times
-    )
+
+    def at(q: Array, v: Array, t: Array, u: Array | None) -> Any:
+        return function(x._replace(q=q, v=v, t=t, u=x.u if u is None else u))
+
+    return jax.vmap(at)(positions, velocities, times, inputs)
 
 
 def legendre_transforms(
-    scheme: Scheme, model: Model, x: Point, h: Float[Array, ""], velocities: Stages
+    scheme: Scheme,
+    model: Model,
+    x: Point,
+    h: Float[Array, ""],
+    velocities: Stages,
+    inputs: Array | None = None,
 ) -> tuple[Stages, Float[Array, " n"]]:
     """The forced discrete Legendre transforms of a step from `x.q`, which ignore `x.v`.
 
@@ -81,7 +93,7 @@ def legendre_transforms(
     """
     table = tableau_of(scheme, x)
     forces, momenta = over_stages(
-        lambda stage: stage_terms(scheme, model, stage, h), scheme, x, h, velocities
+        lambda stage: stage_terms(scheme, model, stage, h), scheme, x, h, velocities, inputs
     )
     start = momenta - h * (table.integrals @ forces)
     return start, table.weights @ (start + h * forces)
