@@ -11,6 +11,7 @@ nav:
   - Models:
       - modelling.md
       - contacts.md
+      - switches.md
       - friction.md
   - Simulation:
       - methods.md

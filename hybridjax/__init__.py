@@ -21,6 +21,7 @@ from .mechanics._system import Contact as Contact
 from .mechanics._system import Friction as Friction
 from .mechanics._system import System as System
 from .mechanics._system import Transition as Transition
+from .numerics._interpreter import unlocated as unlocated
 from .orbits._orbit import Orbit as Orbit
 from .orbits._orbit import OrbitStatus as OrbitStatus
 from .orbits.continuation._branch import Bifurcation as Bifurcation

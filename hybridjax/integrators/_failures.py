@@ -24,6 +24,7 @@ NAMES = (
     "contact_failure",
     "inconsistent_state",
     "invalid_input",
+    "sliding",
 )
 CODE = {name: code for code, name in enumerate(NAMES)}
 

@@ -22,7 +22,7 @@ _SLOWEST = 16
 
 
 class Guards(NamedTuple):
-    """All guards at one point: the transitions' first, then the integrator's own.
+    """All guards at one point: those of the transitions and switches, then the integrator's own.
 
     Attributes:
         value: Each falls through zero at its event.

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -148,7 +148,13 @@ class AbstractIntegrator(eqx.Module):
 
     The `model` that a method is given has the functions `lagrangian(x)`, `force(x)`,
     `constraints(x)`, `gaps(x)` and `guards(x)`. A method's own fields must be arrays or static.
+
+    Attributes:
+        steps_over_sliding: Whether the steps follow a motion that slides along a switch, by
+            crossing it back and forth. Otherwise such a motion ends the run.
     """
+
+    steps_over_sliding: ClassVar[bool] = False
 
     def check(self, layout: Layout) -> None:
         """Raise a `ValueError` for a model that the method cannot simulate."""
@@ -197,7 +203,7 @@ class AbstractIntegrator(eqx.Module):
         return model.guards(state.x)
 
     def guard_counts(self, model: Model) -> tuple[int, int]:
-        """How many guards follow those of the transitions, of two kinds.
+        """How many guards follow those of `model.guards`, of two kinds.
 
         The first kind belongs to contacts: it must never be negative, and its zero is a jump. The
         zero of the second kind only ends the step.

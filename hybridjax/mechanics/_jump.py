@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._linear import solve
+from ._crossing import across_switches
 from ._dynamics import impact_law
 from ._model import Model
 from ._state import Point
@@ -38,12 +39,25 @@ def jump_map(
     return x._replace(q=x.q + dq, v=x.v + dv), impulses
 
 
-def apply_reset(model: Model, x: Point, transition: Int[Array, ""]) -> Point:
-    """The point after the reset of the transition with that number, if there is one."""
-    if not model.resets:
-        return x
-    index = jnp.where((transition >= 0) & (transition < len(model.resets)), transition + 1, 0)
-    return lax.switch(index, [lambda x: x, *(lambda x, f=f: f(x) for f in model.resets)], x)
+@jax.jit
+def apply_reset(model: Model, x: Point, guard: Int[Array, ""]) -> Point:
+    """The point after the reset or the switch of the guard with that number, if it has one."""
+    after = x
+    if model.resets:
+        index = jnp.where((guard >= 0) & (guard < len(model.resets)), guard + 1, 0)
+        after = lax.switch(index, [lambda x: x, *(lambda x, f=f: f(x) for f in model.resets)], x)
+    if model.switches is None:
+        return after
+    applies = (guard >= 0) & (guard < model.crossings)
+    return lax.cond(applies, lambda: across_switches(model, x, after, guard), lambda: after)
+
+
+def meets_kink(
+    model: Model, guard: Array, closed: Array, speed: Array, still: Array
+) -> Bool[Array, " gaps"]:
+    """The closed contacts that a switch has turned against their surface, which they strike."""
+    is_switch = (guard >= len(model.resets)) & (guard < model.crossings)
+    return is_switch & closed & (speed < -still)
 
 
 @jax.jit

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..numerics._roots import with_finite_slopes
 from ..numerics._traced import Traced
 from ._checks import has_friction, naming_contacts, per_gap, shaped, vector, within_bounds
 from ._friction import Coulomb
@@ -31,9 +32,10 @@ class Model(eqx.Module):
         gaps: All gaps, in one vector.
         restitution: One coefficient for each gap.
         friction: The slips, loads and coefficients of friction.
-        guards: The transitions' guards, a vector.
+        guards: The transitions' guards, then the switches' margins, in one vector.
         allowed: The transitions' `when`, a vector of booleans.
         resets: For each transition, the `Point` after it.
+        switches: The `Switches`, if `with_switches` has located any.
     """
 
     lagrangian: Traced
@@ -45,6 +47,7 @@ class Model(eqx.Module):
     guards: Traced
     allowed: Traced
     resets: tuple[Traced, ...]
+    switches: Any
     layout: Layout = eqx.field(static=True)
 
     def __init__(self, system: System, like: Point, feedback: Feedback | None = None) -> None:
@@ -90,8 +93,9 @@ class Model(eqx.Module):
         def reset(name: str) -> Traced:
             return of_point(lambda x: _reset(name, transitions[name], layout.state(x), x))
 
-        self.lagrangian = traced(lagrangian)
-        self.force = of_point(force)
+        moving, self.switches = moving_leaves(like), None
+        self.lagrangian = with_finite_slopes(traced(lagrangian), like, moving, is_potential=True)
+        self.force = with_finite_slopes(of_point(force), like, moving, is_potential=False)
         self.constraints = traced(lambda s: _join([system.constraints(s)], dtype))
         self.gaps = traced(gaps)
         with naming_contacts(system):
@@ -111,6 +115,11 @@ class Model(eqx.Module):
                 )
 
     @property
+    def crossings(self) -> int:
+        """The length of `guards`."""
+        return len(self.resets) + (0 if self.switches is None else 2 * self.switches.count)
+
+    @property
     def is_quadratic(self) -> bool:
         """Whether the mass matrix is known not to depend on the velocities."""
         return self.lagrangian.degree(Point._fields.index("v")) <= 2
@@ -119,6 +128,11 @@ class Model(eqx.Module):
 def reads(function: Traced, field: str) -> bool:
     """Whether a function of a `Point` depends on a field (any but `memory`)."""
     return function.degree(Point._fields.index(field)) > 0
+
+
+def moving_leaves(x: Point) -> list[bool]:
+    """For each leaf, whether it changes during a step: those of `q`, `v` and `t` do."""
+    return [i < 3 for i in range(len(jax.tree.leaves(x)))]
 
 
 def layout_of(system: System, q: Float[Array, " n"], memory: PyTree) -> Layout:

@@ -104,7 +104,10 @@ def _vector(name: str, value: Any, dtype: Any) -> Array:
 
 
 class Point(NamedTuple):
-    """A `State` with the contacts' flags in one vector, and the input `u` that is being held."""
+    """A `State` with the contacts' flags in one vector, and the input `u` that is being held.
+
+    If the model's switches are located, `pieces` has the piece that each is in, or `FREE`.
+    """
 
     q: Float[Array, " n"]
     v: Float[Array, " n"]
@@ -113,6 +116,11 @@ class Point(NamedTuple):
     closed: Bool[Array, " contacts"]
     u: Float[Array, "*inputs"]
     memory: PyTree
+    pieces: Any = None
+
+
+FREE = -(2**31)
+"""In place of a piece: the switch is evaluated as it was written."""
 
 
 class _KeyData(eqx.Module):

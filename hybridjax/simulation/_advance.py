@@ -16,6 +16,7 @@ from ..integrators._step import complete_step
 from ..numerics._table import get, select
 from ._log import Tally
 from ._search import MOST_TRIALS, Roles, Search
+from ._sliding import MOST_CROSSINGS, Chatter, released, slides_between_modes
 from ._tape import NO_GUARD, TO_GRID, TO_INPUT, StepEntry
 from ._task import Task
 
@@ -47,6 +48,7 @@ class LoopState(NamedTuple):
         search: What is known of the events in this step.
         counters: How far the run is.
         tally: The events so far.
+        chatter: The switches so far, if the model has any.
         guard: The guard whose jump is due, `START` or `NO_GUARD`.
         residue: How far from zero that guard may still be.
         code: A failure, or zero.
@@ -57,6 +59,7 @@ class LoopState(NamedTuple):
     search: Search
     counters: Counters
     tally: Tally
+    chatter: Chatter | None
     guard: Int[Array, ""]
     residue: Float[Array, ""]
     code: Int[Array, ""]
@@ -71,10 +74,16 @@ class LoopState(NamedTuple):
             search=Search.begin(Roles.of(task), dtype),
             counters=Counters(zero, begun, zero, zero, zero),
             tally=Tally.begin(task),
+            chatter=None if task.model.switches is None else Chatter.begin(x.t),
             guard=jnp.int32(START),
             residue=jnp.zeros((), dtype),
             code=task.code,
         )
+
+    def is_spent(self, task: Task) -> Bool[Array, ""]:
+        """Whether the run has taken too many steps. A switch has a jump and two steps for free."""
+        free = 0 if self.chatter is None else 3 * self.chatter.total
+        return self.counters.entries - free >= task.most_entries
 
     def is_running(self, task: Task) -> Bool[Array, ""]:
         """Whether the run has neither failed, stopped, nor reached its end."""
@@ -103,12 +112,12 @@ def try_step(
     hits = verdict.hits & sound & (count.grid > 0)
     guard = jnp.argmax(jnp.append(hits, True)).astype(jnp.int32)
     fired = jnp.arange(hits.size, dtype=jnp.int32) == guard
-    jumps = jnp.any(fired & (roles.transitions | roles.contacts))
+    jumps = jnp.any(fired & (roles.transitions | roles.binding))
     code = first_failure(
         step.code,
         zeno=sound & verdict.lost_bounce,
-        max_events=jumps & loop.tally.is_full(task),
-        step_too_long=(count.entries >= task.most_entries) | (search.trials > MOST_TRIALS),
+        max_events=jnp.any(fired & (roles.transitions | roles.contacts)) & loop.tally.is_full(task),
+        step_too_long=loop.is_spent(task) | (search.trials > MOST_TRIALS),
     )
     keeps = sound & (code == 0) & verdict.clear & (jnp.any(hits) | is_whole)
     if speculative:
@@ -121,6 +130,9 @@ def try_step(
     # After an event on a grid point, the row is saved by a further step of length zero.
     on_grid, begins = arrives & ~to_input & ~fires, arrives & to_input
     end = _with_input(task, step.state, count.inputs, begins)
+    if loop.chatter is not None and task.method.steps_over_sliding:
+        sliding = loop.chatter.is_sliding(task.model)
+        end = end._replace(x=released(task.model, end.x, guard, sliding))
     search = search.after_firing(roles, fired, hits, step.guards)
     search = search._replace(stale=(count.grid == 0) | (keeps & (fires | step.stale)))
     # A rejected step begins again from its start, where the guards may have been forgotten.
@@ -138,6 +150,7 @@ def try_step(
             entries=count.entries + keeps,
         ),
         tally=loop.tally,
+        chatter=loop.chatter,
         guard=jnp.where(keeps & jumps, guard, NO_GUARD),
         residue=jnp.sum(jnp.where(fired, jnp.abs(step.guards.value) + step.guards.tolerance, 0)),
         code=code,
@@ -160,20 +173,37 @@ def take_jump(task: Task, loop: LoopState) -> tuple[LoopState, PyTree, Bool[Arra
     """Resolve the event that is due. Also returns the jump's record, and the events to log."""
     trigger = Trigger(loop.guard, loop.residue, task.declared, task.time_scale(loop.solver))
     jump = task.method.jump(task.model, loop.state, loop.solver, trigger)
-    code = first_failure(jump.code, step_too_long=loop.counters.entries >= task.most_entries)
+    code = first_failure(jump.code, step_too_long=loop.is_spent(task))
     transitions = jnp.arange(len(task.model.layout.transitions), dtype=jnp.int32) == loop.guard
     fired = jnp.concatenate([transitions, jump.contact_events]) & (code == 0)
     tally, failure = loop.tally.after(task, loop.state.x.t, trigger.dt, fired)
+    chatter, slides = _sliding(task, loop, jump.state, jnp.any(fired), trigger.dt)
     after = loop._replace(
         state=jump.state,
         solver=jump.solver,
         search=loop.search.after_jump(loop.guard == START),
         counters=loop.counters._replace(entries=loop.counters.entries + 1),
         tally=tally,
+        chatter=chatter,
         guard=jnp.int32(NO_GUARD),
-        code=failure,
+        code=first_failure(failure, sliding=slides & ~tally.stopped),
     )
     return select(code == 0, after, loop._replace(code=code)), jump.record, fired
+
+
+def _sliding(
+    task: Task, loop: LoopState, after: MethodState, logs: Array, dt: Array
+) -> tuple[Chatter | None, Bool[Array, ""]]:
+    """The chatter after a jump, and whether the run must stop because the motion would slide."""
+    model, guard, chatter = task.model, loop.guard, loop.chatter
+    slides = slides_between_modes(model, loop.state.x, after.x, dt)
+    slides &= (guard >= 0) & (guard < len(model.resets))
+    if chatter is not None:
+        is_switch = (guard >= len(model.resets)) & (guard < model.crossings)
+        chatter = chatter.after(is_switch, logs, after.x.t, dt)
+        slides |= chatter.is_sliding(model) & (not task.method.steps_over_sliding)
+        slides |= chatter.total > MOST_CROSSINGS + task.steps
+    return chatter, slides
 
 
 def _next_span(task: Task, loop: LoopState, speculative: bool) -> tuple[Span, Array, Array]:

@@ -16,9 +16,9 @@ def resolution(dt: Array) -> Float[Array, ""]:
     return 8 * jnp.finfo(dt.dtype).eps * dt
 
 
-def crossed(end: Probe, armed: Array, contacts: Any, tolerance: Array) -> Bool[Array, " guards"]:
+def crossed(end: Probe, armed: Array, binding: Any, tolerance: Array) -> Bool[Array, " guards"]:
     """The guards that are past their event."""
-    return (armed | contacts) & (end.value < _level(armed, tolerance) - tolerance)
+    return (armed | binding) & (end.value < _level(armed, tolerance) - tolerance)
 
 
 def may_cross(first: Probe, last: Probe, armed: Array, tolerance: Array) -> Bool[Array, " guards"]:
@@ -43,7 +43,7 @@ def next_length(
     first: Probe,
     last: Probe,
     armed: Array,
-    contacts: Any,
+    binding: Any,
     tolerance: Array,
     trials: Array,
     dt: Array,
@@ -56,7 +56,7 @@ def next_length(
         first.value - level, last.value - level, width * first.rate, width * last.rate
     )
     useful = (root > 0) & (root < 1) & ((trials < _INTERPOLATIONS) | (trials % 2 == 0))
-    root = jnp.where(crossed(last, armed, contacts, tolerance), jnp.where(useful, root, 0.5), 1)
+    root = jnp.where(crossed(last, armed, binding, tolerance), jnp.where(useful, root, 0.5), 1)
     fraction = jnp.min(jnp.where(may_cross(first, last, armed, tolerance), turn, root))
     least = resolution(dt) / 4
     inside = jnp.clip(first.h + fraction * width, first.h + least, last.h - least)

@@ -2,7 +2,7 @@
 
 A guard is *armed* once it has been clearly positive, and only then can it fall through zero. It
 stays armed until it fires or a jump carries it away, so each crossing fires exactly once. A
-contact must hold even when it is not armed, so it also fires on sinking just below zero.
+contact or a switch must hold even when it is not armed, so it also fires on sinking below zero.
 """
 
 from typing import NamedTuple
@@ -25,18 +25,29 @@ tolerance. That covers the projection onto contacts that close at the same insta
 
 
 class Roles(NamedTuple):
-    """Masks of the transitions' guards and of the contacts'. Any others only end the step."""
+    """Masks of the guards of each kind. Any others only end the step."""
 
     transitions: Bool[np.ndarray, " guards"]
+    switches: Bool[np.ndarray, " guards"]
     contacts: Bool[np.ndarray, " guards"]
 
     @classmethod
     def of(cls, task: Task) -> "Roles":
         """The roles of a task's guards."""
-        kinds = np.repeat(
-            [0, 1, 2], [len(task.model.resets), *task.method.guard_counts(task.model)]
-        )
-        return cls(kinds == 0, kinds == 1)
+        model, transitions = task.model, len(task.model.resets)
+        counts = transitions, model.crossings - transitions, *task.method.guard_counts(model)
+        kinds = np.repeat(np.arange(4), counts)
+        return cls(kinds == 0, kinds == 1, kinds == 2)
+
+    @property
+    def binding(self) -> Bool[np.ndarray, " guards"]:
+        """Those that must not be negative, armed or not."""
+        return self.switches | self.contacts
+
+    @property
+    def of_model(self) -> Bool[np.ndarray, " guards"]:
+        """Those that are functions of the point alone, whatever the contacts do."""
+        return self.transitions | self.switches
 
 
 class Verdict(NamedTuple):
@@ -67,8 +78,8 @@ class Search(NamedTuple):
         stale: Whether the guards have yet to be read at the step's start, by a step of length zero.
         armed: The guards that are armed at `safe`.
         rising: The transitions that a jump left at zero and rising, until they are armed.
-        floor: What each transition must exceed to be armed again. It is set when it fires, as its
-            tolerance may be smaller afterwards.
+        floor: The least tolerance of each transition and switch. It is set when they fire, as
+            their own may be smaller afterwards than what is left of their value.
     """
 
     safe: Probe
@@ -102,7 +113,9 @@ class Search(NamedTuple):
     ) -> tuple["Search", Verdict]:
         """Take in the guards after a partial step. `allowed` is each transition's `when`."""
         allowed = jnp.concatenate([allowed, np.ones(np.sum(~roles.transitions), bool)])
-        positive = guards.is_positive & (~roles.transitions | (guards.value > self.floor))
+        floor = jnp.where(roles.switches | (roles.transitions & ~self.armed), self.floor, 0)
+        guards = guards._replace(tolerance=jnp.maximum(guards.tolerance, floor))
+        positive = guards.is_positive
         search = select(self.stale, self._restarted(roles, guards, positive), self)
         clear, hits, sunk = search._judge(roles, h, guards, dt)
         falling = guards.rate < -guards.rate_tolerance
@@ -122,9 +135,16 @@ class Search(NamedTuple):
     def after_firing(self, roles: Roles, fired: Array, hits: Array, guards: Guards) -> "Search":
         """With the guard that `fired` disarmed, if any did. The other `hits` fire next."""
         # A jump may change what a contact's guard measures.
-        jumps = jnp.any(fired & (roles.transitions | roles.contacts))
-        armed = (hits | (self.armed & (roles.transitions | ~jumps))) & ~fired
-        floor = jnp.where(fired & roles.transitions, CLEARLY * guards.tolerance, self.floor)
+        jumps = jnp.any(fired & (roles.transitions | roles.binding))
+        armed = (hits | (self.armed & (roles.of_model | ~jumps))) & ~fired
+        floor = jnp.where(fired & roles.transitions, guards.tolerance, self.floor)
+        if roles.switches.any():
+            # A switch leaves one piece by one end, and is then at the other end of the next.
+            first, stop = np.flatnonzero(roles.switches)[[0, -1]] + [0, 1]
+            ends = jnp.where(hits, CLEARLY * guards.tolerance, 0)[first:stop].reshape(2, -1)
+            both = jnp.tile(jnp.max(ends, axis=0), 2)
+            both = jnp.pad(both, (int(first), int(len(floor) - stop)))
+            floor = jnp.where(both > 0, both, floor)
         return self._replace(armed=armed, floor=floor)
 
     def after_jump(self, starting: Bool[Array, ""]) -> "Search":
@@ -137,21 +157,21 @@ class Search(NamedTuple):
         """At the start of a step, where a jump may have changed the guards."""
         slack = float(jnp.finfo(self.h.dtype).eps) ** _UNMOVED * guards.tolerance
         unmoved = jnp.abs(guards.value - self.safe.value) <= slack
-        armed = self.armed & jnp.where(roles.transitions, unmoved, ~guards.is_negative)
+        armed = self.armed & jnp.where(roles.of_model, unmoved, ~guards.is_negative)
         here = Probe(jnp.zeros_like(self.h), guards.value, guards.rate)
         return self._replace(safe=here, bracketed=jnp.array(False), armed=armed | positive)
 
     def _judge(self, roles: Roles, h: Array, guards: Guards, dt: Array) -> tuple[Array, ...]:
         """Whether a partial step is clear, its hits, and the gaps that are sunk but opening."""
         value, rate, tolerance = guards[:3]
-        probe, armed, contacts = Probe(h, value, rate), self.armed, roles.contacts
-        below = contacts & ~armed & (value < -tolerance)
+        probe, armed, binding = Probe(h, value, rate), self.armed, roles.binding
+        below = binding & ~armed & (value < -tolerance)
         sunk = below & guards.is_gap & (rate > 0)
-        past = crossed(probe, armed, contacts, tolerance) & ~sunk
+        past = crossed(probe, armed, binding, tolerance) & ~sunk
         narrow = h - self.safe.h <= resolution(dt)
         clear = narrow | ~jnp.any(past | may_cross(self.safe, probe, armed, tolerance))
         at_zero = (rate < -guards.rate_tolerance) & (jnp.abs(value) <= tolerance)
-        hits = past | (below & ~sunk) | ((armed | contacts) & at_zero)
+        hits = past | (below & ~sunk) | ((armed | binding) & at_zero)
         return clear, hits & clear, sunk
 
     def _narrowed(
@@ -164,7 +184,7 @@ class Search(NamedTuple):
         if armed.size:
             h = lax.cond(
                 bracketed,
-                lambda: next_length(safe, unsafe, armed, roles.contacts, tolerance, trials, dt),
+                lambda: next_length(safe, unsafe, armed, roles.binding, tolerance, trials, dt),
                 lambda: jnp.full_like(self.h, jnp.inf),
             )
         return Search(safe, unsafe, bracketed, h, trials, self.stale, armed, *self[-2:])

@@ -23,6 +23,7 @@ from ..mechanics._layout import Layout
 from ..mechanics._model import Feedback, Model, layout_of, point_of
 from ..mechanics._snapshot import snapshot
 from ..mechanics._state import State, canonical, in_precision
+from ..mechanics._switches import with_switches
 from ..mechanics._system import Contact, System, with_parameters
 from ..numerics._precision import warn_of_default_precision
 from ._assemble import assemble
@@ -228,7 +229,7 @@ def _simulate(
     t1, dt, save_at, rtol, atol = numbers
     hold = in_precision(control, t1.dtype) if isinstance(control, Hold) else None
     x = point_of(start, declared == 1, None if hold is None else hold(start))
-    model = Model(system, x, control if hold is None else None)
+    model, x = with_switches(Model(system, x, control if hold is None else None), x)
     dt = (t1 - x.t) / settings.steps if dt is None else dt
     rounding = 8 * jnp.finfo(t1.dtype).eps * (jnp.abs(t1) + jnp.abs(x.t))
     valid = (t1 >= x.t - rounding) & (t1 - x.t <= (settings.steps + 0.02) * dt + rounding)

@@ -52,6 +52,11 @@ class Status(eqx.Enumeration):
         "A traced value is out of range. Keep restitution in [0, 1], friction non-negative, t1 "
         "after the start and Hold's times increasing; with dt, a traced start time must be >= 0."
     )
+    sliding = (
+        "The motion would slide along a switch (a sign, where or the like) or between two modes: "
+        "both sides push it back. Write dry friction as a Friction and a corner as two contacts, "
+        "smooth the switch (tanh for sign), or add a mode that slides."
+    )
 
 
 class SimulationError(RuntimeError):

@@ -51,7 +51,7 @@ def read_guards(
         ),
         slips,
     )
-    without_rate = jnp.concatenate([jnp.zeros(len(model.resets), bool), touching, watched])
+    without_rate = jnp.concatenate([jnp.zeros(model.crossings, bool), touching, watched])
     guards = _with_slopes(guards, without_rate, span)
     # Forces jump in a jam, and a jump across zero says nothing about its own time.
     is_smooth = jnp.abs(guards.value) <= CLEARLY * guards.tolerance

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ...mechanics._jump import apply_reset, coupled, onto_surfaces
+from ...mechanics._jump import apply_reset, coupled, meets_kink, onto_surfaces
 from ...mechanics._model import Model
 from ...mechanics._scales import AS_TYPED, SIMULTANEOUS, scales_at
 from ...mechanics._sites import Scalar, impact_cones, is_spatial, site_dynamics, site_speeds
@@ -28,8 +28,8 @@ def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) 
     """Resolve the event of a transition's or a gap's guard, or the start."""
     (guard, _, declared, dt), first = trigger, model.layout.constraints
     eps, starting = float(jnp.finfo(dt.dtype).eps), guard == START
-    own = jnp.arange(model.layout.gaps, dtype=jnp.int32) == guard - len(model.resets)
-    replaced = guard < len(model.resets)
+    own = jnp.arange(model.layout.gaps, dtype=jnp.int32) == guard - model.crossings
+    replaced = guard < model.crossings
     x = apply_reset(model, before.x, guard)
     geometry = geometry_at(model, x)
     scales = scales_at(model, x, geometry, dt)
@@ -41,8 +41,11 @@ def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) 
     touching |= own | (before.touching & ~replaced)
     still = jnp.where(starting & lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * v_scale
     # A strike that this event's own contact cannot feel keeps its own time: it fires next.
-    involved = coupled(model, geometry, own & ~before.touching, touching & (speed <= still))
-    struck = involved & ~before.x.closed & (speed < -still)
+    kinked = meets_kink(model, guard, before.touching & touching, speed, still)
+    involved = coupled(
+        model, geometry, kinked | (own & ~before.touching), touching & (speed <= still)
+    )
+    struck = involved & (kinked | ~before.x.closed) & (speed < -still)
     involved |= touching & before.x.closed & (speed <= still)
     collides = jnp.any(involved & (speed < -still))
     choices = no_choices(model, before)._replace(involved=involved & collides, struck=struck)

@@ -1,5 +1,7 @@
 """`Moreau`: the parts of this folder behind the integrator's interface."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -24,6 +26,8 @@ class Moreau(AbstractIntegrator):
 
     Forces are explicit, so the step must resolve the fastest vibration (ω dt < 2) and damping.
     """
+
+    steps_over_sliding: ClassVar[bool] = True
 
     def check(self, layout: Layout) -> None:
         """Every model will do."""

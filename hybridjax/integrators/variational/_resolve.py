@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._dynamics import momentum
-from ...mechanics._jump import apply_reset, coupled
+from ...mechanics._jump import apply_reset, coupled, meets_kink
 from ...mechanics._model import Model
 from ...mechanics._scales import AS_TYPED, SIMULTANEOUS, Scales, as_force, scales_at
 from ...mechanics._surfaces import Geometry, geometry_at
@@ -68,7 +68,7 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     could_open = jnp.where(now.starting, (trigger.declared == 1) & stopped, was_closed)
     events = jnp.concatenate([strikes, rest.closed & ~was_closed, could_open & ~rest.closed])
     dependent = ~impulses.basis & jnp.any(geometry.rows != 0, axis=1)
-    given = trigger.guard < len(model.resets)
+    given = trigger.guard < model.crossings
     code = first_failure(
         check_point(model, state.x, geometry, scales, now.starting, given),
         inconsistent_state=jnp.any(dependent[:first]),
@@ -96,11 +96,16 @@ def _situation(model: Model, before: VariationalState, trigger: Trigger) -> _Sit
     scales = scales_at(model, state.x, geometry, trigger.dt)
     gap, size, speed = (x[layout.constraints :] for x in (geometry.value, *scales[:2]))
     starting = trigger.guard == START
-    own = jnp.arange(layout.gaps, dtype=jnp.int32) == trigger.guard - len(model.resets)
+    own = jnp.arange(layout.gaps, dtype=jnp.int32) == trigger.guard - model.crossings
     lenient = state.active | (starting & (trigger.declared != 0))
     touching = gap <= jnp.where(lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * size
     touching = jnp.where(own & ~state.active, ~state.resting | (gap <= 0), touching)
     still = jnp.where(starting & lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * speed
+    if model.switches is not None:
+        speed = geometry.speed[layout.constraints :]
+        kinked = meets_kink(model, trigger.guard, state.resting & touching, speed, still)
+        state = state._replace(resting=state.resting & ~kinked, active=state.active & ~kinked)
+        own |= kinked
     return _Situation(state, geometry, scales, starting, own, touching, still)
 
 

@@ -62,7 +62,7 @@ def take_step(
         guards=guards,
         rejected=flaw,
         # A new input changes the contact forces, and the rates of guards on velocities.
-        stale=span.new_input & (jnp.any(state.resting) | bool(model.resets)),
+        stale=span.new_input & (jnp.any(state.resting) | (model.crossings > 0)),
         code=jnp.where(h <= _SHORTEST * dt, flaw, 0),
     )
 

@@ -1,0 +1,57 @@
+"""How a jump changes the pieces that a model's switches are in."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from ..numerics._linear import solve
+from ..numerics._rounding import magnitude
+from ._dynamics import mass_matrix, momentum
+from ._model import Model
+from ._state import FREE, Point
+
+_ROUNDINGS = 64
+"""Two ways of writing one switch have zeros within so many roundings of each other."""
+
+
+def across_switches(model: Model, before: Point, x: Point, guard: Int[Array, ""]) -> Point:
+    """`x`, which a reset may have made of `before`, in the pieces after the event of that guard."""
+    switches = model.switches
+    fixed, old, new = lax.stop_gradient((switches, before, x))
+    margins = fixed.margins(old)
+    fired = jnp.arange(margins.size, dtype=jnp.int32) == guard - len(model.resets)
+    down, up = jnp.split(_coinciding(fixed, old, margins, fired), 2)
+    crossing, k = (down | up) & (old.pieces != FREE), old.pieces
+
+    # An argument that has jumped may be several pieces away.
+    found = fixed.pieces(new._replace(pieces=jnp.where(crossing, FREE, k)))
+    k = jnp.where(crossing, jnp.where(up, jnp.maximum(found, k + 1), jnp.minimum(found, k - 1)), k)
+    # The switches whose arguments the reset or the crossing has moved find their pieces anew.
+    moved = jnp.any((fixed.margins(new._replace(pieces=k)) != margins).reshape(2, -1), axis=0)
+    found = fixed.pieces(new._replace(pieces=jnp.where(moved & ~crossing, FREE, k)))
+    after = x._replace(pieces=jnp.where(old.pieces == FREE, FREE, found))
+    if not switches.in_lagrangian:
+        return after
+    # Where the mass jumps, the momentum does not.
+    change = solve(mass_matrix(model, after), momentum(model, x) - momentum(model, after))
+    return after._replace(v=x.v + jnp.where(jnp.any(crossing), change, 0))
+
+
+def _coinciding(switches: Any, x: Point, margins: Array, fired: Array) -> Bool[Array, " margins"]:
+    """The margin that `fired`, and those with the same zeros, as `x % 1` and `floor(x)`.
+
+    Taken one by one, they would pass through a model that was never written. Switches that only
+    happen to coincide are not among them, and keep their own times in derivatives.
+    """
+    slopes = jax.jacfwd(lambda z: switches.margins(x._replace(q=z[0], v=z[1], t=z[2])))(x[:3])
+    gradients = jnp.column_stack(slopes)
+    lengths = jnp.sqrt(jnp.sum(gradients**2, axis=1))
+    lengths, eps = jnp.where(lengths > 0, lengths, 1), float(jnp.finfo(margins.dtype).eps)
+    normals, distances = gradients / lengths[:, None], margins / lengths
+    parallel = normals @ jnp.sum(jnp.where(fired[:, None], normals, 0), axis=0) > 1 - eps**0.5
+    rounding = _ROUNDINGS * eps * magnitude(switches.margins, x) / lengths
+    reach = 2 * jnp.sum(jnp.where(fired, jnp.maximum(distances, 0) + rounding, 0))
+    return fired | (parallel & (distances <= reach + rounding))

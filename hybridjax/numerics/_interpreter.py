@@ -1,0 +1,104 @@
+"""Runs a traced function with other rules for some of its operations."""
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jaxtyping import Array, PyTree
+
+from ._traced import Traced, literal_value
+
+Rule = Callable[[JaxprEqn, list[Any], list[bool]], tuple[Array, bool] | None]
+"""From an operation, its operands and which of them move, its result and whether that moves.
+`None` leaves the operation as it is."""
+
+_CALLS = ("jit", "closed_call", "remat2", "checkpoint")
+
+
+def unlocated(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, but `simulate` steps across its `where`, `abs`, `clip` and the like.
+
+    Use it where locating them would cost more than it gains, as for a finely sampled table. The
+    order and the derivative then lose what those switches contribute. It works on a control, as a
+    decorator of a model's method, or on any function of arrays that those call.
+    """
+
+    @functools.wraps(function, updated=())
+    def call(*args: Any, **keywords: Any) -> Any:
+        def hybridjax_unlocated() -> Any:
+            return function(*args, **keywords)
+
+        return jax.jit(hybridjax_unlocated)()
+
+    return call
+
+
+def name_of(equation: JaxprEqn) -> str:
+    """That of its primitive, or of the function that it calls."""
+    name = equation.primitive.name
+    if name == "custom_jvp_call" and len(body := _body(equation).eqns) == 1:
+        return name_of(body[0])
+    return equation.params["name"] if name == "jit" else name
+
+
+def contains(jaxpr: Any, names: Collection[str]) -> bool:
+    """Whether any operation, at any depth, has one of the names."""
+    return any(
+        name_of(equation) in names
+        or any(contains(inner, names) for inner in jaxprs_in_params(equation.params))
+        for equation in jaxpr.eqns
+    )
+
+
+def interpret(
+    function: Traced, arg: PyTree, moving: Sequence[bool], rule: Rule, opaque: Collection[str] = ()
+) -> PyTree:
+    """`function(arg)`, with `rule` tried on each operation that depends on the `moving` leaves.
+
+    A value moves if it is real and depends on those. Calls are entered unless their name is
+    `opaque`; loops, branches and functions with a derivative of their own are not.
+    """
+
+    def run(jaxpr: Any, inputs: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+        def look_up(atom: Any) -> tuple[Any, bool]:
+            return (literal_value(atom), False) if isinstance(atom, Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            results = apply(equation, [look_up(atom) for atom in equation.invars])
+            known.update(zip(equation.outvars, results, strict=True))
+        return [look_up(atom) for atom in jaxpr.outvars]
+
+    def apply(equation: JaxprEqn, operands: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+        values, moves = [x for x, _ in operands], [flag for _, flag in operands]
+        if any(moves) and name_of(equation) not in opaque:
+            if (result := rule(equation, values, moves)) is not None:
+                return [result]
+            if equation.primitive.name in _CALLS:
+                constants = getattr(equation.params.get("jaxpr"), "consts", ())
+                return run(_body(equation), [*((x, False) for x in constants), *operands])
+        return [(x, any(moves) and _is_real(x)) for x in evaluate(equation, values)]
+
+    inputs = [(x, False) for x in function.constants]
+    results = run(function.jaxpr, [*inputs, *zip(jax.tree.leaves(arg), moving, strict=True)])
+    return jax.tree.unflatten(function.structure, [jnp.asarray(x) for x, _ in results])
+
+
+def evaluate(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """The results of an operation as it was written."""
+    settings: Any = equation.primitive.get_bind_params(equation.params)
+    results = equation.primitive.bind(*operands, **settings)
+    return list(results) if equation.primitive.multiple_results else [results]
+
+
+def _body(equation: JaxprEqn) -> Any:
+    inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    return getattr(inner, "jaxpr", inner)
+
+
+def _is_real(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.floating)

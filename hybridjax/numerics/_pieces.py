@@ -1,0 +1,185 @@
+"""The operations that are smooth only in pieces: comparisons, `abs`, `max`, `floor`, `interp`...
+
+Each is described by an argument, whose axis is cut into numbered pieces. The formula of a piece
+goes on smoothly beyond its ends.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, Float, Int
+
+from ._interpreter import contains, evaluate, name_of
+
+
+class Pieces(NamedTuple):
+    """One such operation, entry by entry.
+
+    Attributes:
+        argument: What decides the piece.
+        current: The number of the piece that it is in. Numbers grow with the argument.
+        bounds: The lower and upper ends of a piece, which may be infinite.
+        formula: The operation's result in a piece.
+        is_constant: Whether that is the same throughout a piece.
+    """
+
+    argument: Float[Array, "..."]
+    current: Int[Array, "..."]
+    bounds: Callable[[Array], tuple[Any, Any]]
+    formula: Callable[[Array], Array]
+    is_constant: bool = False
+
+
+def pieces_of(equation: JaxprEqn, operands: list[Any], moves: list[bool]) -> Pieces | None:
+    """The pieces of an operation, or `None` if it is not of this kind."""
+    describe = _RULES.get(name_of(equation))
+    # A function of the user's may share its name with one of JAX's.
+    source = equation.params["jaxpr"].jaxpr.debug_info if equation.primitive.name == "jit" else None
+    if describe is None or (source and "/jax/" not in source.func_src_info.replace("\\", "/")):
+        return None
+    return describe(equation, [jnp.asarray(x) for x in operands], moves)
+
+
+def _two_sides(argument: Array, above: Array, formula: Callable, is_constant: bool) -> Pieces:
+    def bounds(k: Array) -> tuple[Array, Array]:
+        return jnp.where(k > 0, 0.0, -jnp.inf), jnp.where(k > 0, jnp.inf, 0.0)
+
+    return Pieces(argument, above.astype(jnp.int32), bounds, lambda k: formula(k > 0), is_constant)
+
+
+def _comparison(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
+    (a, b), (holds,) = operands, evaluate(equation, operands)
+    return _two_sides(
+        a - b if name_of(equation) in ("gt", "ge") else b - a, holds, lambda k: k, True
+    )
+
+
+def _extreme(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
+    name = name_of(equation)
+    a, b = {"abs": (operands[0], -operands[0]), "relu": (operands[0], 0)}.get(name, operands)
+    excess = b - a if name == "min" else a - b
+
+    def formula(first: Array) -> Array:
+        return jnp.where(jnp.isnan(a) | jnp.isnan(b), jnp.nan, jnp.where(first, a, b))
+
+    return _two_sides(excess, excess >= 0, formula, False)
+
+
+def _sign(_: JaxprEqn, operands: list[Array], __: Any) -> Pieces:
+    """Zero is a piece of its own, as a motion may rest there."""
+    (x,) = operands
+
+    def bounds(k: Array) -> tuple[Array, Array]:
+        return jnp.where(k < 0, -jnp.inf, 0.0), jnp.where(k > 0, jnp.inf, 0.0)
+
+    return Pieces(x, jnp.sign(x).astype(jnp.int32), bounds, lambda k: k.astype(x.dtype), True)
+
+
+def _rounding(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
+    (x,), (rounded,) = operands, evaluate(equation, operands)
+    low = {"floor": 0.0, "ceil": -1.0, "round": -0.5}[name_of(equation)]
+
+    def formula(k: Array) -> Array:
+        return k.astype(x.dtype)
+
+    def bounds(k: Array) -> tuple[Array, Array]:
+        return formula(k) + low, formula(k) + (low + 1)
+
+    return Pieces(x, rounded.astype(jnp.int32), bounds, formula, True)
+
+
+def _truncation(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces | None:
+    (x,), dtype = operands, equation.params["new_dtype"]
+    if not jnp.issubdtype(dtype, jnp.signedinteger):
+        return None
+
+    def bounds(k: Array) -> tuple[Array, Array]:
+        return (k - (k <= 0)).astype(x.dtype), (k + (k >= 0)).astype(x.dtype)
+
+    return Pieces(x, x.astype(jnp.int32), bounds, lambda k: k.astype(dtype), True)
+
+
+def _division(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
+    (a, b), is_whole = operands, name_of(equation) == "floor_divide"
+    dtype = jnp.result_type(a, b)
+
+    def formula(k: Array) -> Array:
+        return k.astype(dtype) if is_whole else a - k.astype(dtype) * b
+
+    def bounds(k: Array) -> tuple[Array, Array]:
+        return k.astype(dtype), k.astype(dtype) + 1
+
+    return Pieces(a / b, jnp.floor_divide(a, b).astype(jnp.int32), bounds, formula, is_whole)
+
+
+def _between(knots: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """Piece k lies between knots k - 1 and k."""
+
+    def bounds(k: Array) -> tuple[Array, Array]:
+        low, high = knots[jnp.maximum(k - 1, 0)], knots[jnp.minimum(k, len(knots) - 1)]
+        return jnp.where(k > 0, low, -jnp.inf), jnp.where(k < len(knots), high, jnp.inf)
+
+    return bounds
+
+
+def _search(equation: JaxprEqn, operands: list[Array], moves: list[bool]) -> Pieces | None:
+    if moves != [False, True]:
+        return None
+    (knots, x), (found,) = operands, evaluate(equation, operands)
+    bounds = _between(knots.astype(x.dtype))
+    return Pieces(x, found.astype(jnp.int32), bounds, lambda k: k.astype(found.dtype), True)
+
+
+def _interpolation(equation: JaxprEqn, operands: list[Array], moves: list[bool]) -> Pieces | None:
+    # With a period or moving knots, the operations inside are taken one by one.
+    if moves[1] or not moves[0] or contains(equation.params["jaxpr"].jaxpr, ("sort",)):
+        return None
+    x, knots = operands[0], operands[1].astype(operands[0].dtype)
+    bounds, width = _between(knots), knots[-1] - knots[0] + (len(knots) == 1)
+
+    def formula(k: Array) -> Array:
+        """The tangent at the middle of the piece, which knows the ends' settings too."""
+        low, high = bounds(k)
+        inside = jnp.where(k == 0, high - width, jnp.where(k == len(knots), low + width, low))
+        inside = lax.stop_gradient(jnp.where(jnp.isinf(high - low), inside, (low + high) / 2))
+        line = jax.jvp(
+            lambda x: evaluate(equation, [x, *operands[1:]])[0], (inside,), (x - inside,)
+        )
+        return line[0] + line[1]
+
+    return Pieces(x, jnp.searchsorted(knots, x, side="right").astype(jnp.int32), bounds, formula)
+
+
+_RULES: dict[str, Callable[..., Pieces | None]] = {
+    **dict.fromkeys(("lt", "le", "gt", "ge"), _comparison),
+    **dict.fromkeys(("max", "min", "abs", "relu"), _extreme),
+    **dict.fromkeys(("floor", "ceil", "round"), _rounding),
+    **dict.fromkeys(("remainder", "floor_divide"), _division),
+    "sign": _sign,
+    "convert_element_type": _truncation,
+    "searchsorted": _search,
+    "_interp": _interpolation,
+}
+PIECEWISE = (*_RULES, "reduce_max", "reduce_min", "clamp")
+"""The names of the operations that `pieces_of` or `in_pairs` knows."""
+
+
+def in_pairs(equation: JaxprEqn, operands: list[Any]) -> Callable[..., Array] | None:
+    """An extreme of more than two values, as a function that takes them two at a time."""
+    name = equation.primitive.name
+    if name == "clamp":
+        return lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)
+    if name not in ("reduce_max", "reduce_min") or operands[0].size == 0:
+        return None
+    axes, pick = equation.params["axes"], jnp.maximum if name == "reduce_max" else jnp.minimum
+
+    def reduce(x: Array) -> Array:
+        x = jnp.moveaxis(x, axes, range(len(axes)))
+        return functools.reduce(pick, x.reshape(-1, *x.shape[len(axes) :]))
+
+    return reduce

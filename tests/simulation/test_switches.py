@@ -1,0 +1,257 @@
+"""Models with `where`, `abs`, `interp` and the like. The expected values are closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hybridjax as hj
+from tests.systems import MIDPOINT
+
+G = 9.81
+both_methods = pytest.mark.parametrize("method", [MIDPOINT, hj.Moreau()], ids=["gauss", "moreau"])
+
+
+class Terrain(hj.System):
+    """Flat up to x = 0, and then a slope."""
+
+    slope: float
+    restitution: float = 0.0
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 - G * s.q[1]
+
+    def contacts(self):
+        def gap(s):
+            heights = jnp.array([0, 0, 10 * self.slope])
+            return s.q[1] - jnp.interp(s.q[0], jnp.array([-10.0, 0, 10]), heights)
+
+        return {"ground": hj.Contact(gap, self.restitution)}
+
+
+def cross(terrain, method, speed=3.0):
+    return hj.simulate(terrain, hj.State([-1, 0], [speed, 0]), 0.8, 0.01, method=method)
+
+
+@both_methods
+def test_a_contact_flies_off_a_crest(method):
+    run = cross(Terrain(-1), method)
+    assert_allclose(run.final.q, [1.4, -G * (0.8 - 1 / 3) ** 2 / 2], 1e-12)
+    assert_allclose(run.events.t[: run.events.count()], [run.events.time("ground.release")])
+
+
+@both_methods
+def test_a_contact_strikes_in_a_valley(method):
+    def exact(speed):
+        after = 0.8 - 1 / speed
+        return 0.8 * speed * after - 0.2 * G * after**2
+
+    found = jax.value_and_grad(lambda speed: cross(Terrain(0.5), method, speed).final.q[0])(3.0)
+    assert_allclose(found, jax.value_and_grad(exact)(3.0), 1e-10)
+    before, after = cross(Terrain(0.5, 1.0), method).events.states("ground.impact")
+    assert_allclose([before.v, after.v], [[3, 0], [1.8, 2.4]], atol=1e-12)
+
+
+class Stairs(Terrain):
+    def contacts(self):
+        # The floor and the remainder jump together, and must not be crossed one by one.
+        def gap(s):
+            return s.q[1] + 0.1 * jnp.floor(s.q[0]) + 0.1 * (s.q[0] - s.q[0] % 1)
+
+        return {"ground": hj.Contact(gap)}
+
+
+@both_methods
+def test_a_contact_falls_off_a_stair(method):
+    run = hj.simulate(Stairs(0), hj.State([0.5, 0], [0.7, 0]), 0.85, 0.01, method=method)
+    fall = 0.85 - 0.5 / 0.7
+    assert_allclose([run.final.q[1], run.final.v[1]], [-G * fall**2 / 2, -G * fall], 1e-11)
+    upstairs = hj.State([0.5, 0], [-0.7, 0])
+    run = hj.simulate(Stairs(0), upstairs, 0.85, 0.01, method=method, throw=False)
+    assert run.status == hj.Status.inside_obstacle
+
+
+class Pushed(hj.System):
+    def lagrangian(self, s):
+        return s.v @ s.v / 2
+
+
+KINDS = {
+    "where": (lambda x: jnp.where(x > 0.7, 2.0, -1.0), lambda x: -x + 3 * jnp.maximum(x - 0.7, 0)),
+    "sign": (lambda x: jnp.sign(x - 0.7), lambda x: jnp.abs(x - 0.7)),
+    "abs": (lambda x: jnp.abs(x - 0.7), lambda x: (x - 0.7) * jnp.abs(x - 0.7) / 2),
+    "relu": (lambda x: jax.nn.relu(x - 0.7), lambda x: jnp.maximum(x - 0.7, 0) ** 2 / 2),
+    "clip": (
+        lambda x: jnp.clip(x, -jnp.inf, 0.7),
+        lambda x: (x**2 - jnp.maximum(x - 0.7, 0) ** 2) / 2,
+    ),
+    "max": (
+        lambda x: jnp.max(jnp.array([-x, 0.7, x])),
+        lambda x: 0.7 * x + jnp.maximum(x - 0.7, 0) ** 2 / 2,
+    ),
+    "floor": (jnp.floor, lambda x: jnp.floor(x) * (x - (jnp.floor(x) + 1) / 2)),
+    "table": (
+        lambda x: jnp.arange(9.0)[x.astype(int)],
+        lambda x: jnp.floor(x) * (x - (jnp.floor(x) + 1) / 2),
+    ),
+    "interp": (
+        lambda x: jnp.interp(x, jnp.array([0.7, 1.1]), jnp.array([0, 0.4])),
+        lambda x: (jnp.maximum(x - 0.7, 0) ** 2 - jnp.maximum(x - 1.1, 0) ** 2) / 2,
+    ),
+}
+
+
+def energy_errors(speed, steps):
+    """One coordinate for each kind of switch, whose energy is conserved."""
+
+    def control(s):
+        return jnp.stack([force(x) for x, (force, _) in zip(s.q, KINDS.values(), strict=True)])
+
+    def energy(s):
+        return s.v**2 / 2 - jnp.stack([w(x) for x, (_, w) in zip(s.q, KINDS.values(), strict=True)])
+
+    start = hj.State(np.full(len(KINDS), 0.25), jnp.full(len(KINDS), speed))
+    settings = {"method": hj.Variational(4), "control": control, "save_every": None}
+    return energy(hj.simulate(Pushed(), start, 1.0, steps=steps, **settings).final) - energy(start)
+
+
+def test_every_kind_of_switch_keeps_the_energy_and_its_derivative():
+    """Order 4 keeps a quadratic energy exactly, but only if no step straddles a switch."""
+    assert_allclose(
+        jax.jit(lambda v: jax.jvp(lambda v: energy_errors(v, 5), (v,), (v,)))(2.0), 0, atol=1e-12
+    )
+
+
+class Impacting(hj.System):
+    """A pendulum whose gravity doubles on one side, and which is pushed from a certain time on."""
+
+    def lagrangian(self, s):
+        return s.v[0] ** 2 / 2 + jnp.where(s.q[0] < 0, 2, 1) * (jnp.cos(s.q[0]) - 1)
+
+    def force(self, s):
+        return jnp.where(s.t > 1.234, 0.3, 0) - 0.2 * jnp.abs(s.v) * s.v
+
+
+def test_the_order_holds_across_switches():
+    def final(steps):
+        # A run of this length on that grid shares one compilation with the others.
+        run = hj.simulate(Impacting(), hj.State([1], [0]), 640 * 5 / steps, steps=640)
+        return run.q[steps, 0]
+
+    errors = np.array([final(20), final(40), final(80)]) - final(640)
+    assert abs(np.polyfit(np.log([20, 40, 80]), np.log(np.abs(errors)), 1)[0] + 4) < 0.3
+
+
+class Wall(hj.System):
+    def lagrangian(self, s):
+        return s.v[0] ** 2 / 2 - 1e6 * jnp.maximum(jnp.abs(s.q[0]) - 0.5, 0) ** 2 / 2
+
+
+def test_a_stiff_wall_keeps_the_energy_and_spends_no_events():
+    run = hj.simulate(Wall(), hj.State([0], [1.03]), 10.0, 0.01, max_events=1)
+    assert_allclose(run.energy, 0.53045, 1e-10)
+
+
+def test_a_mass_that_jumps_in_time_keeps_its_momentum():
+    class Loaded(hj.System):
+        def lagrangian(self, s):
+            return jnp.where(s.t > 0.33, 4, 1) * s.v[0] ** 2 / 2
+
+    run = hj.simulate(Loaded(), hj.State([0], [1]), 1.0, 0.1, method=MIDPOINT)
+    assert_allclose([run.final.q[0], run.final.v[0]], [0.33 + 0.67 / 4, 0.25])
+
+
+def relay(s):
+    return -jnp.sign(s.q + s.v)
+
+
+def test_sliding_along_a_switch_is_a_status_but_moreau_follows_it():
+    start = hj.State([1], [0])
+    run = hj.simulate(Pushed(), start, 5.0, 0.01, control=relay, method=MIDPOINT, throw=False)
+    assert run.status == hj.Status.sliding
+    assert_allclose(run.final.t, np.sqrt(3) - 1, 1e-9)
+    run = hj.simulate(Pushed(), start, 5.0, 1e-4, control=relay, method=hj.Moreau())
+    assert_allclose(run.final.q, 0.010256, atol=2e-4)
+
+
+def test_a_block_stopped_by_the_sign_of_its_speed_stays():
+    settings = {"control": lambda s: -jnp.sign(s.v), "method": MIDPOINT}
+    run = hj.simulate(Pushed(), hj.State([0], [0.73]), 2.0, 0.1, **settings)
+    assert_allclose([run.final.q[0], run.final.v[0]], [0.73**2 / 2, 0], atol=1e-14)
+
+
+class TwoModes(Pushed):
+    def force(self, s):
+        return 2.0 * s.mode - 1
+
+    def transitions(self):
+        return {
+            "up": hj.Transition(lambda s: s.q[0] + s.v[0], lambda s: s.replace(mode=1)),
+            "down": hj.Transition(lambda s: -s.q[0] - s.v[0], lambda s: s.replace(mode=0)),
+        }
+
+
+@both_methods
+def test_sliding_between_two_modes_is_a_status(method):
+    run = hj.simulate(TwoModes(), hj.State([1], [0]), 5.0, 0.01, method=method, throw=False)
+    assert run.status == hj.Status.sliding
+    assert_allclose(run.final.t, np.sqrt(3) - 1, 1e-12)
+    # From further out the motion crosses once, and slides from its second arrival.
+    run = hj.simulate(TwoModes(), hj.State([4], [0]), 5.0, 0.01, method=method, throw=False)
+    assert run.events.count() == 2
+
+
+def test_an_unlocated_switch_is_stepped_across():
+    def push(s):
+        return jnp.where(s.t > 0.33, 1.0, 0.0)
+
+    def run(control):
+        return hj.simulate(Pushed(), hj.State([0], [0]), 1.0, 0.1, control=control, method=MIDPOINT)
+
+    located, unlocated = run(push), run(hj.unlocated(push))
+    assert_allclose([located.final.v[0], unlocated.final.v[0]], [0.67, 0.7])
+    assert (located.steps, unlocated.steps) == (11, 10)
+
+
+class Falling(hj.System):
+    drag: float = 0.1
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 - G * s.q[1]
+
+    def force(self, s):
+        return -self.drag * jnp.linalg.norm(s.v) * s.v
+
+
+@pytest.mark.parametrize("method, error", [(hj.Variational(4), 1e-9), (hj.Moreau(), 3e-3)])
+def test_quadratic_drag_from_rest(method, error):
+    def simulated(drag):
+        start = hj.State([0, 10], [0, 0])
+        return hj.simulate(Falling(drag), start, 1.0, 1e-3, method=method).final.q[1]
+
+    def exact(drag):
+        return 10 - jnp.log(jnp.cosh(jnp.sqrt(G * drag))) / drag
+
+    assert_allclose(*(jax.value_and_grad(f)(0.1) for f in (simulated, exact)), error)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda d: jnp.maximum(d, 0) * jnp.sqrt(jnp.maximum(d, 0)),
+        lambda d: jnp.where(d > 0, d**1.5, 0),
+    ],
+)
+def test_hertzs_law(law):
+    def leaving(speed):
+        start, control = hj.State([-1], [speed]), lambda s: -1e3 * law(s.q)
+        settings = {"control": control, "rtol": 1e-9, "method": hj.Variational(4)}
+        return hj.simulate(Pushed(), start, 2.0, save_every=None, **settings).final.q[0]
+
+    def exact(speed):
+        # Hertz's time of contact is 2.9432752 times the depth over the speed.
+        contact = 2.9432752 * (1.25e-3 * speed**2) ** 0.4 / speed
+        return -speed * (2 - 1 / speed - contact)
+
+    assert_allclose(*(jax.value_and_grad(f)(1.5) for f in (leaving, exact)), 1e-6)
