@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..mechanics._model import Model
-from ._failures import all_finite, first_failure
+from ._failures import CODE, all_finite, first_failure
 from ._guards import transition_guards
 from ._interface import AbstractIntegrator, MethodState, Span, Step
 
@@ -56,7 +56,12 @@ def differentiable_step(
 ) -> tuple[MethodState, PyTree, Array]:
     """The end of a step of a given length, its record, and a failure's code or zero."""
     step = complete_step(method, model, state, solver, span)
-    return step.state, step.record, step.rejected
+    # It is part of a step that was accepted, so it cannot be too long.
+    return (
+        step.state,
+        step.record,
+        jnp.where(step.rejected == CODE["step_too_long"], 0, step.rejected),
+    )
 
 
 @differentiable_step.def_jvp

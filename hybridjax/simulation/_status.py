@@ -37,8 +37,9 @@ class Status(eqx.Enumeration):
         "Model the impact as a Contact, or add a transition to a resting mode."
     )
     step_too_long = (
-        "The step is too long for the motion: it had to be subdivided too often, or Moreau's "
-        "explicit steps became unstable. Use a smaller dt or more steps."
+        "The step is too long for the motion: it had to be subdivided too often, the energy "
+        "drifted from the work done, or Moreau's explicit steps became unstable. Use a smaller dt "
+        "or rtol, or more steps, and look for a singularity near traj.final."
     )
     contact_failure = (
         "The contact problem has no solution, or its solver did not converge. Use a smaller "

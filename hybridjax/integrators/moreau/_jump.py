@@ -80,7 +80,7 @@ def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) 
         non_finite=~all_finite(end.x.q, end.x.v, end.slip, contacts.acceleration),
         contact_failure=~impact.solved | ~contacts.solved,
     )
-    solver = Trend(contacts.acceleration, solver.stability.restarted(jnp.array(True)))
+    solver = Trend(contacts.acceleration, solver.stability.after_jump(model, end.x, starting))
     events = jnp.concatenate([struck, closed & ~was_closed, released])
     return Jump(end, choices._replace(forces=contacts.solutions), solver, events, code)
 

@@ -41,12 +41,12 @@ class Moreau(AbstractIntegrator):
         end = step.end._replace(x=step.end.x._replace(t=span.end))
         acceleration = jnp.where(is_short(h, dt), solver.acceleration, step.contacts.acceleration)
         guards, apart = read_guards(model, step._replace(end=end), acceleration, span)
-        stability = solver.stability.after(model, state.x, step, solver.acceleration, span)
+        stability = solver.stability.after_step(model, state.x, step, solver.acceleration, span)
         left = end.near & apart & ~step.choices.resting
         return Step(
             state=end._replace(near=end.near & ~left),
             record=step.record,
-            solver=Trend(acceleration, stability.restarted(span.new_input)),
+            solver=Trend(acceleration, stability),
             retry=solver,
             guards=guards,
             stale=jnp.any(left),

@@ -1,15 +1,16 @@
-"""Notices the two ways in which explicit steps make a motion blow up."""
+"""Notices when explicit steps are too long for the motion."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ...mechanics._dynamics import free_force
+from ...mechanics._dynamics import energy
 from ...mechanics._model import Model
 from ...mechanics._sites import Scalar
 from ...mechanics._state import Point
 from ...numerics._linear import diagonal
+from .._balance import Balance, power, surface_speeds
 from .._interface import Span
 from ._step import MidpointStep, is_short
 
@@ -17,6 +18,8 @@ _MOST_SWINGS = 12
 """No resolved motion reverses its acceleration, and makes it grow, in so many steps in a row."""
 _GROWTH = 1.05
 """The least growth that counts, so that a steady chatter does not."""
+_RIPPLE = 2
+"""A stable vibration's energy swings by less than so many times Δv·M·Δv of one step."""
 
 
 class Stability(NamedTuple):
@@ -25,44 +28,45 @@ class Stability(NamedTuple):
     Attributes:
         swings: In how many steps in a row the acceleration has reversed and grown, as it does if
             they are too long for a spring or a damper.
-        spurious: The work of gyroscopic forces, which do none but for being taken at the old
-            velocity.
-        supplied: The kinetic energy that has come from anywhere else.
+        balance: The energy. Gyroscopic forces, taken at the old velocity, add to it, and the
+            projection onto curved surfaces takes from it.
+        ripple: How far it may swing without drifting.
     """
 
     swings: Int[Array, ""]
-    spurious: Scalar
-    supplied: Scalar
+    balance: Balance
+    ripple: Scalar
 
     @classmethod
     def at_start(cls, x: Point) -> "Stability":
         """No sign of trouble."""
-        return cls(jnp.int32(0), *jnp.zeros(2, x.q.dtype))
+        return cls(jnp.int32(0), Balance.at_start(x), jnp.zeros_like(x.t))
 
     @property
     def is_lost(self) -> Bool[Array, ""]:
-        """Whether the motion owes more to the steps than to the model."""
-        return (self.swings > _MOST_SWINGS) | (self.spurious > self.supplied)
+        """Whether the motion owes too much to the steps."""
+        return (self.swings > _MOST_SWINGS) | self.balance.has_drifted(self.ripple)
 
-    def after(
+    def after_step(
         self, model: Model, x: Point, step: MidpointStep, old: Array, span: Span
     ) -> "Stability":
         """With one more step from `x`, given the `old` acceleration."""
-        h, dt, new = span.h, span.dt, step.contacts.acceleration
+        h, dt, new, end = span.h, span.dt, step.contacts.acceleration, step.end.x
         weighted = diagonal(step.mass) * old
         rounding = jnp.finfo(h.dtype).eps * diagonal(step.mass) @ step.v_scale**2
         swung = (weighted @ new < -_GROWTH * weighted @ old) & (h * h * weighted @ old > rounding)
         swings = jnp.where(is_short(h, dt), self.swings, jnp.where(swung, self.swings + 1, 0))
 
-        middle, v = x._replace(q=x.q + h / 2 * x.v, t=x.t + h / 2), step.end.x.v
-        still = middle._replace(v=jnp.zeros_like(v))
-        moving, resting = (free_force(model, y) - model.force(y) for y in (middle, still))
-        work = h / 2 * (moving - resting) @ (v - x.v)
-        spurious, momentum = self.spurious + work, step.mass @ v
-        gained = (momentum @ v - x.v @ step.mass @ x.v) / 2 - work
-        supplied = jnp.maximum(self.supplied + jnp.maximum(gained, 0), momentum @ v / 2 - spurious)
-        return Stability(swings, spurious, jnp.maximum(supplied, rounding))
+        middle, mean = x._replace(q=x.q + h / 2 * x.v, t=x.t + h / 2), (x.v + end.v) / 2
+        works = [h * power(model, middle, mean), step.friction @ mean]
+        if (speeds := surface_speeds(model, middle)) is not None:
+            works.append(step.choices.impulses.impulses[: len(speeds), 0] @ speeds)
+        kinetic, change = end.v @ step.mass @ end.v / 2, end.v - x.v
+        balance, _ = self.balance.after_step(energy(model, end), kinetic, jnp.stack(works))
+        ripple = jnp.maximum(self.ripple, _RIPPLE * change @ step.mass @ change + rounding)
+        # A jump of the input may reverse the acceleration at every step.
+        return Stability(jnp.where(span.new_input, 0, swings), balance, ripple)
 
-    def restarted(self, jumps: Bool[Array, ""]) -> "Stability":
-        """Jumps of the state or the input may reverse the acceleration at every step."""
-        return self._replace(swings=jnp.where(jumps, 0, self.swings))
+    def after_jump(self, model: Model, x: Point, starting: Bool[Array, ""]) -> "Stability":
+        """With a jump to `x`."""
+        return Stability(jnp.int32(0), self.balance.after_jump(model, x, starting), self.ripple)

@@ -54,6 +54,7 @@ class MidpointStep(NamedTuple):
         stops: The slips' guards.
         v_scale: The scales of the rounding errors in its velocities.
         mass: The mass matrix at its midpoint.
+        friction: The generalised impulse of friction.
         code: Why its contact problem has no solution, or zero.
     """
 
@@ -63,6 +64,7 @@ class MidpointStep(NamedTuple):
     stops: Stops
     v_scale: Float[Array, " n"]
     mass: Float[Array, "n n"]
+    friction: Float[Array, " n"]
     code: Int[Array, ""]
 
     @property
@@ -120,7 +122,8 @@ def midpoint_step(
         non_finite=~all_finite(cones.free, cones.speeds(cones.free), cones.coefficients),
         contact_failure=~solution.solved,
     )
-    return MidpointStep(state, choices, contacts, stops, v_scale, cones.mass, code)
+    friction = jnp.tensordot(cones.masked(solution.impulses)[:, 1:], cones.rows[:, 1:], 2)
+    return MidpointStep(state, choices, contacts, stops, v_scale, cones.mass, friction, code)
 
 
 def _on_surfaces(

@@ -132,6 +132,6 @@ def _regime(closed: bool | None) -> Regime:
             flags = jnp.full_like(state.resting, closed)
             state = state._replace(x=state.x._replace(closed=flags), resting=flags, active=flags)
         longest, calm = jnp.full_like(solver.longest, jnp.inf), jnp.zeros_like(solver.calm)
-        return state, solver._replace(longest=longest, calm=calm)
+        return state, solver._replace(longest=longest, calm=calm, strict=jnp.array(False))
 
     return Regime(applies, specialise)

@@ -78,6 +78,8 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     solver = solver._replace(
         p=momentum(model, end.x),
         predictor=jax.tree.map(jnp.zeros_like, solver.predictor),
+        balance=solver.balance.after_jump(model, end.x, now.starting),
+        recent_miss=jnp.ones_like(dt),
         fastest=fastest,
         speed_scale=dt * scales.acceleration[first:],
         force_scale=as_force(geometry, scales.acceleration)[first:],

@@ -43,6 +43,7 @@ class SolvedStep(NamedTuple):
         x: Its end.
         p: The momentum there.
         solution: The solution of its equations.
+        kinetic: The kinetic energy at the end.
         v_scale: The scales of the rounding errors in the end's velocities.
         converged: Whether Newton's method reached the root that belongs to the motion.
         stiffness: How far forces move the step's Jacobian from the inertia. Above one, the step is
@@ -53,6 +54,7 @@ class SolvedStep(NamedTuple):
     x: Point
     p: Float[Array, " n"]
     solution: StepSolution
+    kinetic: Float[Array, ""]
     v_scale: Float[Array, " n"]
     converged: Bool[Array, ""]
     stiffness: Float[Array, ""]
@@ -152,6 +154,7 @@ def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
         x=end._replace(v=v),
         p=p + impulse @ normals(equations.active, end),
         solution=StepSolution(z, impulse, v),
+        kinetic=v @ mass @ v / 2,
         v_scale=velocity_scale(mass, v),
         converged=converged & inverted,
         stiffness=stiffness,

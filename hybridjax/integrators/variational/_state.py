@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet
+from .._balance import Balance
 from ._legendre import Scheme
 from ._predictor import Predictor
 
@@ -52,6 +53,9 @@ class SolverState(NamedTuple):
         predictor: Newton's first guess.
         longest: The longest step to try. It is infinite until a step fails.
         calm: How many steps in a row could have been twice as long.
+        balance: The energy so far.
+        recent_miss: By how much recent steps have missed it, as a part of a gross miss.
+        strict: Whether the steps are subdivided because one broke that balance.
         fastest: The fastest impact on each gap so far.
         speed_scale: The speed that the forces at the last event would give each gap in a step.
             A contact at rest has no speed of its own to measure rounding errors by.
@@ -62,6 +66,9 @@ class SolverState(NamedTuple):
     predictor: Predictor
     longest: Float[Array, ""]
     calm: Int[Array, ""]
+    balance: Balance
+    recent_miss: Float[Array, ""]
+    strict: Bool[Array, ""]
     fastest: Float[Array, " gaps"]
     speed_scale: Float[Array, " gaps"]
     force_scale: Float[Array, " gaps"]
@@ -71,4 +78,5 @@ class SolverState(NamedTuple):
         """Before the first jump, which fills it in."""
         predictor = Predictor.constant(scheme, ActiveSet(model, x.closed), x)
         zeros, longest = jnp.zeros(x.closed.shape, x.q.dtype), jnp.full((), jnp.inf, x.q.dtype)
-        return cls(jnp.zeros_like(x.v), predictor, longest, jnp.int32(0), zeros, zeros, zeros)
+        limits = longest, jnp.int32(0), Balance.at_start(x), jnp.ones_like(x.t), jnp.array(False)
+        return cls(jnp.zeros_like(x.v), predictor, *limits, zeros, zeros, zeros)

@@ -1,5 +1,6 @@
 """One variational step as the loop sees it: solved, checked, and subdivided if it is too long."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
@@ -8,13 +9,14 @@ from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet
 from ...numerics._table import select
+from .._balance import Balance, power, surface_speeds
 from .._failures import all_finite, first_failure
 from .._guards import Guards
 from .._interface import Span, Step
 from ._collision import discrete_energies
 from ._equations import Equations
 from ._guards import read_guards
-from ._legendre import Scheme
+from ._legendre import Scheme, over_stages, tableau_of
 from ._solve import SolvedStep, StepSolution, solve_step, with_derivative
 from ._state import SolverState, VariationalState
 
@@ -29,6 +31,13 @@ _CALM = 1 / 40
 """Stiffness grows as h², so below this a subdivided step could be twice as long."""
 _CALM_STEPS = 16
 """Subdivided steps keep their length for so long, as steps that vary make the energy drift."""
+_GROSS = {2: 0.25, 4: 0.01, 6: 0.003, 8: 0.001}
+"""By order, the miss of the energy balance that no step of a merely coarse run reaches."""
+_SUDDEN, _LEAST_SUDDEN = 64, 1e-3
+"""A smaller miss, down to this part, is gross too if it is so many times the recent ones. Along a
+motion that the steps resolve, misses change smoothly."""
+_STRICT = 1e-4
+"""After a gross miss, steps are subdivided until they miss by this part of one."""
 
 
 def take_step(
@@ -40,11 +49,17 @@ def take_step(
     solved = solve_step(equations, solver.predictor.guess(equations))
     end = _arrived(model, state, span, solved.x._replace(t=span.end), solved.solution)
     guards = read_guards(model, end, solver, solved.v_scale, span)
-    flaw = _flaw(solved, guards, solver.longest < dt)
+    balance, miss = _balance(equations, solved, solver.balance)
+    miss *= 1 / _GROSS[scheme.order]
+    allowed = jnp.clip(_SUDDEN * solver.recent_miss, _LEAST_SUDDEN, 1)
+    allowed = jnp.where(solver.strict, _STRICT, allowed)
+    flaw = first_failure(_flaw(solved, guards, solver.longest < dt), step_too_long=miss > allowed)
     sound = flaw == 0
 
     onward, again = solver.predictor.after(equations, solved.solution.unknowns, solved.x.v)
-    calm = jnp.where(solved.stiffness < _CALM, solver.calm + 1, 0)
+    is_calm = (solved.stiffness < _CALM) & (miss * 2 ** (scheme.order + 1) < allowed)
+    calm = jnp.where(is_calm, solver.calm + 1, 0)
+    recent_miss = jnp.maximum(miss, solver.recent_miss * (1 - h * (0.5 / dt)))
     return Step(
         state=end,
         record=solved.solution,
@@ -53,17 +68,23 @@ def take_step(
             predictor=select(h != 0, onward, solver.predictor),
             longest=jnp.where(calm == _CALM_STEPS, 2, 1) * solver.longest,
             calm=jnp.where(calm == _CALM_STEPS, 0, calm),
+            balance=balance,
+            recent_miss=jnp.where(span.new_input, 1, recent_miss),
+            strict=solver.strict & (solver.longest < dt),
         ),
         retry=solver._replace(
             predictor=select(sound & (h != 0), again, solver.predictor),
             longest=jnp.where(sound, solver.longest, _HALF * h),
             calm=jnp.where(sound & (calm > 0), solver.calm, 0),
+            strict=solver.strict | (solved.converged & (miss > allowed)),
         ),
         guards=guards,
         rejected=flaw,
         # A new input changes the contact forces, and the rates of guards on velocities.
         stale=span.new_input & (jnp.any(state.resting) | (model.crossings > 0)),
-        code=jnp.where(h <= _SHORTEST * dt, flaw, 0),
+        code=first_failure(
+            jnp.where(h <= _SHORTEST * dt, flaw, 0), step_too_long=sound & balance.has_drifted()
+        ),
     )
 
 
@@ -83,6 +104,28 @@ def _arrived(
         return start._replace(x=x)
     _, energy = discrete_energies(model, start.x, span.h, solution.unknowns.velocities[0])
     return start._replace(x=x, discrete_energy=jnp.stack([energy, span.remaining - span.h]))
+
+
+def _balance(equations: Equations, step: SolvedStep, old: Balance) -> tuple[Balance, Array]:
+    """The energy balance after a step, and that step's miss. Work has the step's own quadrature."""
+    scheme, active, x, h = equations.scheme, equations.active, equations.x, equations.h
+    if scheme.discrete_lagrangian is not None:
+        # Another quadrature keeps another energy, which may be far from this one.
+        return old, jnp.zeros_like(h)
+    model, table, z = active.model, tableau_of(scheme, x), step.solution.unknowns
+    powers = over_stages(lambda y: power(model, y, y.v), scheme, x, h, z.velocities)
+    works = [h * (table.weights @ powers)]
+    if surface_speeds(model, x) is not None:
+
+        def work(path: Array, fraction: Array, impulse: Array) -> Array:
+            y = x._replace(q=x.q + h * path, t=x.t + h * fraction)
+            return impulse @ active.of(surface_speeds(model, y))
+
+        impulses = jnp.vstack([z.impulses, step.solution.impulse])
+        paths = table.to_checkpoints @ z.velocities
+        works.append(jnp.sum(jax.vmap(work)(paths, jnp.asarray(table.checkpoints), impulses)))
+    new = step.p @ step.x.v - model.lagrangian(step.x)
+    return old.after_step(new, step.kinetic, jnp.stack(works))
 
 
 def _flaw(step: SolvedStep, guards: Guards, subdivided: Bool[Array, ""]) -> Int[Array, ""]:

@@ -1,0 +1,87 @@
+"""The energy balance of a run: the change of E = p·v - L against the work that was done.
+
+It costs one more value of the Lagrangian in each step, and shows a step that has missed something,
+or an error that adds up.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..mechanics._dynamics import energy, rate
+from ..mechanics._model import Model, reads
+from ..mechanics._state import Point
+from ..mechanics._surfaces import surfaces
+from ..numerics._rounding import magnitude
+
+Scalar = Float[Array, ""]
+
+_MOST_DRIFT = 0.25
+"""A run fails once its steps have made or lost this part of the energy that it has moved."""
+_ROUNDINGS = 256
+"""The energy of a motion at rest may vary by so many roundings of the Lagrangian's terms."""
+
+
+class Balance(NamedTuple):
+    """The energy so far.
+
+    Attributes:
+        energy: That of the latest state.
+        drift: How much of its change in steps no work accounts for.
+        kinetic: The largest kinetic energy.
+        moved: All work and all changes in jumps, without their signs.
+        rounding: A change within this is rounding.
+    """
+
+    energy: Scalar
+    drift: Scalar
+    kinetic: Scalar
+    moved: Scalar
+    rounding: Scalar
+
+    @classmethod
+    def at_start(cls, x: Point) -> "Balance":
+        """Before the first jump, which fills it in."""
+        return cls(*jnp.zeros(5, x.q.dtype))
+
+    def after_jump(self, model: Model, x: Point, starting: Bool[Array, ""]) -> "Balance":
+        """With a jump to `x`, which may change the energy by any amount."""
+        new = energy(model, x)
+        rounding = _ROUNDINGS * jnp.finfo(new.dtype).eps * magnitude(model.lagrangian, x)
+        moved = self.moved + jnp.where(starting, 0, jnp.abs(new - self.energy))
+        return Balance(new, self.drift, self.kinetic, moved, jnp.maximum(rounding, self.rounding))
+
+    def after_step(
+        self, new: Scalar, kinetic: Scalar, works: Float[Array, " k"]
+    ) -> tuple["Balance", Scalar]:
+        """With a step to the energy `new`; and its miss, as a part of the energy at hand."""
+        miss, work = new - self.energy - jnp.sum(works), jnp.sum(jnp.abs(works))
+        kinetic = jnp.maximum(self.kinetic, kinetic)
+        balance = Balance(new, self.drift + miss, kinetic, self.moved + work, self.rounding)
+        beyond = jnp.abs(miss) - balance._noise
+        return balance, jnp.where(beyond > 0, beyond / (kinetic + work), 0)
+
+    def has_drifted(self, ripple: Scalar | float = 0.0) -> Bool[Array, ""]:
+        """Whether the motion owes too much to the steps. Their `ripple` comes and goes."""
+        return (
+            jnp.abs(self.drift) > _MOST_DRIFT * (self.kinetic + self.moved) + self._noise + ripple
+        )
+
+    @property
+    def _noise(self) -> Scalar:
+        return self.rounding + _ROUNDINGS * jnp.finfo(self.energy.dtype).eps * jnp.abs(self.energy)
+
+
+def power(model: Model, x: Point, v: Float[Array, " n"]) -> Scalar:
+    """The rate of work of the force at `x` along `v`, and of a Lagrangian that depends on time."""
+    driving = jax.jvp(lambda t: model.lagrangian(x._replace(t=t)), (x.t,), (jnp.ones_like(x.t),))[1]
+    return model.force(x) @ v - driving
+
+
+def surface_speeds(model: Model, x: Point) -> Float[Array, " surfaces"] | None:
+    """-∂g/∂t, the work of a unit impulse on each surface; `None` if they all stand still."""
+    if not (reads(model.gaps, "t") or reads(model.constraints, "t")):
+        return None
+    return -rate(lambda y: surfaces(model, y), x._replace(v=jnp.zeros_like(x.v)))

@@ -1,0 +1,94 @@
+"""Steps that break the energy balance are subdivided, or end the run."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hybridjax as hj
+from tests.systems import MIDPOINT, Pendulum
+
+INERTIA = np.array([1.0, 2.0, 3.0])
+
+
+def body_rates(q, v):
+    """Of yaw, pitch and roll."""
+    _, pitch, roll = q
+    across = v[0] * jnp.cos(pitch)
+    return jnp.array(
+        [
+            v[2] - v[0] * jnp.sin(pitch),
+            v[1] * jnp.cos(roll) + across * jnp.sin(roll),
+            across * jnp.cos(roll) - v[1] * jnp.sin(roll),
+        ]
+    )
+
+
+class Tumbler(hj.System):
+    def lagrangian(self, s):
+        return INERTIA @ body_rates(s.q, s.v) ** 2 / 2
+
+
+@pytest.mark.parametrize("step", [{"dt": 0.01}, {"rtol": 1e-8}])
+def test_a_body_in_euler_angles_passes_gimbal_lock(step):
+    start = hj.State([0, 0, 0], [0, 2, 0.001])
+    final = hj.simulate(Tumbler(), start, 1.5, save_every=None, **step).final
+    assert_allclose(body_rates(final.q, final.v), [0.0029146, 1.9999981, -0.0015806], atol=1e-4)
+
+
+class Wall(hj.System):
+    @hj.unlocated
+    def lagrangian(self, s):
+        return s.v[0] ** 2 / 2 - 1e6 * jnp.maximum(jnp.abs(s.q[0]) - 0.5, 0) ** 2 / 2
+
+
+def test_a_step_into_an_unlocated_wall_is_subdivided():
+    run = hj.simulate(Wall(), hj.State([0], [1.03]), 10.0, 0.01)
+    assert_allclose(run.energy, 0.53045, 1e-4)
+
+
+class Sphere(hj.System):
+    def lagrangian(self, s):
+        q, v = s.q, s.v
+        spin = 2 * (q[0] * v[1:] - v[0] * q[1:] - jnp.cross(q[1:], v[1:]))
+        return spin @ spin / 2 + 2 * (q @ v) ** 2
+
+    def constraints(self, s):
+        return s.q @ s.q - 1
+
+
+def test_a_spin_that_moreau_drains_is_a_failure():
+    def spun(spin):
+        start = hj.State([1, 0, 0, 0], [0, spin / 2, 0, 0])
+        return hj.simulate(Sphere(), start, 1.0, 1e-3, method=hj.Moreau(), throw=False)
+
+    assert spun(100).status == hj.Status.step_too_long
+    assert spun(10).ok
+
+
+class Shaken(hj.System):
+    """Work by a force, by a Lagrangian that depends on time, and by a moving constraint."""
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 + s.t * s.q[1]
+
+    def force(self, s):
+        return jnp.array([s.t, 0, 0])
+
+    def constraints(self, s):
+        return s.q[2] - s.t**3 / 6
+
+
+@pytest.mark.parametrize("method", [MIDPOINT, hj.Moreau()])
+def test_each_kind_of_work_is_accounted_for(method):
+    run = hj.simulate(Shaken(), hj.State(np.zeros(3), np.zeros(3)), 3.0, 0.1, method=method)
+    assert_allclose(run.final.v, 4.5, 1e-10)
+    assert run.steps == 30
+
+
+def test_a_merely_coarse_run_keeps_its_steps():
+    def steps(angle):
+        return hj.simulate(Pendulum(), hj.State([angle], [0]), 60.0, 0.3, method=MIDPOINT).steps
+
+    assert np.all(jax.vmap(steps)(jnp.array([0.0, 1e-9, 1.0, 2.5])) == 200)
