@@ -29,6 +29,7 @@ bench: $(VENV)/installed-core
 
 soak: $(VENV)/installed-core
 	$(RUN) -m experiments.soak
+	$(RUN) -m experiments.soak_controlled
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

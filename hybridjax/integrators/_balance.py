@@ -80,8 +80,11 @@ def power(model: Model, x: Point, v: Float[Array, " n"]) -> Scalar:
     return model.force(x) @ v - driving
 
 
-def surface_speeds(model: Model, x: Point) -> Float[Array, " surfaces"] | None:
-    """-∂g/∂t, the work of a unit impulse on each surface; `None` if they all stand still."""
-    if not (reads(model.gaps, "t") or reads(model.constraints, "t")):
-        return None
+def surfaces_move(model: Model) -> bool:
+    """Whether any constraint or gap depends on time."""
+    return reads(model.gaps, "t") or reads(model.constraints, "t")
+
+
+def surface_speeds(model: Model, x: Point) -> Float[Array, " surfaces"]:
+    """-∂g/∂t, the work of a unit impulse on each surface."""
     return -rate(lambda y: surfaces(model, y), x._replace(v=jnp.zeros_like(x.v)))

@@ -4,17 +4,16 @@ Each switch is held in one of its smooth pieces, whose number is in `Point.piece
 that piece are guards, so a step ends there as at any event, and a jump moves on to the next piece.
 """
 
-import copy
+import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, Int
 
-from ..numerics._interpreter import contains, interpret
+from ..numerics._interpreter import contains, evaluate, interpret
 from ..numerics._pieces import PIECEWISE, in_pairs, pieces_of
 from ..numerics._traced import Traced
 from ._model import Model, moving_leaves
@@ -28,7 +27,9 @@ MOST_SWITCHES = 64
 _OPAQUE = ("hybridjax_unlocated", "hypot", "sinc", "logaddexp", "softplus", "logsumexp", "isinf")
 """The functions that opt out, and smooth ones whose switches only guard against overflow."""
 _LIMITED_DOMAIN = ("sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh")
+"""The operations that may give NaN when a piece is continued."""
 _HIGHEST_PIECE = 2**30
+"""Pieces are counted in 32 bits. A `floor` of more is not located."""
 
 
 class Switches(eqx.Module):
@@ -63,38 +64,37 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
         return model, x
     like = x._replace(pieces=jnp.full(total, FREE, jnp.int32))
 
-    def own(name: str, y: Point) -> Array:
-        first = sum(list(counts.values())[: list(counts).index(name)])
-        return y.pieces[first : first + counts[name]]
+    ends = dict(zip(counts, itertools.accumulate(counts.values()), strict=True))
+    own = {name: slice(end - counts[name], end) for name, end in ends.items() if counts[name]}
 
-    def survey(y: Point) -> _Held:
-        parts = [
-            _hold(getattr(model, name), y, own(name, y))[1:] for name in counts if counts[name]
-        ]
-        return _Held(y.t, *map(jnp.concatenate, zip(*parts, strict=True)))
-
-    def unchanged(function: Traced) -> Traced:
-        def call(y: Point, *others: Array) -> Any:
-            result = function(y._replace(pieces=None), *others)
-            return result._replace(pieces=y.pieces) if isinstance(result, Point) else result
-
-        return Traced(call, like, *[x.v] * (function is model.friction.loads))
+    def survey(y: Point) -> list[Array]:
+        parts = [_hold(getattr(model, name), y, y.pieces[own[name]])[1:] for name in own]
+        return list(map(jnp.concatenate, zip(*parts, strict=True)))
 
     def held(name: str) -> Traced:
-        return Traced(lambda y: _continued(getattr(model, name), y, own(name, y)), like)
+        return Traced(lambda y: _continued(getattr(model, name), y, y.pieces[own[name]]), like)
 
-    margins = Traced(lambda y: jnp.concatenate(survey(y)[2:]), like)
-    switches = Switches(
-        margins, Traced(lambda y: survey(y).pieces, like), total, counts["lagrangian"] > 0
-    )
-    located = copy.copy(
-        jax.tree.map(lambda f: unchanged(f) if _is_traced(f) else f, model, is_leaf=_is_traced)
-    )
-    changes: dict[str, Any] = {name: held(name) for name in counts if counts[name]}
+    margins = Traced(lambda y: jnp.concatenate(survey(y)[1:]), like)
+    switches = Switches(margins, Traced(lambda y: survey(y)[0], like), total, "lagrangian" in own)
+    located = _taking_pieces(model, like)
     guards = Traced(lambda y: jnp.append(located.guards(y), margins(y)), like)
-    for name, value in (changes | {"guards": guards, "switches": switches}).items():
+    changes = {name: held(name) for name in own} | {"guards": guards, "switches": switches}
+    for name, value in changes.items():
         object.__setattr__(located, name, value)
     return located, x._replace(pieces=switches.pieces(like))
+
+
+def _taking_pieces(model: Model, like: Point) -> Model:
+    """A copy whose functions take a point with pieces, and ignore them."""
+
+    def widened(function: Traced) -> Traced:
+        def call(x: Point, *others: Array) -> Any:
+            result = function(x._replace(pieces=None), *others)
+            return result._replace(pieces=x.pieces) if isinstance(result, Point) else result
+
+        return Traced(call, like, *([like.v] if function is model.friction.loads else []))
+
+    return jax.tree.map(lambda f: widened(f) if _is_traced(f) else f, model, is_leaf=_is_traced)
 
 
 def _is_traced(node: Any) -> bool:
@@ -119,23 +119,27 @@ def _hold(function: Traced, x: Point, held: Array | None) -> _Held:
     """Evaluate a function with its switches in the `held` pieces; `None` leaves all free."""
     x, found = x._replace(pieces=None), [(jnp.zeros(0, jnp.int32), x.q[:0], x.q[:0])]
 
-    def rule(equation: JaxprEqn, operands: list[Any], moves: list[bool]) -> Any:
-        first, sizes = sum(part[0].size for part in found), [y.aval.size for y in equation.outvars]  # type: ignore[attr-defined]
-        if len(sizes) != 1 or sizes[0] > min(LARGEST_ARRAY, MOST_SWITCHES - first):
+    def rule(equation: Any, operands: list[Any], moves: list[bool]) -> Any:
+        first, types = sum(part[0].size for part in found), [y.aval for y in equation.outvars]
+        if len(types) != 1 or types[0].size > min(LARGEST_ARRAY, MOST_SWITCHES - first):
             return None
         if (pairwise := in_pairs(equation, operands)) and operands[0].size <= LARGEST_ARRAY:
             return interpret(Traced(pairwise, *operands), operands, moves, rule), True
         if (switch := pieces_of(equation, operands, moves)) is None:
             return None
-        shape = switch.current.shape
-        given = FREE if held is None else held[first : first + sizes[0]].reshape(shape)
+        given = FREE if held is None else held[first:][: types[0].size].reshape(types[0].shape)
         k = jnp.where(given == FREE, switch.current, given)
-        low, high = switch.bounds(k)
-        watched = (given != FREE) & (jnp.abs(k) < _HIGHEST_PIECE)
-        margins = switch.argument - low, high - switch.argument
-        margins = (jnp.where(watched & jnp.isfinite(y), y, 1).astype(x.q.dtype) for y in margins)  # type: ignore[assignment]
-        found.append((k.ravel(), *map(jnp.ravel, margins)))  # type: ignore[arg-type]
-        return switch.formula(k).astype(equation.outvars[0].aval.dtype), not switch.is_constant  # type: ignore[attr-defined]
+        countable = (k > -_HIGHEST_PIECE) & (k < _HIGHEST_PIECE)
+        (low, high), watched = switch.bounds(k), (given != FREE) & countable
+
+        def margin(value: Array) -> Array:
+            return jnp.where(watched & jnp.isfinite(value), value, 1).astype(x.q.dtype).ravel()
+
+        found.append((k.ravel(), margin(switch.argument - low), margin(high - switch.argument)))
+        result = switch.formula(k).astype(types[0].dtype)
+        if switch.is_unbounded:
+            result = jnp.where(countable, result, evaluate(equation, operands)[0])
+        return result, not switch.is_constant
 
     value = interpret(function, x, moving_leaves(x), rule, _OPAQUE)
     return _Held(value, *map(jnp.concatenate, zip(*found, strict=True)))

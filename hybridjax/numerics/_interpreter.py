@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
-from ._traced import Traced, literal_value
+from ..compiler._jaxprs import literal_value
+from ._traced import Traced
 
 Rule = Callable[[JaxprEqn, list[Any], list[bool]], tuple[Array, bool] | None]
 """From an operation, its operands and which of them move, its result and whether that moves.

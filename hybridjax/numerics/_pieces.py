@@ -26,6 +26,7 @@ class Pieces(NamedTuple):
         bounds: The lower and upper ends of a piece, which may be infinite.
         formula: The operation's result in a piece.
         is_constant: Whether that is the same throughout a piece.
+        is_unbounded: Whether the numbers of the pieces can overflow.
     """
 
     argument: Float[Array, "..."]
@@ -33,6 +34,7 @@ class Pieces(NamedTuple):
     bounds: Callable[[Array], tuple[Any, Any]]
     formula: Callable[[Array], Array]
     is_constant: bool = False
+    is_unbounded: bool = False
 
 
 def pieces_of(equation: JaxprEqn, operands: list[Any], moves: list[bool]) -> Pieces | None:
@@ -60,8 +62,8 @@ def _comparison(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
 
 
 def _extreme(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
-    name = name_of(equation)
-    a, b = {"abs": (operands[0], -operands[0]), "relu": (operands[0], 0)}.get(name, operands)
+    name, a = name_of(equation), operands[0]
+    b = -a if name == "abs" else jnp.zeros_like(a) if name == "relu" else operands[1]
     excess = b - a if name == "min" else a - b
 
     def formula(first: Array) -> Array:
@@ -90,7 +92,7 @@ def _rounding(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
     def bounds(k: Array) -> tuple[Array, Array]:
         return formula(k) + low, formula(k) + (low + 1)
 
-    return Pieces(x, rounded.astype(jnp.int32), bounds, formula, True)
+    return Pieces(x, rounded.astype(jnp.int32), bounds, formula, True, True)
 
 
 def _truncation(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces | None:
@@ -101,7 +103,7 @@ def _truncation(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces | N
     def bounds(k: Array) -> tuple[Array, Array]:
         return (k - (k <= 0)).astype(x.dtype), (k + (k >= 0)).astype(x.dtype)
 
-    return Pieces(x, x.astype(jnp.int32), bounds, lambda k: k.astype(dtype), True)
+    return Pieces(x, x.astype(jnp.int32), bounds, lambda k: k.astype(dtype), True, True)
 
 
 def _division(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
@@ -114,7 +116,7 @@ def _division(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
     def bounds(k: Array) -> tuple[Array, Array]:
         return k.astype(dtype), k.astype(dtype) + 1
 
-    return Pieces(a / b, jnp.floor_divide(a, b).astype(jnp.int32), bounds, formula, is_whole)
+    return Pieces(a / b, jnp.floor_divide(a, b).astype(jnp.int32), bounds, formula, is_whole, True)
 
 
 def _between(knots: Array) -> Callable[[Array], tuple[Array, Array]]:
@@ -155,7 +157,7 @@ def _interpolation(equation: JaxprEqn, operands: list[Array], moves: list[bool])
     return Pieces(x, jnp.searchsorted(knots, x, side="right").astype(jnp.int32), bounds, formula)
 
 
-_RULES: dict[str, Callable[..., Pieces | None]] = {
+_RULES: dict[str, Any] = {
     **dict.fromkeys(("lt", "le", "gt", "ge"), _comparison),
     **dict.fromkeys(("max", "min", "abs", "relu"), _extreme),
     **dict.fromkeys(("floor", "ceil", "round"), _rounding),

@@ -200,7 +200,7 @@ def _sliding(
     slides &= (guard >= 0) & (guard < len(model.resets))
     if chatter is not None:
         is_switch = (guard >= len(model.resets)) & (guard < model.crossings)
-        chatter = chatter.after(is_switch, logs, after.x.t, dt)
+        chatter = chatter.after(guard, is_switch, logs, after.x.t, dt)
         slides |= chatter.is_sliding(model) & (not task.method.steps_over_sliding)
         slides |= chatter.total > MOST_CROSSINGS + task.steps
     return chatter, slides

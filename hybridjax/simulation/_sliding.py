@@ -21,22 +21,32 @@ MOST_CROSSINGS = 2**22
 
 
 class Chatter(NamedTuple):
-    """How often switches have fired: in all, and in the burst that began at the time `since`."""
+    """How often switches have fired.
+
+    Attributes:
+        total: In the whole run.
+        burst: Since the time `since`, but for repeats of one guard, which go onwards in a table.
+        since: When that burst began.
+        guard: The latest guard.
+    """
 
     total: Int[Array, ""]
     burst: Int[Array, ""]
     since: Float[Array, ""]
+    guard: Int[Array, ""]
 
     @classmethod
     def begin(cls, t: Float[Array, ""]) -> "Chatter":
         """None yet."""
-        return cls(jnp.int32(0), jnp.int32(0), t)
+        return cls(jnp.int32(0), jnp.int32(0), t, jnp.int32(-1))
 
-    def after(self, is_switch: Array, logs: Array, t: Array, dt: Array) -> "Chatter":
+    def after(self, guard: Array, is_switch: Array, logs: Array, t: Array, dt: Array) -> "Chatter":
         """With one more jump. One that `logs` an event is bounded by the log, and ends a burst."""
         ends = logs | (t - self.since > _BRIEF * dt)
         burst, since = jnp.where(ends, 0, self.burst), jnp.where(ends, t, self.since)
-        return Chatter(self.total + is_switch, burst + is_switch, since)
+        return Chatter(
+            self.total + is_switch, burst + (is_switch & (guard != self.guard)), since, guard
+        )
 
     def is_sliding(self, model: Model) -> Bool[Array, ""]:
         """Whether both sides of a switch push the motion back onto it."""

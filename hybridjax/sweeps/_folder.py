@@ -1,6 +1,7 @@
 """A sweep on disk: a manifest that says which sweep it is, and a file for each finished chunk."""
 
 import contextlib
+import dataclasses
 import math
 import uuid
 import warnings
@@ -13,6 +14,7 @@ import numpy as np
 
 from ..simulation._archive import FileFormatError, Format, PathLike
 from ..simulation._enumerations import names_of, recoded
+from ..simulation._trajectory import Trajectory
 from ._collection import Collection
 from ._fingerprint import Fingerprint
 from ._manifest import describe, members_of, result_of
@@ -28,6 +30,30 @@ _DIFFERENCES = {
     "results": "its results have other names, shapes or types",
 }
 _OVERRIDE = "If you know that the function is the same, pass check_function=False"
+
+
+def for_folder(path: PathLike | None, program: Program) -> Program:
+    """The program, without the `steps` of its trajectories if the folder's have none."""
+    manifest = None if path is None else Path(path) / "sweep.npz"
+    paths = jax.tree.leaves_with_path(program.tree_of(program.shapes))
+    counts = [name for key, _ in paths if (name := jax.tree_util.keystr(key)).endswith(".steps")]
+    if not (counts and manifest and manifest.exists()):
+        return program
+    header, _ = MANIFEST.read(manifest)
+    with MANIFEST.intact(manifest):
+        stored = {name for name, *_ in header["results"]}
+
+    def is_run(node: Any) -> bool:
+        return isinstance(node, Trajectory)
+
+    def function(**arguments: Any) -> Any:
+        return jax.tree.map(
+            lambda node: dataclasses.replace(node, steps=None) if is_run(node) else node,
+            program.function(**arguments),
+            is_leaf=is_run,
+        )
+
+    return program if stored.issuperset(counts) else Program(function, program.example)
 
 
 class Folder:

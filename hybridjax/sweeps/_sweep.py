@@ -14,7 +14,7 @@ from ..simulation._archive import PathLike
 from ..simulation._grid import positive_integer
 from ._collection import Collection
 from ._devices import on_devices, slots_of
-from ._folder import Folder
+from ._folder import Folder, for_folder
 from ._members import Members, Points
 from ._program import Chunk, Program
 from ._result import Sweep
@@ -81,7 +81,7 @@ def sweep(
     if client is not None and not hasattr(client, "nthreads"):
         raise TypeError(f"client must be a dask.distributed.Client, got {client!r}.")
     slots = slots_of(devices or jax.local_devices())
-    program = Program(function, members.take(0))
+    program = for_folder(folder, Program(function, members.take(0)))
     if chunk_size is None:
         fitting = memory / (1 if client else len(slots)) / program.bytes_per_member()
         chunk_size = _chunk_size(members.count, fitting, client or slots[0].platform == "cpu")

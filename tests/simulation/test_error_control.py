@@ -1,5 +1,7 @@
 """Runs without a step, and rows at chosen times. The expected values are closed forms."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,3 +136,25 @@ def test_rows_between_fixed_steps(method):
 def test_mistakes_are_named(settings, message):
     with pytest.raises((TypeError, ValueError), match=message):
         hj.simulate(Pendulum(), hj.State([1], [0]), 1.0, **settings)
+
+
+def test_shooting_on_one_controlled_step_reaches_its_goal():
+    """A constant force u takes x″ + x = u from rest to u (1 - cos t)."""
+    problem = hj.ControlProblem(Driven(0.0), hj.State([0], [0]), 1, 9.0, goal=lambda s: s.q - 1)
+    plan = hj.optimize(problem, hj.Shooting(steps=1, method=hj.Variational(4), rtol=1e-8))
+    assert plan.ok
+    assert_allclose(plan.control.values, 1 / (1 - np.cos(9)), 1e-7)
+
+
+def test_a_folder_whose_runs_do_not_count_their_steps_resumes(tmp_path):
+    def run(height):
+        return hj.simulate(Ball(), thrown(height), 0.1, 0.1, method=MIDPOINT, max_events=1)
+
+    def without_steps(height):
+        return dataclasses.replace(run(height), steps=None)
+
+    settings = {"folder": tmp_path, "chunk_size": 1, "check_function": False, "progress": False}
+    hj.sweep(without_steps, {"height": [1.0, 2.0]}, **settings)
+    (tmp_path / "chunk-000001.npz").unlink()
+    resumed = hj.sweep(run, {"height": [1.0, 2.0]}, **settings)
+    assert_allclose(resumed.values.final.q[:, 1], np.array([1, 2]) - G / 200)

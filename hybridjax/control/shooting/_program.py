@@ -33,9 +33,16 @@ class ShootingProgram(eqx.Module):
     steps: int = eqx.field(static=True)
     knots: int = eqx.field(static=True)
     max_events: int = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
 
     def __init__(
-        self, problem: ControlProblem, method: Any, steps: int, knots: int, max_events: int
+        self,
+        problem: ControlProblem,
+        method: Any,
+        steps: int,
+        knots: int,
+        max_events: int,
+        rtol: float | None,
     ) -> None:
         self.system, self.start, self.problem = (
             problem.system,
@@ -43,6 +50,7 @@ class ShootingProgram(eqx.Module):
             TracedProblem(problem),
         )
         self.method, self.steps, self.knots, self.max_events = method, steps, knots, max_events
+        self.rtol = rtol
 
     @property
     def edges(self) -> Float[np.ndarray, " knots_and_end"]:
@@ -76,6 +84,7 @@ class ShootingProgram(eqx.Module):
     def simulate(self, start: State, duration: Any, control: Any) -> Trajectory:
         """The motion on this grid."""
         settings: dict[str, Any] = {"steps": self.steps, "max_events": self.max_events}
+        settings["rtol"] = self.rtol
         end = start.t + duration
         return simulate(
             self.system, start, end, method=self.method, control=control, throw=False, **settings

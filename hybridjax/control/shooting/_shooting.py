@@ -7,8 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ...integrators.moreau._method import Moreau
-from ...integrators.variational._method import Variational
+from ...integrators._interface import AbstractIntegrator
 from ...mechanics._checks import is_concrete
 from ...numerics.optimisers._box_problem import StoppingRule
 from ...simulation._grid import positive_integer
@@ -50,11 +49,12 @@ class Shooting(Transcription):
         max_iterations: The most steps for one guess: by default 2000, or 50000 simulations for
             Nelder-Mead.
         max_events: The most events of one simulation. A trial with more counts as failed.
+        rtol: If given, the motion within each of the `steps` is error-controlled, as in `simulate`.
     """
 
     steps: int = eqx.field(static=True)
     knots: int = eqx.field(static=True)
-    method: Moreau | Variational | None
+    method: AbstractIntegrator | None
     optimizer: str = eqx.field(static=True)
     starts: int = eqx.field(static=True)
     retries: int = eqx.field(static=True)
@@ -63,12 +63,13 @@ class Shooting(Transcription):
     optimality: float = eqx.field(static=True)
     max_iterations: int = eqx.field(static=True)
     max_events: int = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
 
     def __init__(
         self,
         steps: int = 100,
         knots: int | None = None,
-        method: Moreau | Variational | None = None,
+        method: AbstractIntegrator | None = None,
         *,
         optimizer: Literal["gradient", "nelder-mead"] = "gradient",
         starts: int = 1,
@@ -78,10 +79,11 @@ class Shooting(Transcription):
         optimality: float = 1e-5,
         max_iterations: int | None = None,
         max_events: int = 256,
+        rtol: float | None = None,
     ) -> None:
         if optimizer not in _BUDGETS:
             raise ValueError(f"optimizer must be 'gradient' or 'nelder-mead', got {optimizer!r}.")
-        if not (method is None or isinstance(method, Moreau | Variational)):
+        if not (method is None or isinstance(method, AbstractIntegrator)):
             raise TypeError(f"method must be Variational(order=...) or Moreau(), got {method!r}.")
         if not isinstance(retries, numbers.Integral) or retries < 0:
             raise ValueError(f"retries must be an integer, 0 or more, got {retries!r}.")
@@ -98,11 +100,11 @@ class Shooting(Transcription):
         self.starts = positive_integer("starts", starts)
         self.max_events = positive_integer("max_events", max_events)
         self.method, self.optimizer, self.retries, self.seed = method, optimizer, retries, seed
-        self.tolerance, self.optimality = tolerance, optimality
+        self.tolerance, self.optimality, self.rtol = tolerance, optimality, rtol
 
     def solve(self, problem: ControlProblem, guess: Guess, progress: bool) -> Plan:
         problem = snapshot_of(problem, "Shooting")
-        grid = self.method, self.steps, self.knots, self.max_events
+        grid = self.method, self.steps, self.knots, self.max_events, self.rtol
         # Rounded up, so that other numbers of guesses share a compilation.
         attempts = self.starts + self.retries
         noise = draw_noise(self.seed, 32 * -(-attempts // 32), self.knots, problem.inputs)

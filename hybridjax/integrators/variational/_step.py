@@ -9,7 +9,7 @@ from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet
 from ...numerics._table import select
-from .._balance import Balance, power, surface_speeds
+from .._balance import Balance, power, surface_speeds, surfaces_move
 from .._failures import all_finite, first_failure
 from .._guards import Guards
 from .._interface import Span, Step
@@ -115,7 +115,7 @@ def _balance(equations: Equations, step: SolvedStep, old: Balance) -> tuple[Bala
     model, table, z = active.model, tableau_of(scheme, x), step.solution.unknowns
     powers = over_stages(lambda y: power(model, y, y.v), scheme, x, h, z.velocities)
     works = [h * (table.weights @ powers)]
-    if surface_speeds(model, x) is not None:
+    if surfaces_move(model):
 
         def work(path: Array, fraction: Array, impulse: Array) -> Array:
             y = x._replace(q=x.q + h * path, t=x.t + h * fraction)
