@@ -24,6 +24,8 @@ Known = tuple[Any, bool]
 """A value, and whether it is known when compiling."""
 
 _TRANSPARENT = {"jit", "checkpoint", "remat2"}
+_KEPT = {"hybridjax_unlocated", "_interp", "searchsorted", "remainder", "floor_divide", "hypot"}
+"""The calls that stay calls, as a model's switches are found by these names."""
 _CONTROL_FLOW = {"while", "scan", "cond"}
 _JACOBIANS = {"while": jax.jacfwd, "custom_vjp_call": jax.jacrev}
 """The one mode in which JAX differentiates each of these."""
@@ -58,7 +60,9 @@ def _run(jaxpr: Any, inputs: Sequence[Known]) -> list[Known]:
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, list(map(look_up, equation.invars))
-        if name in _TRANSPARENT:
+        if name == "jit" and _is_kept(equation):
+            results = _kept_call(equation, operands)
+        elif name in _TRANSPARENT:
             inner = equation.params["jaxpr"]
             constants = [(x, True) for x in getattr(inner, "consts", ())]
             results = _run(getattr(inner, "jaxpr", inner), constants + operands)
@@ -70,6 +74,26 @@ def _run(jaxpr: Any, inputs: Sequence[Known]) -> list[Known]:
             results = [(x, constant) for x in _function_of(equation)(*args)]
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(look_up, jaxpr.outvars))
+
+
+def _is_kept(equation: Any) -> bool:
+    """A function of the user's may share its name with one of JAX's."""
+    source = equation.params["jaxpr"].jaxpr.debug_info.func_src_info.replace("\\", "/")
+    name = equation.params["name"]
+    return name in _KEPT and (
+        name.startswith("hybridjax") or "jax/_src/" in source or "_as_written" in source
+    )
+
+
+def _kept_call(equation: Any, operands: list[Known]) -> list[Known]:
+    inner, flags = equation.params["jaxpr"], [flag for _, flag in operands]
+
+    def function(*args: Any) -> list[Any]:
+        constants = [(x, True) for x in inner.consts]
+        return [x for x, _ in _run(inner.jaxpr, [*constants, *zip(args, flags, strict=True)])]
+
+    function.__name__ = equation.params["name"]
+    return [(x, all(flags)) for x in jax.jit(function)(*(x for x, _ in operands))]
 
 
 def _marked(x: Any) -> Any:

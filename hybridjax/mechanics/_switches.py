@@ -24,8 +24,8 @@ LARGEST_ARRAY = 16
 MOST_SWITCHES = 64
 """The most switches of one function that are located."""
 
-_OPAQUE = ("hybridjax_unlocated", "hypot", "sinc", "logaddexp", "softplus", "logsumexp", "isinf")
-"""The functions that opt out, and smooth ones whose switches only guard against overflow."""
+_OPAQUE = ("hybridjax_unlocated", "hypot")
+"""The functions that opt out, and a smooth one whose switches only guard against overflow."""
 _LIMITED_DOMAIN = ("sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh")
 """The operations that may give NaN when a piece is continued."""
 _HIGHEST_PIECE = 2**30

@@ -38,8 +38,10 @@ def unlocated(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def name_of(equation: JaxprEqn) -> str:
-    """That of its primitive, or of the function that it calls."""
+    """That of its primitive or of the function that it calls; "where" for a choice of reals."""
     name = equation.primitive.name
+    if name == "select_n" and _is_real(equation.outvars[0].aval):
+        return "where"
     if name == "custom_jvp_call" and len(body := _body(equation).eqns) == 1:
         return name_of(body[0])
     return equation.params["name"] if name == "jit" else name

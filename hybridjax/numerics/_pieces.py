@@ -40,9 +40,7 @@ class Pieces(NamedTuple):
 def pieces_of(equation: JaxprEqn, operands: list[Any], moves: list[bool]) -> Pieces | None:
     """The pieces of an operation, or `None` if it is not of this kind."""
     describe = _RULES.get(name_of(equation))
-    # A function of the user's may share its name with one of JAX's.
-    source = equation.params["jaxpr"].jaxpr.debug_info if equation.primitive.name == "jit" else None
-    if describe is None or (source and "/jax/" not in source.func_src_info.replace("\\", "/")):
+    if describe is None:
         return None
     return describe(equation, [jnp.asarray(x) for x in operands], moves)
 

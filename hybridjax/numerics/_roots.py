@@ -28,7 +28,7 @@ def with_finite_slopes(
     if not contains(function.jaxpr, _ROOTS):
         return function
     # A `where` may discard the root of a negative number, but reverse mode would not.
-    discards = contains(function.jaxpr, ("_where",))
+    discards = contains(function.jaxpr, ("where",))
 
     def rule(equation: JaxprEqn, operands: list[Any], moves: list[bool]) -> Any:
         if equation.primitive.name not in _ROOTS or not moves[0]:

@@ -91,12 +91,13 @@ KINDS = {
         lambda x: 0.7 * x + jnp.maximum(x - 0.7, 0) ** 2 / 2,
     ),
     "floor": (jnp.floor, lambda x: jnp.floor(x) * (x - (jnp.floor(x) + 1) / 2)),
+    "remainder": (lambda x: x % 1, lambda x: (jnp.floor(x) + (x % 1) ** 2) / 2),
     "table": (
         lambda x: jnp.arange(9.0)[x.astype(int)],
         lambda x: jnp.floor(x) * (x - (jnp.floor(x) + 1) / 2),
     ),
     "interp": (
-        lambda x: jnp.interp(x, jnp.array([0.7, 1.1]), jnp.array([0, 0.4])),
+        lambda x: jnp.interp(x, jnp.array([-1, 0.7, 1.1, 9]), jnp.array([0, 0, 0.4, 0.4])),
         lambda x: (jnp.maximum(x - 0.7, 0) ** 2 - jnp.maximum(x - 1.1, 0) ** 2) / 2,
     ),
 }
