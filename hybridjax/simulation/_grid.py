@@ -26,7 +26,7 @@ def count_steps(t0: Any, t1: Any, dt: Any, steps: int | None, dtype: Any) -> int
             raise ValueError(f"{name} must be a scalar, got shape {np.shape(value)}.")
     if is_concrete(t1) and not math.isfinite(t1):
         raise ValueError(f"t1 must be finite, got {t1}. To stop at an event, pass until as well.")
-    if is_concrete(t0, t1) and t1 < t0 - 4 * np.finfo(dtype).eps * abs(t0):
+    if is_concrete(t0, t1) and float(t1) < float(t0) - 4 * np.finfo(dtype).eps * abs(float(t0)):
         raise ValueError(
             f"t1 = {t1} is before the start's time {t0}. t1 is a time, not a duration; to run "
             "backwards, reverse the velocities."
