@@ -20,6 +20,7 @@ nav:
       - plotting.md
   - Analysis:
       - orbits.md
+      - bifurcations.md
       - control.md
       - shooting.md
       - sweeps.md

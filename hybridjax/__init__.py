@@ -25,9 +25,11 @@ from .numerics._interpreter import unlocated as unlocated
 from .orbits._orbit import Orbit as Orbit
 from .orbits._orbit import OrbitStatus as OrbitStatus
 from .orbits.continuation._branch import Bifurcation as Bifurcation
+from .orbits.continuation._branch import BifurcationCurve as BifurcationCurve
 from .orbits.continuation._branch import Branch as Branch
 from .orbits.continuation._branch import BranchStatus as BranchStatus
 from .orbits.continuation._continue import continue_orbit as continue_orbit
+from .orbits.continuation._two_parameters import continue_bifurcation as continue_bifurcation
 from .orbits.impacts._energy import EnergySplit as EnergySplit
 from .orbits.impacts._energy import split_kinetic_energy as split_kinetic_energy
 from .orbits.impacts._zeno import ZenoBound as ZenoBound
@@ -35,6 +37,7 @@ from .orbits.impacts._zeno import zeno_bound as zeno_bound
 from .orbits.shooting._find import find_orbit as find_orbit
 from .orbits.stability._flow import FlowJacobian as FlowJacobian
 from .orbits.stability._flow import flow_jacobian as flow_jacobian
+from .orbits.stability._lyapunov import lyapunov_exponents as lyapunov_exponents
 from .orbits.stability._saltation import saltation_matrix as saltation_matrix
 from .simulation._archive import FileFormatError as FileFormatError
 from .simulation._events import Events as Events

@@ -3,6 +3,7 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
@@ -34,7 +35,8 @@ class OrbitStatus(eqx.Enumeration):
     no_convergence = (
         "Newton's method did not close the orbit. Start nearer to it, for example from the end "
         "of a long simulation or with continue_orbit. If the event happens several times in a "
-        "period, give their number as crossings."
+        "period, give their number as crossings. A very unstable orbit needs more segments, and "
+        "a guess with states all along the cycle."
     )
     simulation_failed = (
         "The simulation of a cycle failed. orbit.trajectory.status has the cause and its remedy."
@@ -45,11 +47,12 @@ class Orbit(eqx.Module):
     """A periodic orbit, or after a failure the last attempt at one.
 
     Attributes:
-        state: The state just after the section event. With forcing, its time is the phase.
+        state: The state just after the section is crossed. With forcing, its time is the phase.
         period: The time of one cycle, over all its `crossings`. NaN after a failure, as are the
             multipliers and the matrices.
         trajectory: One cycle from `state`. Its rows cover `max_period`; those after the return
-            repeat the final state, and `trajectory.valid` is false for them.
+            repeat the final state, and `trajectory.valid` is false for them. A section that is no
+            event of the model is logged as `"section"`.
         multipliers: The eigenvalues of the return map, complex, largest modulus first. The
             trivial 1 of time, and that of each advancing coordinate, are left out. There are
             2n - 1, one more if the model reads the time, and one more for each real number in
@@ -62,7 +65,8 @@ class Orbit(eqx.Module):
         residual: How far the cycle is from closing, relative to the size of the motion.
         iterations: How many cycles the search simulated.
         status: How the search ended.
-        settings: The `section`, `dt`, `max_period`, `crossings`, `method` and `control`.
+        settings: The `section`, `dt`, `max_period`, `crossings`, `segments`, `method` and
+            `control`.
     """
 
     state: State
@@ -83,7 +87,8 @@ class Orbit(eqx.Module):
         return self.status == OrbitStatus.successful
 
     def __repr__(self) -> str:
-        head = f"Orbit(section={self.settings.section!r}"
+        section = self.settings.section
+        head = f"Orbit(section={repr(section) if isinstance(section, str | None) else '<function>'}"
         if not eqx.is_array(self.period) or not is_concrete(self.period, self.status):
             return f"{head}, traced)"
         if self.period.ndim:
@@ -112,7 +117,20 @@ def check_found(orbit: object) -> None:
         raise ValueError(f"There is no orbit to work with, as its search failed. {reason}")
 
 
+def section_states(orbit: Orbit) -> State:
+    """The start, and the states after the section's other crossings, stacked on the host."""
+    events, settings = orbit.trajectory.events, orbit.settings
+    entries = np.flatnonzero(events.kind == events.names.index(settings.event))[
+        : settings.crossings - 1
+    ]
+    return jax.tree.map(
+        lambda x, log: np.concatenate([x[None], log[entries]]), orbit.state, events.after
+    )
+
+
 def snapshot_with(system: System, orbit: Orbit) -> tuple[System, Orbit]:
     """The system, and the orbit with its control, as they compute now: for compiled code."""
+    orbit.settings.check_usable()
     system, control = snapshot(system, orbit.state, orbit.settings.control)
-    return system, dataclasses.replace(orbit, settings=orbit.settings.with_control(control))
+    settings = orbit.settings.with_control(control).with_section(orbit.settings.event)
+    return system, dataclasses.replace(orbit, settings=settings)

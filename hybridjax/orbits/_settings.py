@@ -31,16 +31,31 @@ class Packed(eqx.Module):
         return self.structure.unflatten([other if x is None else x for x, other in pairs])
 
 
-class OrbitSettings(eqx.Module):
-    """The arguments that `find_orbit` was called with. `steps` of `dt` cover `max_period`."""
+@dataclasses.dataclass(frozen=True)
+class NotStored:
+    """Stands for a function in the settings of an orbit that was loaded from a file."""
 
-    section: str = eqx.field(static=True)
+
+class OrbitSettings(eqx.Module):
+    """The arguments that `find_orbit` was called with.
+
+    `steps` of `dt` cover `max_period`, and `event` is the name under which the section is logged.
+    """
+
+    event: str = eqx.field(static=True)
     dt: float = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     crossings: int = eqx.field(static=True)
+    segments: int = eqx.field(static=True)
     max_events: int = eqx.field(static=True)
+    packed_section: Packed
     packed_method: Packed
     packed_control: Packed
+
+    @property
+    def section(self) -> Any:
+        """The name of an event, a function of the state, or `None`."""
+        return self.packed_section.unpack()
 
     @property
     def method(self) -> Any:
@@ -61,8 +76,30 @@ class OrbitSettings(eqx.Module):
         """A copy with another control."""
         return dataclasses.replace(self, packed_control=Packed(control))
 
-    def run(self, system: System, start: State) -> Trajectory:
-        """The motion from `start` until just after its return to the section."""
+    def with_section(self, section: Any) -> "OrbitSettings":
+        """A copy with another form of the section."""
+        return dataclasses.replace(self, packed_section=Packed(section))
+
+    def repeated(self, laps: int) -> "OrbitSettings":
+        """The settings for an orbit of so many times the period."""
+        counts = {name: laps * getattr(self, name) for name in ("steps", "crossings", "max_events")}
+        segments = laps * self.segments if self.segments > 1 else 1
+        return dataclasses.replace(self, segments=segments, **counts)  # type: ignore[arg-type]
+
+    def check_usable(self) -> None:
+        """Raise if a function that the orbit was found with has not survived a file."""
+        for name in ("section", "method", "control"):
+            if isinstance(getattr(self, name), NotStored):
+                raise ValueError(
+                    f"This orbit was loaded from a file, which cannot hold its {name}. Find it "
+                    f"again from orbit.state with that {name}, and continue the result."
+                )
+
+    def run(self, system: System, start: State, or_until: str | None = None) -> Trajectory:
+        """The motion from `start` until just after its return to the section.
+
+        Given another event, it stops at that or at the section's next crossing.
+        """
         return simulate(
             system,
             start,
@@ -70,8 +107,8 @@ class OrbitSettings(eqx.Module):
             steps=self.steps,
             method=self.method,
             control=self.control,
-            until=self.section,
-            occurrences=self.crossings,
+            until=self.event if or_until is None else (self.event, or_until),
+            occurrences=self.crossings if or_until is None else 1,
             max_events=self.max_events,
             throw=False,
         )

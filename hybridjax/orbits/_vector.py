@@ -17,7 +17,9 @@ from ..simulation._trajectory import Trajectory
 def vector_of(x: Point) -> Float[Array, " m"]:
     """The coordinates, velocities, time and real memory of `x`."""
     reals = [leaf.ravel() for leaf in jax.tree.leaves(x.memory) if eqx.is_inexact_array(leaf)]
-    return jnp.concatenate([x.q, x.v, x.t[None], *reals])
+    parts = [x.q, x.v, x.t[None], *reals]
+    on_host = all(isinstance(part, np.ndarray) for part in parts)
+    return (np if on_host else jnp).concatenate(parts)  # type: ignore[return-value]
 
 
 def with_vector(x: Point, z: Float[Array, " m"]) -> Point:

@@ -38,8 +38,10 @@ def independent(model: Model, x: Point) -> Bool[Array, " gaps"]:
     """The closed contacts, without those that are redundant."""
     if model.layout.gaps + model.layout.constraints <= 1 or not model.layout.gaps:
         return x.closed
-    frame = lax.stop_gradient(geometry_at(model, x))
-    held = jnp.concatenate([jnp.ones(model.layout.constraints, bool), x.closed])
-    nothing = jnp.zeros_like(frame.value)
-    found = complementarity(frame.rows, frame.response, nothing, nothing, held & False, held)
+    geometry = lax.stop_gradient(geometry_at(model, x))
+    active = jnp.concatenate([jnp.ones(model.layout.constraints, bool), x.closed])
+    nothing = jnp.zeros_like(geometry.value)
+    found = complementarity(
+        geometry.rows, geometry.response, nothing, nothing, active & False, active
+    )
     return found.basis[model.layout.constraints :]

@@ -7,6 +7,7 @@ from ._motion import energy as energy
 from ._motion import phase_portrait as phase_portrait
 from ._motion import plan as plan
 from ._motion import time_series as time_series
+from ._orbit_diagram import orbit_diagram as orbit_diagram
 from ._pose import pose as pose
 from ._stability import bifurcation_diagram as bifurcation_diagram
 from ._stability import multipliers as multipliers

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import hybridjax as hj
@@ -45,6 +46,29 @@ def test_fold_flip_and_the_doubled_orbit():
     second = doubled.bifurcations[0]
     first_flight = second.orbit.trajectory.events.time("ground.impact") - second.orbit.state.t
     assert second.kind == "flip" and abs(first_flight - 0.5) > 1e-2
+
+    # Both arms are drawn, and the doubled orbit's second impact lies on the table as well.
+    states = doubled.section_states
+    assert_allclose(
+        states.q[..., 0], doubled.parameter[:, None] * np.sin(OMEGA * states.t), 0, 1e-12
+    )
+    lines = hj.plot.bifurcation_diagram(doubled, "height", ax=Figure().subplots()).lines
+    first, other = (line.get_xydata() for line in lines if line.get_label() == "stable")
+    assert_allclose(first[0], other[0], 1e-7)
+    assert first[-1, 0] == second.parameter and abs(first[-1, 1] - other[-1, 1]) > 1e-2
+
+
+@pytest.mark.parametrize(("kind", "flips"), [("fold", 0), ("flip", 1)])
+def test_folds_and_flips_in_two_parameters(kind, flips):
+    system, orbit = find(0.07)
+    branch = hj.continue_orbit(system, orbit, "amplitude", bounds=(0.05, 0.1))
+    (point,) = [point for point in branch.bifurcations if point.kind == kind]
+    names, bounds = ("amplitude", "restitution"), ((0.0, 0.3), (0.3, 0.8))
+    curve = hj.continue_bifurcation(system, point, names, bounds)
+    amplitude, e = curve.parameters.T
+    expected = np.hypot(np.pi * (1 - e) / (1 + e), flips * 2 * (1 + e**2) / (1 + e) ** 2)
+    assert curve.ok and list(e[[0, -1]]) == [0.8, 0.3]
+    assert_allclose(amplitude * OMEGA**2 / G, expected, 1e-8)
 
 
 def test_period_follows_the_frequency():

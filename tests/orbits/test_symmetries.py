@@ -19,6 +19,7 @@ class Rotor(hj.System):
     gain: float = 0.5
     lag: float = 0.5
     offset: float = 1.5
+    bend: float = 0.0
 
     def lagrangian(self, s):
         return s.v @ s.v / 2
@@ -31,6 +32,7 @@ class Rotor(hj.System):
             m = s.memory
             speed = 2 * jnp.pi / (s.t - m["clock"])
             new = m["goal"] + self.gain * (speed - 1) - self.lag * (m["previous"] - 1)
+            new -= self.bend * (speed - 1) ** 2
             memory = m | {"clock": s.t, "previous": speed, "turns": m["turns"] + 1}
             return s.replace(v=new * jnp.array([1.0, 2.0]), memory=memory)
 
@@ -59,6 +61,26 @@ def test_neimark_sacker_point(orbit):
     (point,) = hj.continue_orbit(Rotor(), orbit, "lag", (0.4, 1.3)).bifurcations
     assert point.kind == "neimark_sacker"
     assert_allclose(point.parameter, 1, 1e-7)
+
+
+def test_neimark_sacker_curve_ends_at_a_resonance(orbit):
+    (point,) = hj.continue_orbit(Rotor(), orbit, "lag", (0.4, 1.3)).bifurcations
+    curve = hj.continue_bifurcation(Rotor(), point, ("gain", "lag"), ((-3.0, 1.0), (0.0, 2.0)))
+    assert curve.ok and [point.kind for point in curve.bifurcations] == ["end"]
+    assert_allclose(curve.parameters[:, 1], 1, 1e-7)
+    assert_allclose(curve.parameters[[0, -1], 0], [-2, 1], 1e-4)
+
+
+def test_transcritical_point_and_the_other_branch(orbit):
+    """With w′ - 1 = gain·(w - 1) - lag·(previous - 1) - bend·(w - 1)², a second speed is fixed."""
+    system = Rotor(bend=2.0)
+    (point,) = hj.continue_orbit(system, orbit, "gain", (0.4, 1.8)).bifurcations
+    assert point.kind == "branch_point"
+    assert_allclose(point.parameter, 1.5, 1e-8)
+    other = hj.continue_orbit(system, point, "gain", (1.2, 1.8))
+    assert other.ok and list(other.parameter[[0, -1]]) == [1.2, 1.8]
+    assert_allclose(other.state.v[:, 0], 1 + (other.parameter - 1.5) / 2, 1e-7)
+    assert other.stable[-1] and not other.stable[0]
 
 
 def test_branch_goes_on_through_a_harmless_grazing(orbit):

@@ -18,6 +18,7 @@ from PIL import Image
 import hybridjax as hj
 from hybridjax.plot._animation import _scenes
 from hybridjax.plot._timeline import timeline_of, trajectory_of
+from tests.orbits.oscillators import Impacting, VanDerPol
 
 BALL = hj.models.BouncingBall(restitution=0.5)
 FALL, SPEED = np.sqrt(2 / 9.81), np.sqrt(2 * 9.81)
@@ -106,6 +107,30 @@ def test_a_bifurcation_diagram_changes_style_at_the_fold(fold_is_stable):
     assert list(stable.get_ydata()) == [0, 1, 2, 3] and stable.get_linestyle() == "-"
     assert list(unstable.get_ydata()) == [-3, -2, -1, 0] and unstable.get_linestyle() == "--"
     assert fold.get_xydata().tolist() == [[0, 0]] and stable.get_color() == unstable.get_color()
+
+
+def test_a_bifurcation_between_two_rows_is_where_the_style_changes_on_every_arm():
+    x = np.arange(5.0)
+    flip = SimpleNamespace(kind="flip", parameter=2.25, index=2)
+    branch = SimpleNamespace(name="k", parameter=x, stable=x < 2.25, bifurcations=[flip])
+    ax = hj.plot.bifurcation_diagram(branch, np.column_stack([x, -x]))
+    assert [line.get_xydata()[-1].tolist() for line in labelled(ax, "stable")] == [
+        [2.25, 2.25],
+        [2.25, -2.25],
+    ]
+    assert [list(line.get_xdata()) for line in labelled(ax, "unstable")] == [[2.25, 3, 4]] * 2
+
+
+def test_an_orbit_diagram_samples_a_forced_motion_once_a_period():
+    """The free response is known. In the last run a wall is inside the start."""
+    gaps, start = np.array([1.0, 2.0, 0.05]), hj.State([0.1], [0.0])
+    ax = hj.plot.orbit_diagram(Impacting(), start, "gap", gaps, 600.0, 0.05, points=5)
+    x, y = ax.lines[0].get_xydata().T
+    assert list(x) == [1] * 5 + [2] * 5 and list(labelled(ax, "failed")[0].get_xdata()) == [0.05]
+    np.testing.assert_allclose(y, Impacting().response().real, 1e-6)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("gap", "x")
+    with pytest.raises(ValueError, match="no forcing"):
+        hj.plot.orbit_diagram(VanDerPol(), start, "mu", gaps, 600.0, 0.05)
 
 
 def test_maps_of_sweeps_leave_out_failed_members():

@@ -1,17 +1,15 @@
-"""Finds the smooth bifurcations between two neighbouring orbits of a branch."""
-
-import contextlib
-from collections.abc import Callable
+"""The bifurcations between two neighbouring orbits of a branch."""
 
 import numpy as np
 from jaxtyping import Complex
-from scipy.optimize import brentq
 
 from .._tolerance import RANK, Tolerance
 from ._branch import Kind
-from ._curve import CurvePoint, OrbitCurve
+from ._curve import OrbitCurve
+from ._family import CurvePoint
+from ._locating import Test, change_of, singular_zero_of, zero_of
+from ._nonsmooth import sticking_phases
 
-Test = Callable[[CurvePoint], float]
 _NEAR = 1e-2
 """How near to its critical value a multiplier must be for a change of sign to be a bifurcation."""
 _SAME = 1e-6
@@ -20,28 +18,73 @@ _COMPLEX = 1e-4
 """The least imaginary part of a complex pair. Rounding splits a double real multiplier by less."""
 _UPRIGHT = Tolerance(0.62)
 """If the parameter varies by less over a step, it is rounding that turns the branch back."""
-_LOCATED = Tolerance(0.7)
-"""The error in arclength at which a zero is located, a little above the corrector's own."""
+_NEUTRAL = Tolerance(0.45)
+"""A multiplier this near to 1 at both ends of a step belongs to a conserved quantity."""
+_CROSSING = 0.05
+"""At a branch point the Jacobian's least singular value falls below this share of the ends'."""
+
+Found = tuple[Kind, CurvePoint]
 
 
-def between(
-    curve: OrbitCurve, first: CurvePoint, last: CurvePoint
-) -> list[tuple[Kind, CurvePoint]]:
+def between(curve: OrbitCurve, first: CurvePoint, last: CurvePoint) -> list[Found]:
     """The bifurcations between two points, in order. Each is the zero of a test function."""
-    tests: list[tuple[Kind, Test]] = [("fold", _turning), ("flip", _flipping)]
+    tests: list[tuple[Kind, Test]] = [("flip", _flipping)]
     fewer, more = sorted(int(np.sum(_excess(point) > 0)) for point in (first, last))
     tests += [("neimark_sacker", _leaving(k)) for k in range(fewer, more - 1)]
-    found: list[tuple[Kind, CurvePoint]] = []
+    found = _at_one(curve, first, last)
     for kind, test in tests:
         if test(first) * test(last) < 0:
-            point = _zero(curve, first, last, test)
+            point = zero_of(curve, first, last, test)
             is_new = all(k != kind or curve.distance(point, s.u) > _SAME for k, s in found)
-            # Where the branch stands upright, rounding alone turns it back and forth.
-            spread = np.ptp([s.parameter for s in (first, point, last)]) / curve.width
-            is_clear = kind != "fold" or spread > _UPRIGHT(point.error)
-            if is_new and is_clear and _is_critical(kind, point):
+            if is_new and is_critical(kind, point):
                 found.append((kind, point))
+    if sticking_phases(first.orbit) != sticking_phases(last.orbit):
+        within = resolution(first) / 16
+        found.append(
+            ("sliding", change_of(curve, first, last, lambda p: sticking_phases(p.orbit), within))
+        )
     return sorted(found, key=lambda pair: curve.distance(first, pair[1].u))
+
+
+def resolution(point: CurvePoint) -> float:
+    """The share of the period that one step takes. A shorter phase may fall between two rows."""
+    return point.orbit.settings.dt / float(point.orbit.period)
+
+
+def _at_one(curve: OrbitCurve, first: CurvePoint, last: CurvePoint) -> list[Found]:
+    """Folds and branch points.
+
+    At a fold the parameter turns back and a multiplier passes 1. At a branch point only one of the
+    two happens: the first on the parabola of a pitchfork, and the second on any other branch.
+    """
+    ends = first, last
+    neutral = min(int(np.sum(np.abs(multipliers_of(p) - 1) < _NEUTRAL(p.error))) for p in ends)
+
+    def passing(point: CurvePoint) -> float:
+        offsets = multipliers_of(point) - 1
+        return np.prod(offsets[np.argsort(np.abs(offsets))[neutral:]]).real
+
+    turns, passes = (test(first) * test(last) < 0 for test in (_turning, passing))
+    if turns != passes:
+        point = singular_zero_of(curve, first, last, _turning if turns else passing)
+        if point is not None and is_critical("branch_point", point):
+            least = [_least_singular_value(curve, p, neutral) for p in (point, first, last)]
+            if least[0] < _CROSSING * max(least[1:]):
+                return [("branch_point", point)]
+    if not turns:
+        return []
+    point = zero_of(curve, first, last, _turning)
+    # Where the branch stands upright, rounding alone turns it back and forth.
+    spread = np.ptp([p.u[-1] for p in (first, point, last)]) / curve.widths[-1]
+    return (
+        [("fold", point)] if spread > _UPRIGHT(point.error) and is_critical("fold", point) else []
+    )
+
+
+def _least_singular_value(curve: OrbitCurve, point: CurvePoint, neutral: int) -> float:
+    """Of the residual's Jacobian, beside the zeros of the tangent and the `neutral` directions."""
+    values = np.linalg.svd(point.slope[:, curve.free(point)], compute_uv=False)
+    return values[max(len(values) - 2 - neutral, 0)]
 
 
 def multipliers_of(point: CurvePoint) -> Complex[np.ndarray, " k"]:
@@ -67,27 +110,9 @@ def _leaving(k: int) -> Test:
     return lambda point: _excess(point)[k]
 
 
-def _is_critical(kind: Kind, point: CurvePoint) -> bool:
+def is_critical(kind: Kind, point: CurvePoint) -> bool:
     """Whether the multipliers agree. A test may also change sign by a jump, as at a corner."""
     values = multipliers_of(point)
     if kind == "neimark_sacker":
         return bool(np.any((np.abs(np.abs(values) - 1) < _NEAR) & (np.abs(values.imag) > _COMPLEX)))
-    return bool(np.any(np.abs(values - (1 if kind == "fold" else -1)) < _NEAR))
-
-
-def _zero(curve: OrbitCurve, first: CurvePoint, last: CurvePoint, test: Test) -> CurvePoint:
-    """The point nearest to the zero of `test`, by Brent's method in the arclength."""
-    length = curve.direction(first, first.tangent) @ ((last.u - first.u) / curve.sizes(first))
-    points = {0.0: first, length: last}
-
-    def value(s: float) -> float:
-        point = points.get(s) or curve.advance(first, s)
-        point = point or curve.advance(last, s - length)
-        if point is None:
-            raise LookupError
-        points[s] = point
-        return test(point)
-
-    with contextlib.suppress(LookupError):
-        brentq(value, 0.0, length, xtol=_LOCATED(first.error), disp=False)
-    return min(points.values(), key=lambda point: abs(test(point)))
+    return bool(np.any(np.abs(values - (-1 if kind == "flip" else 1)) < _NEAR))

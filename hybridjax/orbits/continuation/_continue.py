@@ -1,21 +1,16 @@
 """Pseudo-arclength continuation of a periodic orbit in one parameter."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any
-
-import jax
 import numpy as np
-from jaxtyping import PyTree
-from tqdm.auto import tqdm
 
-from ...mechanics._checks import check_system, is_concrete
+from ...mechanics._checks import check_system
 from ...mechanics._system import System, with_parameters
-from ...simulation._grid import positive_integer
 from .._orbit import Orbit, check_found
-from ._branch import Bifurcation, Branch, BranchStatus
-from ._curve import CurvePoint, OrbitCurve, parameter_of
-from ._stepping import Continuation
+from .._parameters import value_of, with_values
+from ._branch import Bifurcation, Branch
+from ._curve import OrbitCurve
+from ._family import CurvePoint, Family, Vector
+from ._rows import Measure, check_limits, checked_bounds, follow
+from ._starting import first_point, with_early_phase
 
 
 def continue_orbit(
@@ -26,19 +21,19 @@ def continue_orbit(
     *,
     max_step: float = 0.04,
     max_points: int = 2000,
-    measure: Callable[[System, Orbit], PyTree] | None = None,
+    measure: Measure | None = None,
     progress: bool | None = None,
 ) -> Branch:
     """Follow an orbit both ways as a parameter changes, around folds, and locate its bifurcations.
 
     It reuses the settings that the orbit was found with, and the code compiled for them. A
     conservative family is followed at a constant energy. The loop runs on the host, so it cannot
-    be jitted or differentiated.
+    be jitted or differentiated. If it is interrupted by Ctrl-C, it returns the orbits so far.
 
     Args:
         system: The model that `orbit` belongs to.
-        orbit: A result of `find_orbit`. Given a flip from an earlier branch in the same parameter
-            instead, it steps onto the orbit of twice the period and follows that.
+        orbit: A result of `find_orbit`. Or a flip of an earlier branch, to step onto the orbit of
+            twice the period; or a branch point, to follow the other branch through it.
         parameter: The name of a real scalar field of `system`. Dots reach into its modules.
         bounds: The lowest and the highest value to go to.
         max_step: The longest step, as a share of the state's size and of the bounds' width. Two
@@ -53,97 +48,68 @@ def continue_orbit(
     """
     system = with_parameters(system)
     check_system(system)
-    value, flip = _value_of(system, parameter), isinstance(orbit, Bifurcation)
+    value_of(system, parameter)
+    point = orbit if isinstance(orbit, Bifurcation) else None
     if isinstance(orbit, Bifurcation):
-        if orbit.kind != "flip":
-            raise ValueError(f"Only a flip has a branch to step onto, not a {orbit.kind}.")
-        value, orbit = orbit.parameter, orbit.orbit
+        _check_switch(orbit, parameter)
+        system, orbit = at_bifurcation(system, orbit, parameter), orbit.orbit
     check_found(orbit)
-    low, high = _checked_bounds(bounds, parameter, value)
-    if not 0 < max_step <= 1:
-        raise ValueError(f"max_step must lie in (0, 1], got {max_step}.")
-    most = positive_integer("max_points", max_points)
+    orbit.settings.check_usable()
+    check_limits(max_step, max_points)
+    value, leaves = value_of(system, parameter), None if point is None else point.kind
+    limits, width = checked_bounds(bounds, parameter, value)
 
-    settings = orbit.settings
-    if flip:
-        counts = {
-            name: 2 * getattr(settings, name) for name in ("steps", "crossings", "max_events")
-        }
-        settings = dataclasses.replace(settings, **counts)
-    width = high - low if np.isfinite(high - low) else abs(value) or 1.0
-    curve = OrbitCurve(system, settings, parameter, (low, high), width)
-    if (start := curve.begin(orbit.state, value)) is None:
+    laps = 2 if leaves == "flip" else 1
+    family = Family(system, (parameter,), orbit.settings.repeated(laps), orbit.state)
+    curve = OrbitCurve(family, np.array([limits]), np.array([width]))
+    first = first_point(curve, orbit, np.array([value]), laps)
+    start = curve.with_slope(first if point else with_early_phase(curve, first))
+    if start is None:
         raise ValueError(
-            "The orbit does not close for this system. Pass the system that it was found with."
+            f"The cycle fails as soon as {parameter} changes. Start from another orbit."
         )
-
-    def row(point: CurvePoint) -> tuple:
-        found = point.orbit
-        here = curve.system_at(point.parameter)
-        measured = None if measure is None else measure(here, found)
-        bar.set_postfix_str(f"{parameter} = {point.parameter:.7g}", refresh=False)
-        bar.update()
-        return point.u[-1], found.period, found.multipliers, found.stable, found.state, measured
-
-    with tqdm(unit=" orbits", disable=None if progress is None else not progress) as bar:
-        ahead = Continuation(curve, _doubling(start) if flip else start, row, max_step, flip)
-        behind = Continuation(curve, start._replace(tangent=-start.tangent), row, max_step)
-        ahead.run(most)
-        if not flip and not ahead.is_loop:
-            behind.run(most)
-        return _joined(parameter, behind, row(start), ahead, orbit)
+    if point is None:
+        start = curve.oriented(start, np.eye(len(start.u))[-1])
+    else:
+        start = start._replace(tangent=_other_tangent(curve, start, point) * curve.sizes(start))
+    rows = follow(curve, start, leaves, max_step, max_points, measure, progress)
+    values, coordinates = rows.pop("parameters")[:, 0], orbit.trajectory.coordinates
+    return Branch(name=parameter, parameter=values, coordinates=coordinates, **rows)
 
 
-def _value_of(system: System, name: str) -> float:
-    try:
-        value = parameter_of(system, name)
-    except AttributeError:
-        fields = ", ".join(repr(field.name) for field in dataclasses.fields(system))
+def at_bifurcation(system: System, point: Bifurcation, name: str) -> System:
+    """The system with the values of its parameters at `point`."""
+    values = point.parameters or {name: point.parameter}
+    for known in values:
+        value_of(system, known)
+    return with_values(system, values)
+
+
+def _check_switch(point: Bifurcation, parameter: str) -> None:
+    if point.kind not in ("flip", "branch_point"):
         raise ValueError(
-            f"Unknown parameter {name!r}. The fields of {type(system).__name__} are: {fields}."
-        ) from None
-    if not is_concrete(system):
-        raise TypeError("continue_orbit runs on the host, so it cannot be traced. Use find_orbit.")
-    if getattr(value, "shape", None) != () or value.dtype.kind != "f":
-        raise TypeError(
-            f"The parameter {name!r} must be one real number, but it is {value!r}. "
-            "Annotate the field as float, and do not make it static."
+            f"Only a flip or a branch point has a branch to step onto, not a {point.kind}."
         )
-    return float(value)
-
-
-def _checked_bounds(bounds: Any, name: str, value: float) -> tuple[float, float]:
-    if np.shape(bounds) != (2,) or not bounds[0] < bounds[1]:
-        raise ValueError(f"bounds must be (lowest, highest), got {bounds!r}.")
-    if not bounds[0] <= value <= bounds[1]:
+    if point.kind == "branch_point" and list(point.parameters) != [parameter]:
         raise ValueError(
-            f"The orbit has {name} = {value}, outside the bounds {bounds}. Widen them."
+            f"The branches at this point cross as {', '.join(point.parameters)} changes, so the "
+            f"other cannot be followed in {parameter!r} from here."
         )
-    return float(bounds[0]), float(bounds[1])
 
 
-def _doubling(start: CurvePoint) -> CurvePoint:
-    """At a flip the doubled orbit leaves along the critical eigenvector, at a fixed parameter."""
-    free = start.cycle.symmetry.free
-    tangent = np.zeros(len(start.u))
-    tangent[:-1][free] = np.linalg.svd(start.slope[:, :-1][:, free])[2][-1]
-    return start._replace(tangent=tangent * np.append(start.cycle.scale, 0))
+def _other_tangent(curve: OrbitCurve, start: CurvePoint, point: Bifurcation) -> Vector:
+    """The direction in which to leave the known branch, in the curve's units.
 
-
-def _joined(
-    name: str, behind: Continuation, middle: tuple, ahead: Continuation, orbit: Orbit
-) -> Branch:
-    """One branch of two continuations from the same orbit."""
-    if [middle, *behind.rows][-1][0] > [middle, *ahead.rows][-1][0]:
-        behind, ahead = ahead, behind
-    rows, offset = [*behind.rows[::-1], middle, *ahead.rows], len(behind.rows)
-    points = [
-        Bifurcation(kind, point.parameter, point.orbit, offset + index)
-        for kind, point, index in (
-            *((k, s, -int(np.ceil(place))) for k, s, place in behind.found[::-1]),
-            *((k, s, int(place)) for k, s, place in ahead.found),
-        )
-    ]
-    columns = jax.tree.map(lambda *values: np.stack(values), *rows)
-    ends: tuple[BranchStatus, BranchStatus] = (behind.status, ahead.status)
-    return Branch(name, *columns, points, ends, orbit.trajectory.coordinates)  # type: ignore[call-arg]
+    At a flip it is the critical eigenvector. At a branch point the Jacobian has two null vectors,
+    and it is the combination that is at right angles to the known branch.
+    """
+    free = curve.free(start)
+    free[-1] = point.kind == "branch_point"
+    null = np.zeros((2, len(free)))
+    right = np.linalg.svd(start.slope[:, free])[2][-2:]
+    null[-len(right) :, free] = right
+    if point.kind == "flip":
+        return null[-1]
+    known = point.tangent / start.without_nodes(curve.sizes(start))
+    along = np.linalg.lstsq(np.array([start.without_nodes(x) for x in null]).T, known)[0]
+    return along[0] * null[1] - along[1] * null[0]

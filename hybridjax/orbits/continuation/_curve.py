@@ -1,31 +1,21 @@
-"""The curve of orbits in the space of (z, parameter): its points, tangents and corrector.
+"""The curve of orbits in the space of unknowns and parameters: its tangent and its corrector.
 
-This runs on the host, around the compiled `find`. Lengths are in typical sizes of the state,
-and in `OrbitCurve.width` for the parameter.
+Lengths are in typical sizes of the state, and in `OrbitCurve.widths` for the parameters.
 """
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import ClassVar
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from ...mechanics._snapshot import snapshots
-from ...mechanics._state import Point, State
-from ...mechanics._system import System
-from .._orbit import Orbit
-from .._settings import OrbitSettings
 from .._tolerance import CLOSED, RANK, Tolerance
-from .._vector import as_point, layout_for, vector_of, with_vector
-from ..shooting._cycle import Cycle
-from ..shooting._find import find
-from ..shooting._search import SearchOptions
+from ..shooting._guess import with_unknowns
+from ._branch import Kind
+from ._family import CurvePoint, Family, Vector
+from ._nonsmooth import event_signature, kind_of_end
 
-Vector = Float[np.ndarray, " m+1"]
-_MOST_CORRECTIONS = 12
 _CONVERGED = Tolerance(0.72)
 """A Newton step that would gain less is not taken: the residual is at its rounding error."""
 _DIFFERENCE = Tolerance(0.45)
@@ -34,81 +24,33 @@ _JUMP = Tolerance(0.2)
 """A difference that changes the residual by more has crossed a discontinuity."""
 _SINGULAR = Tolerance(0.65)
 """The corrector's cut-off for singular values; below `RANK`, to get close to singular points."""
-_FOREIGN = 1e-3
-"""An orbit with a larger residual was found for another system."""
-_SMALL_STEP = 1e-5
-"""After a Newton step this small, the parameter's column is updated and not differenced anew."""
-
-
-class CurvePoint(NamedTuple):
-    """A cycle at one value of the parameter, on the host.
-
-    Attributes:
-        cycle: The cycle.
-        orbit: The same as users see it. It has a meaning only if the cycle closes.
-        u: The unknowns: the vector of the cycle's start, then the parameter.
-        error: Its residual.
-        slope: The residual's derivative, in the curve's units of length.
-        tangent: The direction of the curve, in the units of `u`; `None` until it is known.
-    """
-
-    cycle: Cycle
-    orbit: Orbit
-    u: Vector
-    error: Vector
-    slope: Float[np.ndarray, "m+1 m+1"]
-    tangent: Any = None
-
-    @property
-    def parameter(self) -> float:
-        """The parameter's value."""
-        return float(self.u[-1])
-
-
-def parameter_of(system: System, name: str) -> Any:
-    """The field of that name. Dots reach into the modules that a system holds."""
-    return functools.reduce(getattr, name.split("."), system)
 
 
 @dataclasses.dataclass
 class OrbitCurve:
-    """The orbits of `system` as the parameter `name` varies within `bounds`.
+    """The orbits of a family of systems, with its parameters within `bounds`.
 
     Attributes:
-        width: The parameter's typical range.
+        widths: The parameters' typical ranges.
         level: The energy that is kept, should the orbits come in conservative families.
-        snapshot_of: Gives the snapshot of the system at any parameter, once `begin` has traced it.
     """
 
-    system: System
-    settings: OrbitSettings
-    name: str
-    bounds: tuple[float, float]
-    width: float
+    family: Family
+    bounds: Float[np.ndarray, "parameters 2"]
+    widths: Vector
     level: float = np.nan
-    snapshot_of: Any = None
 
-    def system_at(self, parameter: float) -> System:
-        """The system with that value of the parameter."""
-        value = np.asarray(parameter, parameter_of(self.system, self.name).dtype)
-        return eqx.tree_at(lambda system: parameter_of(system, self.name), self.system, value)
-
-    def begin(self, state: State, parameter: float) -> CurvePoint | None:
-        """The point of the orbit that starts at `state`, heading to larger parameters."""
-        self.snapshot_of = snapshots(self.system, state, self.settings.control)
-        layout = layout_for(self.system, state)
-        x = jax.device_get(as_point(layout, state))
-        options = SearchOptions.plain(layout, self.settings.section, x, 1)
-        point = self._at(x, np.append(vector_of(x), parameter), options)
-        if point is None or np.linalg.norm(point.error) > _FOREIGN:
-            return None
-        self.level = float(point.cycle.energy)
-        point = self._with_slope(point)
-        return point and self._oriented(point, np.eye(len(point.u))[-1])
+    most_corrections: ClassVar[int] = 12
+    small_step: ClassVar[float] = 1e-4
+    """After a Newton step this small, differences are not taken anew."""
 
     def sizes(self, point: CurvePoint) -> Vector:
         """The unit of length for each entry of `u`."""
-        return np.append(point.cycle.scale, self.width)
+        return np.append(point.cycle.sizes, self.widths)
+
+    def free(self, point: CurvePoint) -> np.ndarray:
+        """The entries of `u` that change along the curve."""
+        return np.append(point.cycle.free, self.widths > 0)
 
     def distance(self, point: CurvePoint, u: Vector) -> float:
         """How far `u` is from `point`."""
@@ -119,99 +61,133 @@ class OrbitCurve:
         scaled = vector / self.sizes(point)
         return scaled / np.linalg.norm(scaled)
 
-    def advance(self, origin: CurvePoint, length: float) -> CurvePoint | None:
+    def arclength(self, origin: CurvePoint, point: CurvePoint) -> float:
+        """How far `point` lies ahead of `origin`, along its tangent."""
+        return self.direction(origin, origin.tangent) @ ((point.u - origin.u) / self.sizes(origin))
+
+    def advance(
+        self, origin: CurvePoint, length: float, offset: Vector | float = 0.0
+    ) -> CurvePoint | None:
         """The orbit that far ahead of `origin`, or at the bound before it; `None` if none is found.
 
         Newton's method works in the plane across the tangent, so a fold is a point like any other.
+        It starts on the tangent, plus `offset`.
         """
         sizes, heading = self.sizes(origin), self.direction(origin, origin.tangent)
-        across: Vector | None = heading / sizes
-        u, previous = origin.u + length * heading * sizes, np.inf
+        u, across = origin.u + length * heading * sizes + offset, heading / sizes
         tight, loose = _CONVERGED(origin.error), CLOSED(origin.error)
-        last: CurvePoint | None = None
-        for _ in range(_MOST_CORRECTIONS):
-            if (bound := np.clip(u[-1], *self.bounds)) != u[-1]:
-                u = origin.u + (u - origin.u) * (bound - origin.u[-1]) / (u[-1] - origin.u[-1])
-                u[-1], across = bound, None
-            point = self._near(origin, u)
-            reuses = point and last and previous < _SMALL_STEP
-            column = self._secant(last, point) if reuses else None  # type: ignore[arg-type]
-            point = point and self._with_slope(point, column)
+        last, previous, free = None, np.inf, self.free(origin)
+        for _ in range(self.most_corrections):
+            u, bounded = self._within_bounds(origin, u)
+            if bounded is not None:
+                free, across = self.free(origin) & (np.arange(len(u)) != bounded), 0 * across
+            point = self.near(origin, u)
+            point = point and self.with_slope(point, last, previous < self.small_step)
             if point is None:
                 return None
-            step, size = self._correction(point, across)
+            step, size = self._correction(point, across, free)
             if size <= tight or previous / 2 < size <= loose:
                 closes = np.linalg.norm(point.error) <= max(loose, float(point.cycle.energy_drift))
-                return self._oriented(point, origin.tangent) if closes else None
+                return self.oriented(point, origin.tangent) if closes else None
             if size > previous:
                 return None
             u, previous, last = point.u + step, size, point
         return None
 
-    def _near(self, origin: CurvePoint, u: Vector) -> CurvePoint | None:
-        """The cycle from `u`, moved onto the section as `origin` found it."""
-        cycle, once = origin.cycle, np.asarray(1, np.int32)
-        options = SearchOptions(
-            once, np.asarray(True), cycle.equalities, cycle.scale, cycle.symmetry.free
-        )
-        return self._at(cycle.start, u, options)
+    def near(self, origin: CurvePoint, u: Vector) -> CurvePoint | None:
+        """The cycle from `u`, with the section and the nodes' times of `origin`."""
+        cycle = origin.cycle
+        guess = with_unknowns(cycle.guess, u[: origin.size].astype(cycle.scale.dtype))
+        return self.levelled(self.family.run(guess, u[origin.size :], cycle))
 
-    def _at(self, like: Point, u: Vector, options: SearchOptions) -> CurvePoint | None:
-        x = with_vector(like, u[:-1].astype(like.q.dtype))  # type: ignore[arg-type]
-        options = options._replace(as_given=np.asarray(True))
-        system, control = self.snapshot_of(self.system_at(u[-1]))
-        result = find(system, self.settings.with_control(control), x, options)
-        orbit, (cycle, error, slope) = jax.tree.map(np.asarray, result)
-        orbit = dataclasses.replace(orbit, settings=self.settings)
-        if not np.isfinite(orbit.period):
-            return None
-        if cycle.energy_drift and not np.isnan(self.level):
-            error = np.append(error[:-1], (cycle.energy - self.level) / cycle.energy_scale).astype(
-                x.q.dtype
-            )
-        return CurvePoint(cycle, orbit, np.append(vector_of(cycle.start), u[-1]), error, slope)
+    def levelled(self, point: CurvePoint | None) -> CurvePoint | None:
+        """`point`, whose residual in a conservative family has its distance from `level`."""
+        if point is None or not point.cycle.energy_drift or np.isnan(self.level):
+            return point
+        excess = (point.cycle.energy - self.level) / point.cycle.energy_scale
+        return point._replace(error=np.append(point.error[:-1], excess).astype(point.error.dtype))
 
-    def _with_slope(self, point: CurvePoint, column: Vector | None = None) -> CurvePoint | None:
-        """`point` with the parameter's column of the slope, by default from a second cycle.
+    def with_slope(
+        self, point: CurvePoint, last: CurvePoint | None = None, is_close: bool = False
+    ) -> CurvePoint | None:
+        """`point` with the parameters' columns: by differences, or from `last` if it `is_close`.
 
-        This difference only steers. The orbits and their multipliers do not depend on it.
+        They only steer. The orbits and their multipliers do not depend on them.
         """
-        change = _DIFFERENCE(point.error) * max(self.width, abs(point.parameter))
-        for step in (change, -change) if column is None else ():
-            u = np.append(point.u[:-1], point.parameter + step)
-            if self.bounds[0] <= u[-1] <= self.bounds[1] and (other := self._near(point, u)):
-                units = np.append(other.cycle.scale / point.cycle.scale, 1)
-                moved = point.slope @ ((other.u - point.u)[:-1] / point.cycle.scale)
-                column = (other.error * units - point.error - moved) * self.width / step
-                if np.linalg.norm(other.error - point.error) < _JUMP(point.error):
-                    break
-        if column is None:
-            return None
-        return point._replace(slope=np.column_stack([point.slope, column]))
+        if last is not None and is_close:
+            columns = self._updated_columns(last, point)
+        else:
+            found = [self._column(point, i) for i in range(point.size, len(point.u))]
+            if any(column is None for column in found):
+                return None
+            columns = np.column_stack(found)  # type: ignore[arg-type]
+        return point._replace(slope=np.column_stack([point.slope, columns]))
 
-    def _secant(self, last: CurvePoint, point: CurvePoint) -> Vector:
-        """The parameter's column, corrected by what a small Newton step has left of the error.
+    def neighbours(self, point: CurvePoint, index: int, change: float) -> Iterator[CurvePoint]:
+        """The cycles with that entry of `u` changed up, and down, as far as there are any."""
+        for step in (change, -change):
+            u = point.u + step * (np.arange(len(point.u)) == index)
+            if self._within_bounds(point, u)[1] is None and (other := self.near(point, u)):
+                yield other
 
-        Near a fold or an end, a difference quotient alone would make convergence linear.
-        """
-        column, change = last.slope[:, -1], (point.parameter - last.parameter) / self.width
-        is_telling = np.linalg.norm(point.error) < 0.01 * np.linalg.norm(column * change)
-        return column + point.error / change if is_telling else column
-
-    def _correction(self, point: CurvePoint, across: Vector | None) -> tuple[Vector, float]:
-        """Newton's step at right angles to `across` or at a fixed parameter, and its effect."""
-        sizes, free = self.sizes(point), np.append(point.cycle.symmetry.free, across is not None)
-        rows = np.vstack([point.slope, 0 * sizes if across is None else across * sizes]) * free
-        error = np.append(point.error, 0)
-        step = -np.linalg.lstsq(rows, error, rcond=_SINGULAR(point.error))[0] * free
-        return step * sizes, float(np.linalg.norm(rows @ step))
-
-    def _oriented(self, point: CurvePoint, before: Vector) -> CurvePoint:
+    def oriented(self, point: CurvePoint, before: Vector) -> CurvePoint:
         """`point` with its tangent: of the ways that keep it closed, that nearest to `before`."""
-        free, sizes = np.append(point.cycle.symmetry.free, True), self.sizes(point)
+        free, sizes = self.free(point), self.sizes(point)
         _, singular, right = np.linalg.svd(point.slope[:, free])
+        singular = np.pad(singular, (0, len(right) - len(singular)))
         neutral = right[singular <= max(singular[-1], RANK(point.error))]
         parts = neutral @ (before / sizes)[free]
         tangent = np.zeros(len(sizes))
         tangent[free] = parts @ neutral if np.any(parts) else neutral[-1]
         return point._replace(tangent=tangent / np.linalg.norm(tangent) * sizes)
+
+    def kind_of_end(self, earlier: CurvePoint, last: CurvePoint) -> Kind | None:
+        """Why the curve ends at `last`, given an `earlier` point with the same events."""
+        return kind_of_end(self.family, earlier, last)
+
+    def _within_bounds(self, origin: CurvePoint, u: Vector) -> tuple[Vector, int | None]:
+        """`u`, or the point at which the way to it meets a bound, and that parameter's place."""
+        values, known = u[origin.size :], origin.parameters
+        bound = np.clip(values, *self.bounds.T)
+        if np.all(bound == values):
+            return u, None
+        shares = np.divide(
+            bound - known, values - known, np.ones(len(bound)), where=bound != values
+        )
+        first = int(np.argmin(shares))
+        u = origin.u + (u - origin.u) * shares[first]
+        u[origin.size + first] = bound[first]
+        return u, origin.size + first
+
+    def _column(self, point: CurvePoint, index: int) -> Vector | None:
+        """A difference quotient in one parameter, if possible on a side with the same events."""
+        width, count, column = self.widths[index - point.size], point.size, None
+        change = _DIFFERENCE(point.error) * max(width, abs(point.u[index]))
+        for other in self.neighbours(point, index, change):
+            units, shift = np.append(other.cycle.sizes / point.cycle.sizes, 1), other.u - point.u
+            moved = point.slope @ (shift[:count] / point.cycle.sizes)
+            column = (other.error * units - point.error - moved) * width / shift[index]
+            is_smooth = np.linalg.norm(other.error - point.error) < _JUMP(point.error)
+            if is_smooth and event_signature(other.orbit) == event_signature(point.orbit):
+                break
+        return column
+
+    def _updated_columns(self, last: CurvePoint, point: CurvePoint) -> np.ndarray:
+        """Broyden's update, by what a small Newton step has left of the error.
+
+        Near a fold or an end, a difference quotient alone would make convergence linear.
+        """
+        columns = last.slope[: len(point.error), last.size :]
+        change = (point.parameters - last.parameters) / self.widths
+        if np.linalg.norm(point.error) < 0.01 * np.linalg.norm(columns @ change):
+            return columns + np.outer(point.error, change) / (change @ change)
+        return columns
+
+    def _correction(
+        self, point: CurvePoint, across: Vector, free: np.ndarray
+    ) -> tuple[Vector, float]:
+        """Newton's step in the `free` entries, at right angles to `across`, and its effect."""
+        sizes = self.sizes(point)
+        rows, error = np.vstack([point.slope, across * sizes]) * free, np.append(point.error, 0)
+        step = -np.linalg.lstsq(rows, error, rcond=_SINGULAR(point.error))[0] * free
+        return step * sizes, float(np.linalg.norm(rows @ step))

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._tolerance import Tolerance
-from ._bifurcations import between, multipliers_of
+from ._bifurcations import between, multipliers_of, resolution
 from ._branch import BranchStatus, Kind
-from ._curve import CurvePoint, OrbitCurve
-from ._nonsmooth import event_signature, kind_of_end
+from ._curve import OrbitCurve
+from ._family import CurvePoint
+from ._locating import extrapolation
+from ._nonsmooth import event_signature
+from ._starting import has_plane, renewed
 
 _TURN = 0.2
 """The most that the tangent may turn in a step, in radians."""
@@ -20,6 +23,10 @@ _CRAWL = 12
 """How many short steps in a row, which hardly change the parameter, count as being stuck."""
 _PERIOD_JUMP = 0.2
 """A step that changes the period's logarithm by more has landed on another branch."""
+_OBLIQUE = 20
+"""How many times its length the first step may take, as a crossing branch leaves at any angle."""
+_FLICKER = 8
+"""Changes of sticking within so many times the `resolution` are one, seen through the grid."""
 _SHORTEST = Tolerance(0.55)
 """The shortest step, and so the accuracy to which a change of events is located."""
 _CORNER = Tolerance(0.33)
@@ -38,18 +45,18 @@ class Continuation:
         singular: Whether branches cross at `start`, so that its multipliers say nothing.
         rows: What was kept, without `start`.
         found: The bifurcations, each with its place: row k is at k + 1, and `start` at 0.
-        status: Why it stopped.
+        status: Why it stopped; `interrupted` until it has.
         is_loop: Whether it came back to `start`.
     """
 
     curve: OrbitCurve
     start: CurvePoint
-    row: Callable[[CurvePoint], tuple]
+    row: Callable[[CurvePoint], Any]
     max_step: float
     singular: bool = False
-    rows: list[tuple] = dataclasses.field(default_factory=list)
+    rows: list[Any] = dataclasses.field(default_factory=list)
     found: list[tuple[Kind, CurvePoint, float]] = dataclasses.field(default_factory=list)
-    status: Any = dataclasses.field(default_factory=lambda: BranchStatus.successful)
+    status: Any = dataclasses.field(default_factory=lambda: BranchStatus.interrupted)
     is_loop: bool = False
 
     def run(self, most: int) -> None:
@@ -61,12 +68,12 @@ class Continuation:
             if last is not None and here is None:
                 self._end(earlier, last)
             elif last is not None and here is not None:
-                self.found.append(("grazing", last, len(self.rows)))
                 self.rows.append(self.row(here))
+                self.found.append(("grazing", last, len(self.rows) - 1))
 
     def _while_smooth(self, here: CurvePoint, most: int) -> CurvePoint | None:
         """The last orbit before the events change, or `None` if the branch is complete."""
-        length, crawled = self.max_step / 4, 0
+        length, crawled, behind = self.max_step / 4, 0.0, None
         shortest, short = _SHORTEST(here.error), _CORNER(here.error)
         while not self._is_leaving(here) and not self.is_loop:
             if len(self.rows) >= most:
@@ -74,9 +81,11 @@ class Continuation:
                 return None
             if length < shortest or crawled > _CRAWL:
                 return here
-            there = self.curve.advance(here, length)
+            there = self.curve.advance(
+                here, length, extrapolation(self.curve, behind, here, length)
+            )
             if there is None or not self._continues(here, there, length):
-                length /= 2
+                length, behind = length / 2, None
                 continue
             # A corner does not get smoother with shorter steps.
             ratio = self._step_ratio(here, there) if length > short else 0.0
@@ -84,19 +93,25 @@ class Continuation:
                 length /= 2
                 continue
             self._keep(here, there)
-            gain = abs(there.parameter - here.parameter) / self.curve.width
+            gain = float(np.linalg.norm((there.parameters - here.parameters) / self.curve.widths))
             is_slow = length < min(200 * short, self.max_step / 8) and gain < short / 8
-            here, crawled = there, (crawled + 1) * is_slow
+            # A step cut short by fast multipliers, as before grazing, still gains.
+            wasted = 1 if ratio < 0.3 else 0.1
+            ahead, crawled = renewed(self.curve, there), (crawled + wasted) * is_slow
+            behind, here = here if ahead is there and ratio > 0 else None, ahead
             length = min(length * min(1.5, 0.7 / max(ratio, 0.1)), self.max_step)
+        self.status = BranchStatus.successful
         return None
 
     def _is_leaving(self, here: CurvePoint) -> bool:
-        bound = self.curve.bounds[int(here.tangent[-1] > 0)]
-        return bool(here.u[-1] == bound and here.tangent[-1] != 0)
+        (low, high), heading = self.curve.bounds.T, here.tangent[here.size :]
+        at_bound = here.parameters == np.where(heading > 0, high, low)
+        return bool(np.any(at_bound & (heading != 0)))
 
     def _continues(self, here: CurvePoint, there: CurvePoint, length: float) -> bool:
         """Whether `there` is on the same smooth piece of the same curve."""
-        near = self.curve.distance(here, there.u) <= 2 * length + _SCATTER(here.error)
+        reach = _OBLIQUE if self.singular and here is self.start else 2
+        near = self.curve.distance(here, there.u) <= reach * length + _SCATTER(here.error)
         alike = abs(np.log(there.orbit.period / here.orbit.period)) < _PERIOD_JUMP
         return bool(near and alike) and event_signature(here.orbit) == event_signature(there.orbit)
 
@@ -110,19 +125,28 @@ class Continuation:
         turn = sum(np.linalg.norm(tangent - chord) for tangent in tangents)
         old, new = (multipliers_of(point) for point in (here, there))
         shifts = np.abs(old[:, None] - new).min(axis=0, initial=np.inf) / np.maximum(np.abs(new), 1)
-        # Multipliers far inside the unit circle are free to collide and part.
-        return max(turn / _TURN, np.max(shifts[np.abs(new) > 0.5], initial=0) / _SHIFT)
+        # Multipliers far from the unit circle are free to collide, part and run off.
+        is_outside = np.abs(old) > 4 if len(old) == len(new) else False
+        matters = (np.abs(new) > 0.5) & ~(is_outside & (np.abs(new) > 4))
+        return max(turn / _TURN, np.max(shifts[matters], initial=0) / _SHIFT)
 
     def _keep(self, here: CurvePoint, there: CurvePoint) -> None:
-        curve, start = self.curve, self.start
-        span = curve.distance(here, there.u)
-        detour = curve.distance(here, start.u) + curve.distance(there, start.u)
-        heading = curve.direction(here, here.tangent) @ curve.direction(here, start.tangent)
-        if len(self.rows) > 4 and detour < 1.02 * span and heading > 0.9:
-            there, self.is_loop = start, True
-        if not (self.singular and (here is start or there is start)):
-            self.found += [(*pair, len(self.rows) + 0.5) for pair in between(curve, here, there)]
-        self.rows.append(self.row(there))
+        curve, start, place, row = self.curve, self.start, len(self.rows) + 0.5, there
+        if len(self.rows) > 4 and (share := _share_to(curve, start, here, there)) is not None:
+            row, self.is_loop = start, True
+            there = curve.advance(here, share * curve.arclength(here, there)) or there
+        is_singular = self.singular and (here is start or self.is_loop)
+        found = between(curve, here, there) if len(curve.widths) == 1 and not is_singular else []
+        self.rows.append(self.row(row))
+        self.found += [
+            (kind, point, place) for kind, point in found if not self._repeats(kind, point)
+        ]
+
+    def _repeats(self, kind: Kind, point: CurvePoint) -> bool:
+        return kind == "sliding" and any(
+            other == kind and _apart(self.curve, point, known) < _FLICKER * resolution(point)
+            for other, known, _ in self.found
+        )
 
     def _across(self, last: CurvePoint) -> CurvePoint | None:
         """A nearby orbit with other events, if the branch goes on beyond `last`."""
@@ -137,11 +161,34 @@ class Continuation:
         return None
 
     def _end(self, earlier: CurvePoint, last: CurvePoint) -> None:
-        curve = self.curve
-        system = curve.system_at(last.parameter)
-        if last.orbit.period > 0.99 * curve.settings.max_period:
+        if last.orbit.period > 0.99 * self.curve.family.settings.max_period:
             self.status = BranchStatus.max_period
-        elif kind := kind_of_end(system, earlier.orbit, last.orbit):
+        elif kind := self.curve.kind_of_end(earlier, last):
             self.found.append((kind, last, len(self.rows)))
+            self.status = BranchStatus.successful
         else:
             self.status = BranchStatus.stalled
+
+
+def _apart(curve: OrbitCurve, point: CurvePoint, other: CurvePoint) -> float:
+    """The distance of two orbits, whatever their nodes and, on a moving plane, their phases."""
+    sizes = np.append(point.cycle.scale, curve.widths)
+    offset = point.without_nodes(other.u - point.u)
+    if has_plane(point):
+        runs = [x.orbit.trajectory for x in (point, other)]
+        ranges = [np.append(np.ptp(np.hstack([x.q, x.v]), axis=0), np.ptp(x.t)) for x in runs]
+        offset[: len(point.cycle.scale)] = 0
+        offset[: len(ranges[0])] = ranges[1] - ranges[0]
+    return float(np.linalg.norm(offset / sizes))
+
+
+def _share_to(
+    curve: OrbitCurve, start: CurvePoint, here: CurvePoint, there: CurvePoint
+) -> float | None:
+    """The share of the step at which it passes `start` in the same direction, if it does."""
+    span, before, after = (
+        _apart(curve, *pair) for pair in ((here, there), (here, start), (there, start))
+    )
+    heading = curve.direction(here, here.tangent) @ curve.direction(here, start.tangent)
+    is_aligned = heading > (0 if has_plane(here) else 0.9)
+    return before / (before + after) if before + after < 1.02 * span and is_aligned else None

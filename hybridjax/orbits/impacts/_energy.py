@@ -70,18 +70,20 @@ def _split(system: System, x: Point, event: str) -> EnergySplit:
 
 
 def _hit(model: Model, x: Point, event: str) -> Point:
-    layout, frame, gaps = model.layout, geometry_at(model, x), model.gaps(x)
+    layout, geometry, gaps = model.layout, geometry_at(model, x), model.gaps(x)
     impacts = layout.sources()[0][len(layout.transitions) :][: layout.gaps]
     own = np.equal(impacts, layout.event(event)) & ~x.closed
-    reach = jnp.abs(frame.rows[layout.constraints :]) @ jnp.abs(x.q)
+    reach = jnp.abs(geometry.rows[layout.constraints :]) @ jnp.abs(x.q)
     struck = own & (gaps <= jnp.min(jnp.where(own, gaps, jnp.inf)) + AT_SURFACE(gaps) * reach)
     restitution = with_constraints(model, 0, jnp.where(struck, model.restitution, 0))
     impulses = complementarity(
-        *lax.stop_gradient((frame.rows, frame.response, (1 + restitution) * frame.speed)),
-        jnp.zeros_like(frame.speed),
+        *lax.stop_gradient((geometry.rows, geometry.response, (1 + restitution) * geometry.speed)),
+        jnp.zeros_like(geometry.speed),
         with_constraints(model, False, struck | x.closed),
         with_constraints(model, True, struck & False),
     )
-    held = ActiveSet(model, impulses.basis[layout.constraints :])
-    kick, _ = impact_law(frame.mass, *map(held.of, (frame.rows, frame.speed, restitution)))
+    active = ActiveSet(model, impulses.basis[layout.constraints :])
+    kick, _ = impact_law(
+        geometry.mass, *map(active.of, (geometry.rows, geometry.speed, restitution))
+    )
     return x._replace(v=x.v + kick)

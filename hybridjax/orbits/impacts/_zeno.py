@@ -204,7 +204,7 @@ def _returns(
             system, layout.state(_displaced(model, x, across, offset, 0 * x.t, 0 * x.t))
         )
         speed = -geometry_at(model, as_point(layout, run.events.states(impact)[0])).speed[0]
-        simple = run.ok & (run.events.count(impact) == 1) & (run.events.count(settings.section) > 0)
+        simple = run.ok & (run.events.count(impact) == 1) & (run.events.count(settings.event) > 0)
         moved = jnp.delete(jnp.stack([run.final.q - x.q, run.final.v - x.v]), across, axis=1)
         return speed, jnp.where(simple, moved.ravel(), jnp.nan)
 
@@ -223,8 +223,12 @@ def _accelerations(
         y = _displaced(
             model, x._replace(closed=x.closed & False), across, sample[:-2], *sample[-2:]
         )
-        frame = geometry_at(model, y)
-        free, row, response = solve(frame.mass, free_force(model, y)), frame.rows[0], frame.response
+        geometry = geometry_at(model, y)
+        free, row, response = (
+            solve(geometry.mass, free_force(model, y)),
+            geometry.rows[0],
+            geometry.response,
+        )
         along, eta = (jnp.delete(a, across) for a in (free, response[:, 0] / (row @ response)))
         return -row @ free - curvature(model.gaps, y)[0], *map(jnp.linalg.norm, (along, eta))
 

@@ -4,19 +4,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._dynamics import energy
 from ...mechanics._model import Model
 from ...mechanics._state import Point
-from ...mechanics._system import System
 from ...simulation._trajectory import Trajectory
 from .._settings import OrbitSettings
 from .._tolerance import Tolerance
 from .._vector import as_point, finite, vector_of, with_vector
+from ._guess import CycleGuess
 from ._projection import Equalities, satisfied
 from ._samples import is_lossless, model_values, sample, typical_sizes
+from ._segments import Segments
 from ._symmetry import Symmetry, nearest_symmetry
 
 _INSTANT = Tolerance(0.4)
@@ -28,14 +30,16 @@ _DRIFT = Tolerance(0.4)
 
 
 class Cycle(NamedTuple):
-    """A run from the section back to it.
+    """A motion from the section back to it.
 
     Attributes:
-        start: Where it began.
+        guess: The start and the nodes that it went through.
         end: Where it stopped.
-        trajectory: The run.
+        trajectory: The motion.
         returned: Whether it stopped at the section, with a finite Jacobian.
-        jacobian: Of the end's vector, in the start's vector.
+        jacobians: Of each segment's end, in its start.
+        mismatch: The end of each segment but the last, less the node that follows it.
+        fields: The rate of the vector at each node.
         symmetry: The translation that would close the cycle.
         scale: The typical size of each entry of the vector.
         energy_scale: Twice the peak kinetic energy.
@@ -46,11 +50,13 @@ class Cycle(NamedTuple):
             residual to put down to the integrator's error in the energy. Otherwise zero.
     """
 
-    start: Point
+    guess: CycleGuess
     end: Point
     trajectory: Trajectory
     returned: Bool[Array, ""]
-    jacobian: Float[Array, "m m"]
+    jacobians: Float[Array, "segments m m"]
+    mismatch: Float[Array, "nodes m"]
+    fields: Float[Array, "nodes m"]
     symmetry: Symmetry
     scale: Float[Array, " m"]
     energy_scale: Float[Array, ""]
@@ -58,6 +64,11 @@ class Cycle(NamedTuple):
     energy: Float[Array, ""]
     energy_slope: Float[Array, " m"]
     energy_drift: Float[Array, ""]
+
+    @property
+    def start(self) -> Point:
+        """Where it began."""
+        return self.guess.start
 
     @property
     def period(self) -> Float[Array, ""]:
@@ -75,73 +86,93 @@ class Cycle(NamedTuple):
         return 2 * self.start.q.size
 
     @property
-    def defect(self) -> Float[Array, " m"]:
-        """P(z) - z, less the symmetry: zero on a periodic orbit."""
-        return vector_of(self.end) - vector_of(self.start) - self.symmetry.shift
+    def sizes(self) -> Float[Array, " unknowns"]:
+        """The unit of each unknown, in which lengths do not grow with the number of segments."""
+        count = len(self.jacobians)
+        return self.scale[np.tile(np.arange(len(self.scale)), count)] * count**0.5
 
     @property
-    def return_map(self) -> Float[Array, "m m"]:
-        """The Jacobian on the free entries, in units of `scale`. Its spectrum: the multipliers."""
-        square = self.symmetry.quotient @ self.jacobian * self.symmetry.free
-        return square * self.scale / self.scale[:, None]
+    def free(self) -> Bool[Array, " unknowns"]:
+        """The unknowns that Newton's method changes: some of the start's, and all of the nodes'."""
+        index = np.arange(len(self.jacobians) * len(self.scale))
+        return self.symmetry.free[index % len(self.scale)] | (index >= len(self.scale))
+
+    @property
+    def defect(self) -> Float[Array, " unknowns"]:
+        """P(z) - z less the symmetry, then the mismatch at each node: zero on a periodic orbit."""
+        closure = vector_of(self.end) - vector_of(self.start) - self.symmetry.shift
+        return jnp.concatenate([closure, self.mismatch.ravel()])
+
+    @property
+    def factors(self) -> Float[Array, "segments m m"]:
+        """The factors of the return map's Jacobian on the free entries, in units of `scale`."""
+        factors = self.jacobians.at[-1].set(self.symmetry.quotient @ self.jacobians[-1])
+        return factors.at[0].multiply(self.symmetry.free) * self.scale / self.scale[:, None]
 
 
-def residual(cycle: Cycle, level: Array, like: Cycle) -> Float[Array, " m+1"]:
+def product(factors: Float[Array, "k m m"]) -> Float[Array, "m m"]:
+    """factors[-1] @ ... @ factors[0]."""
+    if len(factors) == 1:
+        return factors[0]
+    return lax.scan(lambda total, factor: (factor @ total, None), factors[0], factors[1:])[0]
+
+
+def residual(cycle: Cycle, level: Array, like: Cycle) -> Float[Array, " unknowns+1"]:
     """The defect in the units of `like`, and in a family the distance from the energy `level`."""
-    return jnp.append(cycle.defect / like.scale, _energy_weight(like) * (cycle.energy - level))
+    return jnp.append(cycle.defect / like.sizes, _energy_weight(like) * (cycle.energy - level))
 
 
-def residual_slope(cycle: Cycle) -> Float[Array, "m+1 m"]:
-    """The derivative of `residual` in the free entries, in units of `scale`."""
-    defect = cycle.return_map - jnp.diag(cycle.symmetry.free.astype(cycle.scale.dtype))
-    energy_row = _energy_weight(cycle) * cycle.energy_slope * cycle.scale * cycle.symmetry.free
-    return jnp.vstack([defect, energy_row])
+def residual_slope(cycle: Cycle) -> Float[Array, "unknowns+1 unknowns"]:
+    """The derivative of `residual` in the free unknowns, in units of `sizes`."""
+    count, size, dtype = len(cycle.jacobians), len(cycle.free), cycle.scale.dtype
+    follows = np.roll(np.eye(count, dtype=dtype), 1, axis=0)
+    cyclic = (follows[:, None, :, None] * cycle.factors.transpose(1, 0, 2)).reshape(size, size)
+    energy_row = jnp.pad(cycle.energy_slope, (0, size - len(cycle.scale))) * cycle.sizes
+    rows = cyclic - np.eye(size, dtype=dtype), _energy_weight(cycle) * energy_row
+    return jnp.vstack(rows) * cycle.free
 
 
 def _energy_weight(cycle: Cycle) -> Float[Array, ""]:
-    return jnp.where(
-        cycle.energy_drift > 0, 1 / jnp.where(cycle.energy_drift > 0, cycle.energy_scale, 1), 0
+    in_family = cycle.energy_drift > 0
+    return jnp.where(in_family, 1 / jnp.where(in_family, cycle.energy_scale, 1), 0)
+
+
+def cycle_of(model: Model, settings: OrbitSettings, guess: CycleGuess, segments: Segments) -> Cycle:
+    """The cycle that was run from `guess`. The section must be an event of `model`."""
+    run, jacobian = segments.trajectory, product(segments.jacobians)
+    end = as_point(model.layout, run.final)
+    samples = sample(model.layout, guess.start, end, run)
+    scale, energy_scale = lax.stop_gradient(typical_sizes(model, samples, jacobian, settings.dt))
+    level, slope, change = _energy_balance(model, segments, scale)
+    lossless = is_lossless(model, samples, energy_scale)
+    drift = jnp.where(lossless, _LOSSLESS_DRIFT, _DRIFT(scale)).astype(scale.dtype)
+    values_at = jax.jit(lambda y: model_values(model, y))
+    return Cycle(
+        guess=guess._replace(nodes=segments.nodes),
+        end=end,
+        trajectory=run,
+        returned=segments.returned & jnp.all(jnp.isfinite(jacobian)),
+        jacobians=finite(segments.jacobians),
+        mismatch=segments.mismatch,
+        fields=segments.fields,
+        symmetry=nearest_symmetry(values_at, samples, jacobian, scale),
+        scale=scale,
+        energy_scale=energy_scale,
+        equalities=satisfied(model, settings.event, end, scale),
+        energy=level,
+        energy_slope=slope,
+        energy_drift=jnp.where(change < drift * energy_scale, drift, 0),
     )
 
 
-def run_cycle(system: System, settings: OrbitSettings, x: Point) -> Cycle:
-    """Run from `x` to the section."""
-    model, z = Model(system, x, settings.control), vector_of(x)
-    layout = model.layout
-
-    def return_map(z: Array) -> tuple[Array, Trajectory]:
-        run = settings.run(system, layout.state(with_vector(x, z)))
-        return vector_of(as_point(layout, run.final)), run
+def _energy_balance(model: Model, segments: Segments, scale: Array) -> tuple[Array, Array, Array]:
+    """The start's energy and its gradient, and how much the runs change the two."""
 
     def energy_of(y: Point) -> tuple[Array, Array]:
         return jax.value_and_grad(lambda z: energy(model, with_vector(y, z)))(vector_of(y))
 
-    jacobian, run = jax.jacfwd(return_map, has_aux=True)(z)
-    end = as_point(layout, run.final)
-    returned = run.ok & (run.events.count(settings.section) >= settings.crossings)
-    samples = sample(layout, x, end, run)
-    scale, energy_scale = lax.stop_gradient(typical_sizes(model, samples, jacobian, settings.dt))
-    levels, slopes = jax.vmap(energy_of)(jax.tree.map(lambda *ends: jnp.stack(ends), x, end))
-
-    energy_drift = jnp.where(
-        is_lossless(model, samples, energy_scale), _LOSSLESS_DRIFT, _DRIFT(z)
-    ).astype(z.dtype)
-    changes = jnp.append((slopes[1] @ jacobian - slopes[0]) * scale, jnp.diff(levels))
-    return Cycle(
-        start=x,
-        end=end,
-        trajectory=run,
-        returned=returned & jnp.all(jnp.isfinite(jacobian)),
-        jacobian=finite(jacobian),
-        symmetry=nearest_symmetry(
-            jax.jit(lambda y: model_values(model, y)), samples, jacobian, scale
-        ),
-        scale=scale,
-        energy_scale=energy_scale,
-        equalities=satisfied(model, settings.section, end, scale),
-        energy=levels[0],
-        energy_slope=slopes[0],
-        energy_drift=jnp.where(
-            jnp.linalg.norm(changes) < energy_drift * energy_scale, energy_drift, 0
-        ),
-    )
+    firsts, lasts, jacobians = segments.runs
+    ends = jax.tree.map(lambda *both: jnp.concatenate(both), firsts, lasts)
+    (before, after), (normals, returned) = (jnp.split(x, 2) for x in jax.vmap(energy_of)(ends))
+    tilts = (jnp.einsum("ki,kij->kj", returned, jacobians) - normals) * scale
+    return before[0], normals[0], jnp.linalg.norm(jnp.append(tilts, after - before))

@@ -11,27 +11,33 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ...compiler._kernel import kernel
-from ...mechanics._checks import check_state, check_system, is_concrete
+from ...mechanics._checks import check_system, is_concrete
 from ...mechanics._dynamics import energy
 from ...mechanics._hold import Hold
 from ...mechanics._model import Feedback, Model
 from ...mechanics._snapshot import snapshot
-from ...mechanics._state import Point, State
+from ...mechanics._state import State
 from ...mechanics._system import System, with_parameters
 from ...simulation._grid import count_steps, positive_integer
+from ...simulation._trajectory import Trajectory
 from .._orbit import Orbit, OrbitStatus
+from .._section import Section, event_of, traced_section
 from .._settings import OrbitSettings, Packed
 from .._tolerance import RANK
-from .._vector import as_point, finite, layout_for, vector_of, with_vector
-from ._cycle import Cycle, residual, residual_slope, run_cycle
+from .._vector import finite, layout_for
+from ._cycle import Cycle, cycle_of, residual, residual_slope
 from ._floquet import orbit_of
+from ._forcing import forcing_period
+from ._guess import CycleGuess, unknowns_of, with_section, with_unknowns
+from ._initial import default_segments, first_state, initial_guess
 from ._search import SearchOptions, search
+from ._segments import run_segments
 
 
 def find_orbit(
     system: System,
-    guess: State,
-    section: str,
+    guess: State | Trajectory,
+    section: Section = None,
     *,
     dt: float,
     max_period: float,
@@ -40,8 +46,9 @@ def find_orbit(
     crossings: int = 1,
     max_events: int = 1024,
     max_iterations: int = 100,
+    segments: int | None = None,
 ) -> Orbit:
-    """Find a periodic orbit, stable or not, by Newton shooting on the return map to an event.
+    """Find a periodic orbit, stable or not, by Newton shooting on the return map to a section.
 
     A cycle may end translated by any symmetry of the model: a runner's position and foothold
     advance, a clock in memory runs on, an angle gains a turn. Periodic forcing is recognised too;
@@ -53,43 +60,55 @@ def find_orbit(
 
     Args:
         system: The model.
-        guess: A state near the one just after the section event. It need not lie on the section.
-        section: The name of an event, such as `"ground.release"` or a transition's.
+        guess: A state near the orbit; for a named event, near the one just after it. It need not
+            lie on the section. Or a stack of states along one cycle, with their times, which for
+            an impact or a reset begins just after it. Or a `Trajectory`, of which the last whole
+            cycle is taken; without a section, it must be one cycle long.
+        section: The name of an event, such as `"ground.release"` or a transition's; or a function
+            of the state, which falls through zero there. Without one, a forced model is sampled
+            once a period of its forcing from `guess.t` on, and any other on a plane through the
+            guess, or if that fails through another point of its motion.
         dt: The length of a step.
         max_period: How long to wait for the return, over all crossings.
         method: The integrator, as for `simulate`.
         control: The input, as for `simulate`.
-        crossings: How often the event happens in one period.
+        crossings: How often the section is crossed in one period.
         max_events: The most events of any kind in one period.
         max_iterations: The most cycles to simulate.
+        segments: Into how many parts multiple shooting cuts the cycle. Use enough that no part
+            stretches or shrinks a perturbation more than a thousandfold. By default 1 for a guess
+            of one state, and otherwise 8.
 
     Raises:
         TypeError, ValueError: Before compiling, for a mistake in the model or the call.
     """
-    check_state(guess, "guess")
-    system, control = with_parameters(system), with_parameters(control)
+    state = first_state(guess)
+    system, control, section = map(with_parameters, (system, control, section))
     check_system(system)
     if control is not None and not callable(control):
         raise TypeError(f"control must be a function of the state or a Hold, got {control!r}.")
-    if not isinstance(section, str):
-        raise TypeError(f"section must be the name of one event, got {section!r}.")
-    system, feedback = snapshot(system, guess, control)
-    layout = layout_for(system, guess)
-    layout.event(section)
-    x = as_point(layout, guess)
+    system, feedback = snapshot(system, state, control)
+    layout = layout_for(system, state)
     settings = OrbitSettings(
-        section,
+        event_of(layout, section),
         _duration("dt", dt),
-        count_steps(0.0, _duration("max_period", max_period), dt, None, x.q.dtype),
+        count_steps(0.0, _duration("max_period", max_period), dt, None, state.q.dtype),
         positive_integer("crossings", crossings),
+        positive_integer("segments", default_segments(guess) if segments is None else segments),
         positive_integer("max_events", max_events),
+        Packed(section),
         Packed(with_parameters(method)),
         Packed(control),
     )
-    options = SearchOptions.plain(
-        layout, section, x, positive_integer("max_iterations", max_iterations)
-    )
-    orbit = find(system, settings.with_control(feedback), x, options)[0]
+    if settings.segments > max(settings.steps // 2, 1):
+        raise ValueError(
+            f"{settings.segments} segments are too many for the {settings.steps} steps in "
+            "max_period. Use fewer, or a smaller dt."
+        )
+    traced = settings.with_control(feedback).with_section(traced_section(system, state, section))
+    start = initial_guess(system, layout, traced, guess)
+    budget = positive_integer("max_iterations", max_iterations)
+    orbit = find(system, traced, start, SearchOptions.plain(layout, traced, start.start, budget))[0]
     return dataclasses.replace(orbit, settings=settings)
 
 
@@ -103,9 +122,14 @@ def _duration(name: str, value: Any) -> float:
 
 @eqx.filter_jit
 def find(
-    system: System, settings: OrbitSettings, guess: Point, options: SearchOptions
+    system: System, settings: OrbitSettings, guess: CycleGuess, options: SearchOptions
 ) -> tuple[Orbit, tuple[Cycle, Array, Array]]:
     """The orbit; and for continuation its cycle, with the residual and its slope."""
+    if settings.section is None:
+        anchor, model = guess.anchor, Model(system, guess.start, settings.control)
+        longest = settings.max_period / settings.crossings
+        period = forcing_period(model, anchor.point, longest, settings.dt, anchor.period)
+        guess = guess._replace(anchor=anchor._replace(period=period))
     cycle, status, count = _solve((Packed(system), settings, guess), options)
     packed, inner = _if_found(status, (Packed(system), settings))
     orbit = orbit_of(packed.unpack(), inner, cycle, status, count)
@@ -114,7 +138,7 @@ def find(
     return dataclasses.replace(orbit, settings=settings), (cycle, *closure)
 
 
-Problem = tuple[Packed, OrbitSettings, Point]
+Problem = tuple[Packed, OrbitSettings, CycleGuess]
 
 
 def _if_found(status: OrbitStatus, tree: PyTree) -> PyTree:
@@ -142,13 +166,24 @@ def _solve_jvp(
 
     def evaluate(z: Array, varied: Problem) -> tuple[Cycle, Array]:
         z, (packed, settings, guess) = _if_found(status, (z, eqx.combine(varied, fixed)))
-        system, given = packed.unpack(), vector_of(guess)
-        z = jnp.where(found.symmetry.free, z, lax.stop_gradient(z - given) + given)
-        cycle = run_cycle(system, settings, with_vector(found.start, z))
-        return cycle, residual(cycle, energy(Model(system, guess, settings.control), guess), found)
+        z = jnp.where(found.free, z, _following(z, unknowns_of(guess)))
+        anchor = jax.tree.map(_following, found.guess.anchor, guess.anchor)
+        system = with_section(packed.unpack(), settings, anchor)
+        model = Model(system, guess.start, settings.control)
+        trial = with_unknowns(found.guess._replace(anchor=anchor), z)
+        segments = run_segments(system, model, settings, trial.start, trial.nodes)
+        cycle = cycle_of(model, settings, trial, segments)
+        return cycle, residual(cycle, energy(model, guess.anchor.point), found)
 
-    z = vector_of(found.start)
+    z = unknowns_of(found.guess)
     _, linear = jax.linearize(evaluate, z, varied)
     inverse = jnp.linalg.pinv(finite(residual_slope(found)), rtol=RANK(z))
-    dz = -found.scale * (inverse @ linear(jnp.zeros_like(z), change)[1])
+    dz = -found.sizes * (inverse @ linear(jnp.zeros_like(z), change)[1])
     return result, (linear(dz, change)[0], *jax.tree.map(lambda _: None, result[1:]))
+
+
+def _following(value: Array, given: Array) -> Array:
+    """`value`, with the derivative of `given`."""
+    if not eqx.is_inexact_array(value):
+        return value
+    return lax.stop_gradient(value) + (given - lax.stop_gradient(given))

@@ -1,19 +1,22 @@
 """The multipliers and the monodromy matrix of a cycle that closes, as an `Orbit`."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
-from ...mechanics._model import Model, reads
+from ...compiler._kernel import kernel
+from ...mechanics._model import Model
 from ...mechanics._system import System
-from ...numerics._traced import Traced
 from .._orbit import Orbit, OrbitStatus
 from .._settings import OrbitSettings
 from .._tolerance import Tolerance
-from .._vector import finite
+from .._vector import entries, finite
 from .._vector_field import friction_acceleration, vector_field
+from ..stability._product import product_spectrum
 from ..stability._spectrum import spectrum
-from ._cycle import Cycle
-from ._samples import model_values
+from ._cycle import Cycle, product
+from ._guess import with_section
+from ._samples import reads_time
 
 _NEUTRAL = Tolerance(0.5)
 """How far outside the unit circle rounding can put a neutral multiplier, if it is a double one."""
@@ -23,20 +26,19 @@ def orbit_of(
     system: System, settings: OrbitSettings, cycle: Cycle, status: OrbitStatus, iterations: Array
 ) -> Orbit:
     """The orbit of `cycle`."""
+    if callable(settings.section):
+        system = with_section(system, settings, cycle.guess.anchor)
     model, ok = Model(system, cycle.start, settings.control), status == OrbitStatus.successful
-    timed = reads(Traced(lambda x: model_values(model, x), cycle.start), "t")
     # What is cut off are zeros: that across the section, and that left in the place of time.
-    multipliers = spectrum(finite(cycle.return_map))[: len(cycle.scale) - 2 + timed]
-    jacobian, delay = (
-        cycle.jacobian[: cycle.time, : cycle.time],
-        cycle.jacobian[cycle.time, : cycle.time],
-    )
-    field = vector_field(model, cycle.end)
+    multipliers = _multipliers(cycle)[: len(cycle.scale) - 2 + reads_time(model, cycle.start)]
+    whole, time = product(cycle.jacobians), cycle.time
+    jacobian, delay = whole[:time, :time], whole[time, :time]
+    field = kernel(vector_field)(model, cycle.end)
     if model.layout.frictional:
-        field = field.at[cycle.end.q.size :].add(
-            friction_acceleration(model, cycle.end, cycle.trajectory)
-        )
+        friction = friction_acceleration(model, cycle.end, cycle.trajectory)
+        field = field.at[time // 2 :].add(friction)
     monodromy = jacobian - jnp.outer(field, delay)
+    defects = jnp.abs(cycle.defect.reshape(settings.segments, -1) / cycle.scale)
 
     def if_ok(value: Array) -> Array:
         return jnp.where(ok, value, jnp.nan)
@@ -49,11 +51,35 @@ def orbit_of(
         monodromy=if_ok(monodromy),
         jacobian=if_ok(jacobian),
         stable=ok & _is_stable(multipliers, cycle.energy_drift),
-        residual=jnp.where(cycle.returned, jnp.max(jnp.abs(cycle.defect / cycle.scale)), jnp.nan),
+        residual=jnp.where(cycle.returned, jnp.max(defects), jnp.nan),
         iterations=iterations,
         status=status,
         settings=settings,
     )
+
+
+def _multipliers(cycle: Cycle) -> Complex[Array, " m"]:
+    """The spectrum of the return map's Jacobian.
+
+    A shift along the motion, or along a symmetry, neither grows nor decays until the section
+    removes it. It would swamp what decays fast, so it is removed at every node as well.
+    """
+    factors = finite(cycle.factors)
+    if len(factors) == 1:
+        return spectrum(factors[0])
+    identity, time = jnp.eye(len(cycle.scale), dtype=factors.dtype), entries(cycle.start, "t")
+    symmetry = cycle.symmetry
+    shifts = (
+        identity - symmetry.quotient * cycle.scale / cycle.scale[:, None]
+    ) * symmetry.advancing
+
+    def without_shifts(factor: Array, field: Array) -> Array:
+        at_fixed_time = identity - jnp.outer(field / cycle.scale, time * cycle.scale)
+        neutral = at_fixed_time @ shifts
+        return (identity - neutral @ jnp.linalg.pinv(neutral)) @ at_fixed_time @ factor
+
+    inner = jax.vmap(without_shifts)(factors[:-1], finite(cycle.fields))
+    return product_spectrum(jnp.concatenate([inner, factors[-1:]]))
 
 
 def _is_stable(multipliers: Complex[Array, " k"], energy_drift: Array) -> Bool[Array, ""]:

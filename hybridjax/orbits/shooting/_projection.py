@@ -17,6 +17,7 @@ from ...mechanics._layout import Layout
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet, release_guards, surfaces
+from .._svd import pinv
 from .._tolerance import EPSILON, Tolerance
 from .._vector import entries, finite, vector_of, with_vector
 
@@ -124,7 +125,7 @@ def project(
         z, _, last, count = state
         distances, normals = _linearised(model, section, with_vector(x, z), resting, scale)
         rows = finite(jnp.concatenate(normals)) * mask[:, None]
-        inverse = jnp.linalg.pinv(rows, rtol=_DEPENDENT(z))
+        inverse = pinv(rows, _DEPENDENT(z))
         step = inverse @ (finite(jnp.concatenate(distances)) * mask)
         return z - scale * step, last, jnp.linalg.norm(step), count + 1
 

@@ -10,18 +10,21 @@ from jaxtyping import Array, Bool, Float
 
 from ...mechanics._dynamics import energy, free_force, mass_matrix
 from ...mechanics._layout import Layout
-from ...mechanics._model import Model
+from ...mechanics._model import Model, reads
 from ...mechanics._state import Point, State
 from ...mechanics._surfaces import surfaces
 from ...numerics._linear import diagonal, solve
+from ...numerics._traced import Traced
 from ...simulation._trajectory import Trajectory
 from .._tolerance import Tolerance
 from .._vector import as_point, discrete_of, entries, finite, rows_of, vector_of
 
 # Multiples of the golden ratio cover a cycle evenly, and resonate with no forcing.
-_SPREAD = np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1
+SPREAD = np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1
 _EVENTS = 8
 """How many of a cycle's events are sampled."""
+_BALANCED = 3
+"""A column of the scaled Jacobian may outweigh its row by the square of this."""
 _WRITTEN = Tolerance(0.5)
 """An entry of memory that depends less on the motion is a constant, and is its own scale."""
 _LOSSLESS = Tolerance(0.6)
@@ -80,6 +83,11 @@ def model_values(model: Model, x: Point) -> ModelValues:
     )
 
 
+def reads_time(model: Model, x: Point) -> bool:
+    """Whether the time enters any of the model's values."""
+    return reads(Traced(lambda y: model_values(model, y), x), "t")
+
+
 def _numbers(x: Point) -> Float[Array, " k"]:
     reals = vector_of(x._replace(t=jnp.zeros_like(x.t)))
     return jnp.concatenate([reals, *(n.ravel().astype(reals.dtype) for n in discrete_of(x))])
@@ -114,12 +122,12 @@ def sample(layout: Layout, start: Point, end: Point, run: Trajectory) -> CycleSa
     def take(states: State | None, rows: Array) -> Point:
         return jax.vmap(lambda s: as_point(layout, s))(jax.tree.map(lambda x: x[rows], states))
 
-    along = take(rows_of(run), (_SPREAD * jnp.sum(run.valid)).astype(int))
+    along = take(rows_of(run), (SPREAD * jnp.sum(run.valid)).astype(int))
     chosen = jnp.arange(_EVENTS) * events.count() // _EVENTS
     before, after = take(events.before, chosen), take(events.after, chosen)
     probes = jax.tree.map(lambda *parts: jnp.concatenate(parts), along, before)
     # A little earlier, so that no probe sits on a discontinuity of the model.
-    earlier = period * 1e-3 * (1 + np.resize(_SPREAD, len(probes.t))).astype(period.dtype)
+    earlier = period * 1e-3 * (1 + np.resize(SPREAD, len(probes.t))).astype(period.dtype)
     probes = probes._replace(q=probes.q - earlier[:, None] * probes.v, t=probes.t - earlier)
 
     kinds, components = (table[:, None] for table in layout.sources())
@@ -144,6 +152,7 @@ def typical_sizes(
     )
     speed = jnp.sqrt(jnp.where(energy_scale > 0, energy_scale, 1) / diagonal(masses[0]))
     time = jnp.maximum((samples.end.t - x.t) / 4, dt)
+    speed /= _overstatement(samples, jacobian, speed, time)
     known = jnp.concatenate([speed * time, speed, time[None]])
     z, count = vector_of(x), len(known)
     written = jnp.linalg.norm(jacobian[count:, :count] * known, axis=1)
@@ -152,6 +161,21 @@ def typical_sizes(
     memory = jnp.where(written > _WRITTEN(z) * stored, written, stored)
     sizes = finite(jnp.concatenate([known, memory]))
     return jnp.where(sizes > 0, sizes, 1), energy_scale
+
+
+def _overstatement(samples: CycleSamples, jacobian: Array, speed: Array, time: Array) -> Array:
+    """By how much `speed` is too large for a light part that still decides the motion.
+
+    A walker's nearly massless leg sets the time of the next step. In the Jacobian it shows as a
+    large column and a small row, which are balanced, but never below the part's actual speed.
+    """
+    n, sizes = len(speed), jnp.concatenate([speed * time, speed])
+    scaled = finite(jnp.abs(jacobian[: 2 * n, : 2 * n])) * sizes / sizes[:, None]
+    coupling = jnp.max(scaled.reshape(2, n, 2, n), axis=(0, 2)) * ~np.eye(n, dtype=bool)
+    column, row = jnp.max(coupling, axis=0), jnp.max(coupling, axis=1)
+    imbalance = jnp.minimum(column, jnp.sqrt(column / jnp.where(row > 0, row, 1 / (1 + column))))
+    actual = jnp.max(jnp.abs(samples.probes.v), axis=0)
+    return jnp.maximum(finite(jnp.minimum(imbalance / _BALANCED, speed / actual)), 1)
 
 
 def is_lossless(model: Model, samples: CycleSamples, energy_scale: Array) -> Bool[Array, ""]:

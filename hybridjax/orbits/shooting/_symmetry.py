@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._state import Point
+from .._svd import pinv
 from .._tolerance import Tolerance
 from .._vector import discrete_of, entries, finite, vector_of, with_vector
 from ._samples import CycleSamples, ModelValues, value_weights
@@ -37,12 +38,14 @@ class Symmetry(NamedTuple):
         found: Whether there is one. If not, `shift` is only the continuous part.
         free: The unknowns of the search: all entries but one for each continuous symmetry, and
             but the memory that no reset writes.
+        advancing: The entry that is left out for each continuous symmetry.
         quotient: The projection onto the free entries, along the continuous symmetries.
     """
 
     shift: Float[Array, " m"]
     found: Bool[Array, ""]
     free: Bool[Array, " m"]
+    advancing: Bool[Array, " m"]
     quotient: Float[Array, "m m"]
 
 
@@ -64,7 +67,7 @@ def nearest_symmetry(
         def at(y: Point) -> Array:
             return jnp.concatenate(values_at(with_vector(y, vector_of(y) + shift * scale)))
 
-        return jax.vmap(at)(points)
+        return lax.map(at, points)
 
     slopes, here = jax.jacfwd(lambda d: (read(d),) * 2, has_aux=True)(jnp.zeros_like(scale))
     weights = lax.stop_gradient(value_weights(samples, here, slopes, scale))
@@ -75,9 +78,9 @@ def nearest_symmetry(
     evidence = jnp.concatenate([lax.stop_gradient(slopes), felt * movable])
     advancing = movable & _redundant(evidence, x)
     bounded = movable & ~advancing
-    inverse = jnp.linalg.pinv(slopes * bounded, rtol=_CONVERGED(scale)) * bounded[:, None]
+    inverse = pinv(slopes * bounded, _CONVERGED(scale)) * bounded[:, None]
     carried = (identity - inverse @ slopes) * advancing
-    counted = jax.vmap(lambda y: _counted_on(y, x, samples.end))(probes)
+    counted = jax.vmap(lambda y: counted_on(y, x, samples.end))(probes)
 
     def mismatch(shift: Array) -> Array:
         return jnp.where(weights > 0, (read(shift, counted) - here) * weights, 0).ravel()
@@ -87,11 +90,11 @@ def nearest_symmetry(
     shift, found = _closest(mismatch, 2 * x.q.size, *lax.stop_gradient((inverse, starts, moved)))
     found &= _same_flags(x, samples.end)
     shift = jnp.where(advancing, moved, jnp.where(found, shift, carried @ moved))
-    shift = _attached(lambda d: lax.stop_gradient(inverse) @ mismatch(d) * found, shift)
+    shift = with_derivatives(lambda d: lax.stop_gradient(inverse) @ mismatch(d) * found, shift)
 
     free = ~advancing & ~constant
     quotient = (identity - carried) * free[:, None] * scale[:, None] / scale
-    return Symmetry(shift * scale, found, free, quotient)
+    return Symmetry(shift * scale, found, free, advancing, quotient)
 
 
 def _redundant(matrix: Float[Array, "k m"], x: Point) -> Bool[Array, " m"]:
@@ -127,7 +130,7 @@ def _closest(
 
     def correct(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
         shifts, _, _, count = state
-        errors = lax.stop_gradient(jax.vmap(mismatch)(shifts))
+        errors = lax.stop_gradient(lax.map(mismatch, shifts))
         steps = errors @ inverse.T
         error, step = (jnp.max(jnp.abs(x), axis=1) for x in (errors, steps))
         return shifts - steps, error, step, count + 1
@@ -152,17 +155,19 @@ def _unchanged_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array
     return _unchanged(*primals), tangents[1]
 
 
-def _attached(error: Callable[[Array], Array], root: Array) -> Array:
+def with_derivatives(error: Callable[[Array], Array], root: Array) -> Array:
     """`root`, with its first two derivatives: those of two corrections, which move nothing."""
     corrected = root - error(root)
     return _unchanged(root, corrected - error(corrected))
 
 
-def _counted_on(x: Point, start: Point, end: Point) -> Point:
-    """`x` with its mode and integer memory advanced as from `start` to `end`."""
+def counted_on(x: Point, start: Point, end: Point, cycles: int = 1) -> Point:
+    """`x` with its mode and integer memory advanced as from `start` to `end`, so many times."""
 
     def advance(value: Array, first: Array, last: Array) -> Array:
-        return value + (last - first) if jnp.issubdtype(value.dtype, jnp.integer) else value
+        return (
+            value + cycles * (last - first) if jnp.issubdtype(value.dtype, jnp.integer) else value
+        )
 
     mode, memory = jax.tree.map(advance, *((y.mode, y.memory) for y in (x, start, end)))
     return x._replace(mode=mode, memory=memory)

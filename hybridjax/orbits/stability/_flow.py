@@ -125,12 +125,12 @@ def _runge_kutta(rate: Any, y: Array, h: Array) -> Array:
 
 def _projected(model: Model, like: Point, z: Array) -> Array:
     """`z` moved onto the closed contacts and the constraints, in the kinetic metric."""
-    held, x = ActiveSet(model, independent(model, like)), with_vector(like, z)
+    active, x = ActiveSet(model, independent(model, like)), with_vector(like, z)
 
     def correction(x: Point, of: str) -> Array:
-        frame = geometry_at(model, x)
-        error = held.of(getattr(frame, of))
-        return impact_law(frame.mass, held.of(frame.rows), error, jnp.zeros_like(error))[0]
+        geometry = geometry_at(model, x)
+        error = active.of(getattr(geometry, of))
+        return impact_law(geometry.mass, active.of(geometry.rows), error, jnp.zeros_like(error))[0]
 
     x = x._replace(q=x.q + correction(x, "value"))
     return vector_of(x._replace(v=x.v + correction(x, "speed")))

@@ -66,9 +66,9 @@ def saltation_at(system: System, control: Any, instant: EventInstant) -> Float[A
 
     def jump(z: Array) -> Array:
         y = apply_reset(model, with_vector(x, z), instant.guard)
-        frame, held = geometry_at(model, y), ActiveSet(model, taking)
-        rows = map(held.of, (frame.rows, frame.speed, with_constraints(model, 0, bounces)))
-        return vector_of(y._replace(v=y.v + impact_law(frame.mass, *rows)[0]))
+        geometry, active = geometry_at(model, y), ActiveSet(model, taking)
+        rows = map(active.of, (geometry.rows, geometry.speed, with_constraints(model, 0, bounces)))
+        return vector_of(y._replace(v=y.v + impact_law(geometry.mass, *rows)[0]))
 
     def guard(z: Array) -> Array:
         y = with_vector(x, z)
@@ -109,7 +109,9 @@ def instants_of(system: System, run: Trajectory) -> tuple[list[EventInstant], li
         same = i > 0 and all(np.array_equal(x[i], x[i - 1]) for x in (*before[:3], *after[:5]))
         if not same:
             groups.append((i, np.zeros(len(sources), bool)))
-        groups[-1][1][sources.index((events.kind[i], events.component[i]))] = True
+        # The crossing of an orbit's section may be logged, though it is no event of the model.
+        if events.kind[i] < len(layout.events):
+            groups[-1][1][sources.index((events.kind[i], events.component[i]))] = True
         instants.append(len(groups) - 1)
 
     found: list[EventInstant] = []
@@ -136,9 +138,9 @@ def _sides(
 
     def sides(before: State, after: State) -> tuple[Point, Point, Array]:
         x, y = as_point(layout, before), as_point(layout, after)
-        frame = geometry_at(Model(system, y), y)
-        speeds = jnp.abs(frame.rows) @ (jnp.abs(x.v) + jnp.abs(y.v))
-        still = jnp.abs(frame.speed) <= AT_SURFACE(x.q) * speeds
+        geometry = geometry_at(Model(system, y), y)
+        speeds = jnp.abs(geometry.rows) @ (jnp.abs(x.v) + jnp.abs(y.v))
+        still = jnp.abs(geometry.speed) <= AT_SURFACE(x.q) * speeds
         return x, y, still[layout.constraints :]
 
     return jax.vmap(sides)(before, after)

@@ -1,0 +1,45 @@
+"""The parameters of a system, by name."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..mechanics._checks import is_concrete
+from ..mechanics._system import System
+
+
+def value_of(system: System, name: str) -> float:
+    """The value of the parameter of that name. Raises if it is none."""
+    try:
+        value = _field(system, name)
+    except AttributeError:
+        fields = ", ".join(repr(field.name) for field in dataclasses.fields(system))
+        raise ValueError(
+            f"Unknown parameter {name!r}. The fields of {type(system).__name__} are: {fields}."
+        ) from None
+    if not is_concrete(system):
+        raise TypeError("This runs on the host, so it cannot be traced. Use find_orbit.")
+    if getattr(value, "shape", None) != () or value.dtype.kind != "f":
+        raise TypeError(
+            f"The parameter {name!r} must be one real number, but it is {value!r}. "
+            "Annotate the field as float, and do not make it static."
+        )
+    return float(value)
+
+
+def with_values(system: System, values: Mapping[str, Any]) -> System:
+    """The system with other values of those parameters."""
+    new = [
+        np.asarray(x, _field(system, name).dtype) if is_concrete(x) else x
+        for name, x in values.items()
+    ]
+    return eqx.tree_at(lambda system: [_field(system, name) for name in values], system, new)
+
+
+def _field(system: System, name: str) -> Any:
+    """Dots reach into the modules that a system holds."""
+    return functools.reduce(getattr, name.split("."), system)

@@ -1,0 +1,120 @@
+"""The curve around two neighbouring points: the zero of a test function, and the next point."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline, KroghInterpolator
+from scipy.optimize import brentq
+
+from .._tolerance import Tolerance
+from ._curve import OrbitCurve
+from ._family import CurvePoint
+
+Test = Callable[[CurvePoint], float]
+_LOCATED = Tolerance(0.7)
+"""The error in arclength at which a zero is located, a little above the corrector's own."""
+_SPACING = 1e-3, 5e-3
+"""The least and the greatest distance between the orbits from which a branch point is interpolated.
+
+Nearer ones feel the integrator's error, and farther ones the polynomial's.
+"""
+_PLACES = np.array([-3, -2, -1, 1, 2, 3])
+
+
+def zero_of(curve: OrbitCurve, first: CurvePoint, last: CurvePoint, test: Test) -> CurvePoint:
+    """The point nearest to the zero of `test`, by Brent's method in the arclength."""
+    length, at = curve.arclength(first, last), _along(curve, first, last)
+    points = {0.0: first, length: last}
+
+    def value(s: float) -> float:
+        point = points.get(s) or at(s) or curve.advance(first, s) or curve.advance(last, s - length)
+        if point is None:
+            raise LookupError
+        points[s] = point
+        return test(point)
+
+    with contextlib.suppress(LookupError):
+        brentq(value, 0.0, length, xtol=_LOCATED(first.error), disp=False)
+    return min(points.values(), key=lambda point: abs(test(point)))
+
+
+def singular_zero_of(
+    curve: OrbitCurve, first: CurvePoint, last: CurvePoint, test: Test
+) -> CurvePoint | None:
+    """The same where two branches cross, interpolated from orbits on both sides.
+
+    Newton's method is singular there. The integrator's error also breaks the symmetry behind a
+    pitchfork, so that the computed branches swerve and miss each other.
+    """
+    length, at = curve.arclength(first, last), _along(curve, first, last)
+    spacing = np.clip(length / 4, *_SPACING)
+    zero = length * test(first) / (test(first) - test(last))
+    for _ in range(3):
+        centre, places = zero, zero + spacing * _PLACES
+        found = [(s, point) for s in places if (point := at(s))]
+        found = [
+            (s, point) for s, point in found if abs(curve.arclength(first, point) - s) < spacing / 4
+        ]
+        if len(found) < 3:
+            return None
+        s = np.array([curve.arclength(first, point) for _, point in found])
+        roots: Any = np.polynomial.Polynomial.fit(
+            s, [test(p) for _, p in found], len(s) - 1
+        ).roots()
+        zero = roots[np.argmin(np.abs(roots - centre))].real
+        if abs(zero - centre) < spacing / 4:
+            path = KroghInterpolator(s, np.array([point.u for _, point in found]))
+            point = curve.near(first, path(zero))
+            point = point and curve.with_slope(point)
+            return point and point._replace(tangent=path.derivative(zero))
+    return None
+
+
+def change_of(
+    curve: OrbitCurve,
+    first: CurvePoint,
+    last: CurvePoint,
+    what: Callable[[CurvePoint], Any],
+    within: float,
+) -> CurvePoint:
+    """A point `within` that arclength of where `what` changes, by bisection."""
+    low, high, at = 0.0, curve.arclength(first, last), _along(curve, first, last)
+    nearest = last
+    while high - low > within:
+        middle = (low + high) / 2
+        if (point := at(middle) or curve.advance(first, middle)) is None:
+            break
+        low, high = (middle, high) if what(point) == what(first) else (low, middle)
+        nearest = point
+    return nearest
+
+
+def extrapolation(
+    curve: OrbitCurve, behind: CurvePoint | None, here: CurvePoint, length: float
+) -> Any:
+    """How far the cubic through the last two points lies off the tangent, that far ahead."""
+    if behind is None or not (back := curve.arclength(here, behind)) < 0:
+        return 0.0
+    heading = curve.direction(here, here.tangent) / curve.sizes(here)
+    slopes = [point.tangent / (heading @ point.tangent) for point in (behind, here)]
+    cubic = CubicHermiteSpline([back, 0], [behind.u, here.u], slopes)
+    return cubic(length) - here.u - length * slopes[1]
+
+
+def _along(
+    curve: OrbitCurve, first: CurvePoint, last: CurvePoint
+) -> Callable[[float], CurvePoint | None]:
+    """The curve's point at an arclength from `first`, predicted by the cubic through both ends."""
+    heading = curve.direction(first, first.tangent) / curve.sizes(first)
+    slopes = [point.tangent / (heading @ point.tangent) for point in (first, last)]
+    length = curve.arclength(first, last)
+    if not length > 0 or not np.all(np.isfinite(slopes)):
+        return lambda s: None
+    cubic = CubicHermiteSpline([0, length], [first.u, last.u], slopes)
+
+    def at(s: float) -> CurvePoint | None:
+        return curve.advance(first, s, cubic(s) - first.u - s * slopes[0])
+
+    return at

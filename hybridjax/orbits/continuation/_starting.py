@@ -1,0 +1,121 @@
+"""The first point of a curve, and a point anew once its nodes or its plane no longer fit."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...mechanics._layout import Layout
+from ...mechanics._state import Point
+from ...simulation._trajectory import Trajectory
+from .._orbit import Orbit
+from .._vector import as_point, vector_of, with_vector
+from ..shooting._guess import Anchor, CycleGuess, Nodes, unset_nodes
+from ..shooting._mesh import nodes_along
+from ..shooting._symmetry import counted_on
+from ._curve import OrbitCurve
+from ._family import CurvePoint, Family, Vector
+
+_FOREIGN = 1e-3
+"""An orbit with a larger residual was found for another system."""
+_FAR_FROM_ANCHOR = 0.1
+"""The distance of the start from its anchor at which the plane is laid anew."""
+_MISPLACED = 0.12
+"""The share of a segment by which a node may be off its best place before all are placed anew."""
+
+
+def first_point(curve: OrbitCurve, orbit: Orbit, parameters: Vector, laps: int = 1) -> CurvePoint:
+    """The cycle of `orbit`, gone through `laps` times. It sets the curve's energy level."""
+    family = curve.family
+    x = jax.device_get(as_point(family.layout, orbit.state))
+    nodes = _nodes_of(family, orbit, laps)
+    estimate = orbit.period / orbit.settings.crossings
+    # Whether the orbit was found on a plane in the velocities alone shows in its closing.
+    for uses_q in (True, False) if family.settings.section is None else (True,):
+        point = family.run(CycleGuess(x, nodes, Anchor.at(x, estimate, uses_q)), parameters)
+        if point is not None and np.linalg.norm(point.error) <= _FOREIGN:
+            curve.level = float(point.cycle.energy)
+            return point
+    raise ValueError(
+        "The orbit does not close for this system. Pass the system that it was found with."
+    )
+
+
+def with_early_phase(curve: OrbitCurve, point: CurvePoint) -> CurvePoint:
+    """The same forced orbit within its first period after t = 0, if that is much less sensitive.
+
+    At a late time t, a change of the frequency ω turns the phase ωt many times over, and the curve
+    would wind as often.
+    """
+    cycle, count = point.cycle, point.size
+    laps = int(cycle.start.t // cycle.period)
+    if not cycle.symmetry.free[cycle.time] or laps in (0, -1):
+        return point
+    shift = laps * cycle.symmetry.shift
+
+    def earlier(x: Point) -> Point:
+        return jax.device_get(
+            counted_on(with_vector(x, vector_of(x) - shift), cycle.start, cycle.end, -laps)
+        )
+
+    start, nodes, anchor = cycle.guess
+    guess = CycleGuess(
+        earlier(start),
+        nodes._replace(z=nodes.z - shift),
+        anchor._replace(point=earlier(anchor.point)),
+    )
+    other = curve.levelled(curve.family.run(guess, point.parameters, cycle))
+    if other is None or np.linalg.norm(other.error) > _FOREIGN:
+        return point
+    late, early = (OrbitCurve.with_slope(curve, x) for x in (point, other))
+    if (
+        late
+        and early
+        and np.linalg.norm(early.slope[:, count:]) < np.linalg.norm(late.slope[:, count:]) / 2
+    ):
+        return other
+    return point
+
+
+def renewed(curve: OrbitCurve, point: CurvePoint) -> CurvePoint:
+    """The same orbit, with its nodes and its plane laid anew if it has outgrown them."""
+    cycle, settings = point.cycle, curve.family.settings
+    start, nodes, anchor = cycle.guess
+    is_outgrown = False
+    if has_plane(point):
+        offset = (vector_of(start) - vector_of(anchor.point)) / cycle.scale
+        is_outgrown = bool(np.linalg.norm(offset[: cycle.time]) > _FAR_FROM_ANCHOR)
+        anchor = anchor._replace(point=start)
+    if settings.segments > 1:
+        old, nodes = nodes, _nodes_of(curve.family, point.orbit)
+        offset = np.max(np.abs(np.cumsum(nodes.durations - old.durations)))
+        is_outgrown |= offset > _MISPLACED * cycle.period / settings.segments + settings.dt
+    if not is_outgrown:
+        return point
+    other = curve.levelled(
+        curve.family.run(CycleGuess(start, nodes, anchor), point.parameters, cycle)
+    )
+    other = other and curve.with_slope(other)
+    if other is None or np.linalg.norm(other.error) > _FOREIGN:
+        return point
+    return curve.advance(curve.oriented(other, point.tangent), 0.0) or point
+
+
+def has_plane(point: CurvePoint) -> bool:
+    """Whether the section is a plane that moves along with the orbit."""
+    return point.orbit.settings.section is None and not point.cycle.guess.anchor.period
+
+
+def _nodes_of(family: Family, orbit: Orbit, laps: int = 1) -> Nodes:
+    if family.settings.segments == 1:
+        return unset_nodes(orbit.state, family.settings)
+    return jax.device_get(
+        _nodes(family.layout, orbit.trajectory, orbit.state, family.settings.segments, laps)
+    )
+
+
+@eqx.filter_jit
+def _nodes(layout: Layout, run: Trajectory, start: Any, segments: int, laps: int) -> Nodes:
+    first, last = as_point(layout, start), as_point(layout, run.final)
+    return nodes_along(layout, run, first, last, segments, laps)

@@ -1,0 +1,68 @@
+"""On a stable orbit the exponents are log|multiplier| / period, and 0. Multipliers are SciPy's."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hybridjax as hj
+from hybridjax.models import BouncingBall, Hopper
+from tests.orbits.oscillators import MULTIPLIER, PERIOD, VanDerPol
+
+
+def of_van_der_pol(mu, **options):
+    return hj.lyapunov_exponents(VanDerPol(mu), hj.State([2.1], [0.0]), 200.0, 2e-2, **options)
+
+
+def test_a_limit_cycle():
+    assert_allclose(of_van_der_pol(1.0), [0, np.log(MULTIPLIER) / PERIOD], 0, 1e-5)
+
+
+def test_a_failed_run_raises_or_gives_nan():
+    with pytest.raises(hj.SimulationError):
+        of_van_der_pol(-1.0)
+    assert np.isnan(of_van_der_pol(-1.0, throw=False)).all()
+    with pytest.raises(ValueError, match="Raise t1"):
+        hj.lyapunov_exponents(VanDerPol(), hj.State([2.0], [0.0]), 1.0, 0.1)
+
+
+def test_a_sweep_marks_the_member_that_fails():
+    result = hj.sweep(lambda mu: of_van_der_pol(mu), {"mu": [1.0, -1.0]}, progress=False)
+    assert list(result.ok) == [True, False]
+    assert_allclose(result.values[0], [0, np.log(MULTIPLIER) / PERIOD], 0, 1e-5)
+
+
+def test_a_plastic_impact_forgets_two_directions():
+    exponents = hj.lyapunov_exponents(Hopper(), hj.State([1.05, 0.0], [1.8, 0.0]), 40.0, 2e-3)
+    assert_allclose(exponents, [0, np.log(0.4713876308) / 0.5482406609, -np.inf, -np.inf], 0, 1e-4)
+
+
+def test_a_batch_of_bouncing_balls_from_order_to_chaos():
+    """While the multipliers of one bounce a period are complex, their modulus is e."""
+
+    def exponents(amplitude):
+        ball = BouncingBall(0.8, amplitude=amplitude, frequency=4 * np.pi)
+        return hj.lyapunov_exponents(ball, hj.State([0.8 * amplitude], [2.45], 0.07), 100.0, 1e-2)
+
+    regular, chaotic = jax.vmap(exponents)(jnp.array([0.035, 0.2]))
+    assert_allclose(regular, 2 * np.log(0.8), 0, 1e-3)
+    assert chaotic[0] > 0.5
+
+
+class Belt(hj.System):
+    """A block on a belt, whose friction falls with the slip (Leine and others 1998)."""
+
+    def lagrangian(self, s):
+        return (s.v @ s.v - s.q @ s.q) / 2
+
+    def contacts(self):
+        def slip(s):
+            return s.v[0] - 0.2
+
+        return {"belt": hj.Friction(slip, 1.0, lambda s, a: 1 / (1 + 3 * jnp.abs(slip(s))))}
+
+
+def test_sticking_forgets_one_direction():
+    exponents = hj.lyapunov_exponents(Belt(), hj.State([0.0], [0.2]), 300.0, 2e-3)
+    assert_allclose(exponents, [0, -np.inf], 0, 1e-3)
