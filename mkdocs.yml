@@ -23,6 +23,7 @@ nav:
       - bifurcations.md
       - control.md
       - shooting.md
+      - tracking.md
       - sweeps.md
   - Reference:
       - api.md

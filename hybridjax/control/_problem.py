@@ -76,7 +76,7 @@ class ControlProblem(eqx.Module):
         object.__setattr__(self, "start", self.start.replace(memory=_as_arrays(self.start.memory)))
         object.__setattr__(self, "system", with_parameters(self.system))
         object.__setattr__(self, "duration", _checked_duration(self.duration))
-        object.__setattr__(self, "input_bounds", _checked_bounds(self.input_bounds, self.inputs))
+        object.__setattr__(self, "input_bounds", checked_bounds(self.input_bounds, self.inputs))
 
     def replace(self, **changes: Any) -> "ControlProblem":
         """A copy with the given fields changed, as in `problem.replace(duration=3.0)`."""
@@ -210,7 +210,8 @@ def _checked_duration(duration: Any) -> Any:
     return (span[0, ...], span[1, ...]) if span.ndim else span
 
 
-def _checked_bounds(bounds: Any, inputs: int) -> Any:
+def checked_bounds(bounds: Any, inputs: int) -> Any:
+    """`(lower, upper)` as arrays, or `None`."""
     if bounds is None:
         return None
     if not hasattr(bounds, "__len__") or len(bounds) != 2:

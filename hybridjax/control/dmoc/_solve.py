@@ -79,7 +79,7 @@ def best_attempt(
         ended = converged | (solution.code == augmented.INFEASIBLE)
         wrong = (converged & ~consistent) | (ended & ~allowed)
         inside = converged & resets_into_obstacle(program, solution.z, discrete.phases, scale)
-        failures = [refusal, WRONG_EVENTS, INSIDE_OBSTACLE]
+        failures: list[Any] = [refusal, WRONG_EVENTS, INSIDE_OBSTACLE]
         code = jnp.select([refusal > 0, wrong, inside], failures, solution.code).astype(jnp.int32)
         found = Attempt(solution._replace(code=code), discrete, converged & ~consistent)
         return _ranked(found, budget.tolerance)

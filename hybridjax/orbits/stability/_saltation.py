@@ -20,6 +20,7 @@ from ...mechanics._snapshot import snapshot
 from ...mechanics._state import Point, State
 from ...mechanics._surfaces import ActiveSet, geometry_at, release_guards
 from ...mechanics._system import System, with_parameters
+from ...mechanics._vector import saltation
 from ...simulation._trajectory import Trajectory
 from .._tolerance import AT_SURFACE
 from .._vector import as_point, layout_for, vector_of, with_vector
@@ -42,13 +43,6 @@ class EventInstant(NamedTuple):
     guard: Int[Any, ""]
     struck: Bool[Any, " gaps"]
     stopped: Bool[Any, " gaps"]
-
-
-def saltation(
-    jump: Float[Array, "m m"], normal: Float[Array, " m"], before: Array, after: Array
-) -> Float[Array, "m m"]:
-    """S = Dg + (f⁺ - Dg f⁻) ∇h / (∇h · f⁻), for a jump g at the zero of h, between two fields."""
-    return jump + jnp.outer(after - jump @ before, normal) / (normal @ before)
 
 
 def field(model: Model, x: Point) -> Float[Array, " m"]:

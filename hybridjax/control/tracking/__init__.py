@@ -1,0 +1,1 @@
+"""Feedback along a plan or an orbit: time-varying LQR, with saltation at the events."""
