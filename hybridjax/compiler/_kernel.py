@@ -6,6 +6,7 @@ is left when it is lowered is a function of one batch member, which `_lowering` 
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from ._lowering import Flat, as_array_code, for_cpu
@@ -182,6 +183,22 @@ def _with_all_axes(x: Array, program: _Program, position: int) -> Array:
     return x
 
 
+def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """A result that nobody reads, such as a run's event log, is then not even filled with zeros."""
+    program, inputs = equation.params["program"], [any(used)] * len(equation.invars)
+    if all(used) or not any(used) or program.transpose is not None:
+        return inputs, equation if any(used) else None
+
+    def run(*flat: Array) -> list[Array]:
+        return list(itertools.compress(program.run(*flat), used))
+
+    results, outputs = (
+        list(itertools.compress(x, used)) for x in (program.results, equation.outvars)
+    )
+    smaller = dataclasses.replace(program, run=run, results=tuple(results))
+    return inputs, equation.replace(outvars=outputs, params={"program": smaller})
+
+
 def _eagerly(*args: Array, program: _Program) -> list[Array]:
     with jax.disable_jit(False):
         return jax.jit(functools.partial(_kernel_p.bind, program=program))(*args)
@@ -193,6 +210,7 @@ _kernel_p.def_impl(_eagerly)
 _kernel_p.def_abstract_eval(_abstract)
 mlir.register_lowering(_kernel_p, functools.partial(_lower, False))
 mlir.register_lowering(_kernel_p, functools.partial(_lower, True), platform="cpu")
+partial_eval.dce_rules[_kernel_p] = _without_unused
 ad.primitive_jvps[_kernel_p] = _jvp
 ad.primitive_transposes[_kernel_p] = _transpose
 batching.primitive_batchers[_kernel_p] = _batch

@@ -39,7 +39,7 @@ class Cones(eqx.Module):
         response: The inverse mass times each row.
         free: The change of velocity without impulses.
         offset: The speeds if the velocity does not change.
-        noise: The magnitudes behind `offset`, whose rounding may contradict redundant rows.
+        noise: The scale of the rounding in `offset`, which may contradict redundant rows.
         coefficients: The cones' slopes.
         active: The sites that may take an impulse.
         loads: From the change of velocity, the normal impulses of the last sites, which have no

@@ -21,7 +21,7 @@ def magnitude(function: Callable[[PyTree], Array], x: PyTree, sizes: PyTree = No
 
     For `1 - cos(q)` it is about 1 however small the value, and it scales with the units. That
     makes it the yardstick for deciding whether a value is zero. `sizes`, shaped like `x`, gives
-    the magnitudes behind inputs that are not exact themselves.
+    that size for inputs that are not exact themselves.
     """
     closed = jax.make_jaxpr(function)(x)
     behind = jax.tree.leaves(x if sizes is None else sizes)

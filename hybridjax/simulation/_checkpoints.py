@@ -23,12 +23,12 @@ from ._task import Task
 
 _LONGEST_TAPE = 2**16
 """Some 10 MB for a small model. A run with more entries is taken a third time in reverse mode."""
-_SPARE_ENTRIES = 32
+_SPARE_ENTRIES = 16
 """Room for a few events, however few the steps."""
 _CONTROLLED_ENTRIES = 1024
 """Room for error-controlled steps, whose number is not known when compiling."""
-_FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 32, 256
-"""With fewer checkpoints than segments they are placed by bisection, for which 32 always do."""
+_FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 16, 256
+"""With fewer checkpoints than segments they are placed by bisection, for which these are plenty."""
 
 
 class Baseline(NamedTuple):

@@ -12,7 +12,7 @@ from tests.systems import Ball, fly, thrown
 
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
 def test_many_more_segments_than_checkpoints(transform):
-    """A tape for 20 steps has 57 entries, and 2000 bounces take 4000."""
+    """A tape for 20 steps has 41 entries, and 2000 bounces take 4000."""
 
     def outcomes(height):
         run = fly(Ball(), thrown(height), 1800.1)
