@@ -51,6 +51,7 @@ class OrbitSettings(eqx.Module):
     packed_section: Packed
     packed_method: Packed
     packed_control: Packed
+    rtol: float | None = eqx.field(static=True, default=None)
 
     @property
     def section(self) -> Any:
@@ -111,4 +112,5 @@ class OrbitSettings(eqx.Module):
             occurrences=self.crossings if or_until is None else 1,
             max_events=self.max_events,
             throw=False,
+            rtol=self.rtol,
         )

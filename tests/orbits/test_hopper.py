@@ -24,6 +24,13 @@ def find(system, q=(1.05, 0.0), speed=1.8, dt=1e-3, **options):
     return hj.find_orbit(system, guess, section="ground.release", dt=dt, max_period=2.0, **options)
 
 
+def test_an_orbit_without_a_step():
+    orbit = find(Hopper(), dt=None, rtol=1e-10, method=hj.Variational(4))
+    assert orbit.ok
+    assert_allclose(orbit.state.q, Hopper().start().q, atol=1e-8)
+    assert_allclose(orbit.monodromy, MONODROMY, atol=1e-6)
+
+
 @pytest.fixture(scope="module")
 def orbit():
     return find(Hopper())

@@ -19,6 +19,7 @@ from ...mechanics._snapshot import snapshot
 from ...mechanics._state import State
 from ...mechanics._system import System, with_parameters
 from ...simulation._grid import count_steps, positive_integer
+from ...simulation._methods import choose_tolerances
 from ...simulation._trajectory import Trajectory
 from .._orbit import Orbit, OrbitStatus
 from .._section import Section, event_of, traced_section
@@ -33,13 +34,16 @@ from ._initial import default_segments, first_state, initial_guess
 from ._search import SearchOptions, search
 from ._segments import run_segments
 
+_ROWS = 256
+"""Without a `dt`, the rows in `max_period`. They are the samples that symmetries are found from."""
+
 
 def find_orbit(
     system: System,
     guess: State | Trajectory,
     section: Section = None,
     *,
-    dt: float,
+    dt: float | None = None,
     max_period: float,
     method: Any = None,
     control: Feedback | Hold | None = None,
@@ -47,6 +51,7 @@ def find_orbit(
     max_events: int = 1024,
     max_iterations: int = 100,
     segments: int | None = None,
+    rtol: float | None = None,
 ) -> Orbit:
     """Find a periodic orbit, stable or not, by Newton shooting on the return map to a section.
 
@@ -68,7 +73,8 @@ def find_orbit(
             of the state, which falls through zero there. Without one, a forced model is sampled
             once a period of its forcing from `guess.t` on, and any other on a plane through the
             guess, or if that fails through another point of its motion.
-        dt: The length of a step.
+        dt: The length of a step. Without it the steps are error-controlled, and the rows of the
+            trajectory are a 256th of `max_period` apart.
         max_period: How long to wait for the return, over all crossings.
         method: The integrator, as for `simulate`.
         control: The input, as for `simulate`.
@@ -78,6 +84,7 @@ def find_orbit(
         segments: Into how many parts multiple shooting cuts the cycle. Use enough that no part
             stretches or shrinks a perturbation more than a thousandfold. By default 1 for a guess
             of one state, and otherwise 8.
+        rtol: The tolerance of error-controlled steps, as for `simulate`.
 
     Raises:
         TypeError, ValueError: Before compiling, for a mistake in the model or the call.
@@ -89,6 +96,8 @@ def find_orbit(
         raise TypeError(f"control must be a function of the state or a Hold, got {control!r}.")
     system, feedback = snapshot(system, state, control)
     layout = layout_for(system, state)
+    rtol, _ = choose_tolerances(rtol, None, dt is not None, state.q.dtype)
+    dt = _duration("max_period", max_period) / _ROWS if dt is None else dt
     settings = OrbitSettings(
         event_of(layout, section),
         _duration("dt", dt),
@@ -99,6 +108,7 @@ def find_orbit(
         Packed(section),
         Packed(with_parameters(method)),
         Packed(control),
+        None if rtol is None else float(rtol),
     )
     if settings.segments > max(settings.steps // 2, 1):
         raise ValueError(
