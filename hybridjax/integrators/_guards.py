@@ -7,16 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._dynamics import rate
+from ..mechanics._dynamics import mass_matrix, rate
 from ..mechanics._model import Model, reads
 from ..mechanics._state import Point
-from ..mechanics._surfaces import ActiveSet, acceleration, state_scales
+from ..mechanics._surfaces import ActiveSet, acceleration, force_magnitude, state_scales
+from ..numerics._linear import diagonal
 from ..numerics._rounding import magnitude
 
 CLEARLY = 4
 """How many tolerances from zero a guard must be, to be on one side beyond doubt."""
 _ROUNDINGS = 4
 """A value's tolerance, in roundings of the terms that it is computed from."""
+_COUPLED = 16
+"""Constraints and friction pass the rounding of a force on to other coordinates, so amplified."""
 _SLOWEST = 16
 """A guard stands still if a whole step would move it by fewer tolerances than this."""
 
@@ -94,4 +97,18 @@ def transition_guards(model: Model, x: Point, gaps: Bool[Array, " gaps"], dt: Ar
     else:
         value, change = model.guards(x), rate(model.guards, x)
     scales = state_scales(active, x, dt) if model.layout.gaps + model.layout.constraints else x
-    return Guards.of(value, change, magnitude(model.guards, x, scales), jnp.abs(change), dt)
+    size = magnitude(model.guards, x, scales) + switch_noise(model, x, dt)
+    return Guards.of(value, change, size, jnp.abs(change), dt)
+
+
+def switch_noise(model: Model, x: Point, dt: Array) -> Float[Array, " crossings"] | float:
+    """The scale of the rounding that forces leave in the switches on velocities, as in |v| v.
+
+    At rest a velocity is nothing but that rounding, and its sign changes at random.
+    """
+    if model.switches is None or not reads(model.switches.margins, "v"):
+        return 0.0
+    noise = dt * jnp.max(force_magnitude(model, x) / diagonal(mass_matrix(model, x)))
+    slopes = jnp.abs(jax.jacfwd(lambda v: model.switches.margins(x._replace(v=v)))(x.v))
+    sizes = _COUPLED * noise * jnp.sum(jnp.where(jnp.isfinite(slopes), slopes, 0), axis=1)
+    return jnp.pad(sizes, (len(model.resets), 0))

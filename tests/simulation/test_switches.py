@@ -182,6 +182,52 @@ def test_a_block_stopped_by_the_sign_of_its_speed_stays():
     assert_allclose([run.final.q[0], run.final.v[0]], [0.73**2 / 2, 0], atol=1e-14)
 
 
+class Settling(hj.System):
+    stiffness: float
+
+    def lagrangian(self, s):
+        return (s.v[0] ** 2 - self.stiffness * s.q[0] ** 2) / 2 - G * s.q[0]
+
+    def force(self, s):
+        stop = jnp.maximum(s.q + G / self.stiffness, 0)
+        return -jnp.where(s.v > 0, 1.5, 1) * s.v - jnp.abs(s.v) * s.v - stop
+
+
+@pytest.mark.parametrize(
+    "step", [{"dt": 0.05}, {"dt": 0.05, "method": hj.Moreau()}, {"rtol": 1e-4}]
+)
+def test_a_motion_comes_to_rest_on_its_switches(step):
+    def final(stiffness):
+        start, settings = hj.State([0], [1]), {"save_every": None, "throw": False}
+        run = hj.simulate(Settling(stiffness), start, 200.0, **step, **settings)
+        return run.ok, run.final.q[0]
+
+    stiffness = np.geomspace(0.5, 50, 24)
+    ok, heights = jax.jit(jax.vmap(final))(stiffness)
+    assert ok.all()
+    assert_allclose(heights, -G / stiffness, 1e-4)
+
+
+class Dragged(Terrain):
+    def force(self, s):
+        return -0.1 * jnp.abs(s.v) * s.v + jnp.array([jnp.where(s.t > 2.05, 6.0, 0), 0])
+
+    def contacts(self):
+        return {"ground": hj.Contact(lambda s: s.q[1], self.restitution, 0.5, lambda s: s.v[0])}
+
+
+def test_friction_holds_a_speed_on_its_switch_until_it_is_pushed():
+    def final(restitution, speed):
+        start, settings = hj.State([0, 1], [speed, 0]), {"save_every": None, "throw": False}
+        run = hj.simulate(Dragged(0, restitution), start, 3.0, 1e-3, **settings)
+        return run.ok, run.final.v[0]
+
+    ok, speeds = jax.jit(jax.vmap(final))(np.linspace(0, 0.5, 24), np.linspace(-3, 3, 24))
+    assert ok.all()
+    excess = 6 - 0.5 * G
+    assert_allclose(speeds, np.sqrt(10 * excess) * np.tanh(0.95 * np.sqrt(0.1 * excess)), 1e-3)
+
+
 class TwoModes(Pushed):
     def force(self, s):
         return 2.0 * s.mode - 1

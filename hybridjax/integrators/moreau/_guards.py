@@ -11,7 +11,7 @@ from ...mechanics._sites import Scalar, components
 from ...mechanics._state import Point
 from ...mechanics._surfaces import surface_scales, velocity_scale
 from ...numerics._rounding import magnitude
-from .._guards import CLEARLY, Guards
+from .._guards import CLEARLY, Guards, switch_noise
 from .._interface import Span
 from ._state import MoreauState, StepRecord
 from ._step import MidpointStep
@@ -103,4 +103,5 @@ def _transitions(
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         # A guard on a velocity that friction brings to rest must fire together with the slip's.
         change, size = change + gradient @ acceleration, size + 16 * jnp.abs(gradient) @ v_scale
+        size += switch_noise(model, x, dt)
     return Guards.of(model.guards(x), change, size, jnp.abs(change), dt)
