@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from timing import best_times, duration, table, timed
+from timing import best_times, duration, table, timed, tune_xla_for_peers
 
 import hybridjax as hj
 
@@ -53,6 +53,7 @@ def plain(q):
 
 
 def main():
+    tune_xla_for_peers()
     hj.configure(cache=False)
     rows = []
     for links in (2, 5, 10, 20, 50):

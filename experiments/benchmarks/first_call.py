@@ -8,7 +8,7 @@ import tempfile
 import gait_peers
 import jax
 from gait import START
-from timing import installed, table, timed
+from timing import installed, table, timed, tune_xla_for_peers
 
 import hybridjax as hj
 
@@ -49,7 +49,8 @@ def main():
 if __name__ == "__main__" and len(sys.argv) == 1:
     main()
 elif __name__ == "__main__":
+    tune_xla_for_peers()
     hj.configure(cache=sys.argv[2])
     jax.devices()
     _, seconds = timed(CALLS[sys.argv[1]])
-    print(f"{seconds:.1f}", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
+    print(f"{seconds:.2f}", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)

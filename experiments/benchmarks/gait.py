@@ -6,11 +6,12 @@ from pathlib import Path
 import gait_peers
 import jax
 import numpy as np
-from timing import best_times, duration, installed, table
+from timing import best_times, duration, installed, table, tune_xla_for_peers
 
 import hybridjax as hj
 
 START = np.array([-0.2187746180, 0.3237746180, 1.10, 0.3761345935])
+STARTS = START + np.outer(np.linspace(-0.01, 0.01, 1024), [0, 0, 1, 0])
 END = np.array([-0.0127808188, -0.0315115319, 0.4172738192, -2.0269394472])  # by SciPy, 1e-10
 TARGET = 1e-7
 TOLERANCES = [10.0 ** (-half / 2) for half in range(10, 23)]
@@ -21,6 +22,8 @@ SETTINGS = {
     "scipy": TOLERANCES,
     "pydrake": TOLERANCES,
 }
+
+DEFAULTS = {"ready model, defaults": {}, "ready model, dt=0.01": {"dt": 0.01}}
 
 
 def work_and_precision(name):
@@ -52,6 +55,7 @@ def draw(curves):
 
 
 def main():
+    tune_xla_for_peers()
     hj.configure(cache=False)
     curves = {name: work_and_precision(name) for name in SETTINGS if installed(name)}
     draw(curves)
@@ -64,11 +68,17 @@ def main():
     notes = {
         n: f"{p[2] if n == 'hybridjax' else f'{p[2]:.0e}'}, {p[1]:.0e}" for n, p in best.items()
     }
+    for name, settings in DEFAULTS.items():
+        runs[name] = gait_peers.ready_model(**settings)
+        notes[name] = f"{np.abs(runs[name](START) - END).max():.0e}"
     compare("Compass gait, one run", runs, START, notes)
 
-    runs = {name: runs[name] for name in ("hybridjax", "diffrax") if name in runs}
-    starts = START + np.outer(np.linspace(-0.01, 0.01, 1024), [0, 0, 1, 0])
-    compare("A batch of 1024", {n: jax.jit(jax.vmap(f)) for n, f in runs.items()}, starts, notes)
+    runs = {name: runs[name] for name in ("hybridjax", *DEFAULTS, "diffrax") if name in runs}
+    batches = {name: jax.jit(jax.vmap(run)) for name, run in runs.items()}
+    if "heyoka" in best:
+        batches["heyoka"] = gait_peers.heyoka_batch(best["heyoka"][2])
+        assert np.abs(batches["heyoka"](STARTS) - batches["hybridjax"](STARTS)).max() < 1e-5
+    compare("A batch of 1024", batches, STARTS, notes)
     gradients = {n: jax.jit(jax.grad(lambda x, f=f: f(x)[0])) for n, f in runs.items()}
     compare("The gradient in the start", gradients, START, notes)
 

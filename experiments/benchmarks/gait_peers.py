@@ -52,6 +52,18 @@ def hybridjax(setting):
     return run
 
 
+def ready_model(**settings):
+    """As a user would first write it: with the scuffs located, and with rows and a full log."""
+
+    @jax.jit
+    def run(x):
+        start = hj.State(x[:2], x[2:])
+        final = hj.simulate(hj.models.CompassGait(), start, END, throw=False, **settings).final
+        return jnp.concatenate([final.q, final.v])
+
+    return run
+
+
 def scipy(tolerance):
     from scipy.integrate import solve_ivp
 
@@ -109,10 +121,17 @@ def _diffrax(tolerance, start):
     return jax.lax.scan(stride, (jnp.zeros(()), start), length=STRIDES)[0][1]
 
 
-def heyoka(tolerance):
+def heyoka_equations():
+    """The vector field, and the heel's height up to a factor."""
     import heyoka as hy
 
     x = hy.make_vars("stance", "swing", "a", "b")
+    field = list(zip(x, [x[2], x[3], *accelerations(x, hy.sin, hy.cos)], strict=True))
+    return field, 2 * SLOPE - x[0] - x[1]
+
+
+def heyoka(tolerance):
+    import heyoka as hy
 
     def land(integrator, _):
         state = integrator.state
@@ -120,8 +139,8 @@ def heyoka(tolerance):
             state[:] = strike(state.copy(), math.cos)
         return True
 
-    heel = hy.t_event(2 * SLOPE - x[0] - x[1], callback=land, direction=hy.event_direction.negative)
-    field = list(zip(x, [x[2], x[3], *accelerations(x, hy.sin, hy.cos)], strict=True))
+    field, height = heyoka_equations()
+    heel = hy.t_event(height, callback=land, direction=hy.event_direction.negative)
     integrator = hy.taylor_adaptive(field, [0.0] * 4, tol=tolerance, t_events=[heel])
 
     def run(start):
@@ -129,6 +148,35 @@ def heyoka(tolerance):
         integrator.reset_cooldowns()
         integrator.propagate_until(END)
         return integrator.state.copy()
+
+    return run
+
+
+def heyoka_batch(tolerance):
+    """Its batch mode, at the width that it recommends."""
+    import heyoka as hy
+
+    def land(integrator, _, lane):
+        state = integrator.state[:, lane]
+        if state[0] - state[1] > CLEARANCE:
+            state[:] = strike(state.copy(), math.cos)
+        return True
+
+    (field, height), width = heyoka_equations(), hy.recommended_simd_size()
+    heel = hy.t_event_batch(height, callback=land, direction=hy.event_direction.negative)
+    integrator = hy.taylor_adaptive_batch(
+        field, np.zeros((4, width)), tol=tolerance, t_events=[heel]
+    )
+
+    def run(starts):
+        ends = []
+        for group in starts.reshape(-1, width, 4):
+            integrator.set_time(0.0)
+            integrator.state[:] = group.T
+            integrator.reset_cooldowns()
+            integrator.propagate_until(END)
+            ends.append(integrator.state.T.copy())
+        return np.concatenate(ends)
 
     return run
 

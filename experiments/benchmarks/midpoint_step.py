@@ -1,5 +1,6 @@
 """The midpoint step of the stop pendulum, events included, beside a hand-derived Numba loop."""
 
+import functools
 import math
 
 import jax
@@ -77,8 +78,7 @@ def numba_loop():
     return lambda: run(-0.08, STEPS)
 
 
-def main():
-    hj.configure(cache=False)
+def ours():
     pendulum = hj.models.StopPendulum.controlled()
 
     @jax.jit
@@ -87,7 +87,12 @@ def main():
         settings = {"steps": STEPS, "method": method, "save_every": None, "throw": False}
         return hj.simulate(pendulum, start, DT * STEPS, **settings).final.q[0]
 
-    calls = {"hybridjax": lambda start=pendulum.start(): run(pendulum, start)}  # noqa: B008
+    return functools.partial(run, pendulum, pendulum.start())
+
+
+def main():
+    hj.configure(cache=False)
+    calls = {"hybridjax": ours()}
     if installed("numba"):
         calls["Numba"] = numba_loop()
     angles = {name: float(call()) for name, call in calls.items()}

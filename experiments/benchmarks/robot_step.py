@@ -14,6 +14,9 @@ import hybridjax as hj
 
 DT, HELD, CYCLES = 0.01, 50, 100
 TORQUES = np.array([(0.3, 0.3), (0.3, 0.8), (0.2, 0.1), (0.7, 0.3), (-0.8, -0.8), (0.0, 0.0)])
+# Every other cycle runs backwards, so that the speed stays in the range of the first.
+INPUTS = np.concatenate([TORQUES * (-1) ** k for k in range(CYCLES)])
+STEPS = HELD * len(INPUTS)
 
 MASS, SX, SY, YAW, LEVER, SPIN, RADIUS = 7.0, -0.02, -0.1, 0.2029, 1.0, 0.005, 0.1
 LEFT, RIGHT, AXLE, STICK_X, STICK_Y, MU, GRAVITY = -0.22, 0.18, -0.1, -0.02, 0.3, 0.2, 9.81
@@ -136,25 +139,26 @@ def numba_loop(torques):
     return lambda: compiled(torques)
 
 
-def main():
-    hj.configure(cache=False)
-    robot = hj.models.DiffDrive()
-    # Every other cycle runs backwards, so that the speed stays in the range of the first.
-    torques = np.concatenate([TORQUES * (-1) ** k for k in range(CYCLES)])
-    hold, steps = hj.Hold(DT * HELD * np.arange(len(torques)), torques), HELD * len(torques)
+def ours():
+    robot, hold = hj.models.DiffDrive(), hj.Hold(DT * HELD * np.arange(len(INPUTS)), INPUTS)
 
     @jax.jit
     def run(robot, hold):
-        settings = {"steps": steps, "control": hold, "save_every": None, "throw": False}
-        return hj.simulate(robot, robot.start(), DT * steps, **settings).final.q
+        settings = {"steps": STEPS, "control": hold, "save_every": None, "throw": False}
+        return hj.simulate(robot, robot.start(), DT * STEPS, **settings).final.q
 
-    calls = {"hybridjax": lambda: run(robot, hold)}
+    return lambda: run(robot, hold)
+
+
+def main():
+    hj.configure(cache=False)
+    calls = {"hybridjax": ours()}
     if installed("numba"):
-        calls["Numba"] = numba_loop(torques)
+        calls["Numba"] = numba_loop(INPUTS)
     ends = np.array([call() for call in calls.values()])
     assert np.ptp(ends, axis=0).max() < 1e-4, ends
     times = best_times(calls)
-    rows = [(n, duration(t / steps), f"{times['hybridjax'] / t:.2f}") for n, t in times.items()]
+    rows = [(n, duration(t / STEPS), f"{times['hybridjax'] / t:.2f}") for n, t in times.items()]
     table("Moreau step of the differential-drive robot", ["", "Per step", "hybridjax / this"], rows)
 
 

@@ -1,9 +1,16 @@
 """What all benchmarks share: timing side by side, and printing tables."""
 
 import importlib.util
+import os
 import time
 
 import jax
+
+
+def tune_xla_for_peers():
+    """Before JAX 0.12, XLA runs a peer's loops several times slower without this. Call it first."""
+    option = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {option}".strip()
 
 
 def best_times(calls, seconds=2.0):
