@@ -32,6 +32,7 @@ nav:
       - mathematics.md
       - papers.md
       - layout.md
+      - kernels.md
 
 exclude_docs: |
   *.py

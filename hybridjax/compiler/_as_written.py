@@ -17,7 +17,7 @@ from jax.extend.core import Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from ._insulation import on_one_device
-from ._jaxprs import with_jaxprs
+from ._jaxprs import bind, with_jaxprs
 
 Flat = Callable[..., Sequence[Any]]
 Known = tuple[Any, bool]
@@ -111,8 +111,7 @@ def _function_of(equation: Any) -> Flat:
         params |= {name: value for name, value in _unordered().items() if name in params}
 
     def function(*args: Any) -> Sequence[Any]:
-        results = primitive.bind(*args, **primitive.get_bind_params(dict(params)))
-        return results if primitive.multiple_results else [results]
+        return bind(primitive, params, *args)
 
     jacobian = _JACOBIANS.get(primitive.name)
     return function if jacobian is None else _in_both_modes(function, jacobian)

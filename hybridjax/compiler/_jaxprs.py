@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
 
 
 def literal_value(literal: Any) -> np.ndarray:
@@ -20,10 +21,29 @@ def member_jaxpr(run: Callable[..., Any], axes: Any, types: Sequence[Any]) -> An
     return jax.make_jaxpr(run)(*(jax.ShapeDtypeStruct(x.shape[k:], x.dtype) for x, k in pairs))
 
 
-def with_equations(jaxpr: Any, rewrite: Callable[[Any], Any]) -> Any:
-    """An open or closed jaxpr, with each equation replaced."""
+def evaluate(
+    equations: Sequence[Any], inputs: Sequence[Any], outputs: Sequence[Any], *args: Any
+) -> list[Any]:
+    """The values of some variables after the equations, given those of others before them."""
+    values = dict(zip(inputs, args, strict=True))
+    for equation in equations:
+        operands = [x.val if isinstance(x, Literal) else values[x] for x in equation.invars]
+        results = bind(equation.primitive, equation.params, *operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return [values[x] for x in outputs]
+
+
+def bind(primitive: Any, params: dict[str, Any], *args: Any) -> Sequence[Any]:
+    """The results of a primitive with the parameters of an equation."""
+    results = primitive.bind(*args, **primitive.get_bind_params(dict(params)))
+    return results if primitive.multiple_results else [results]
+
+
+def with_equations(jaxpr: Any, rewrite: Callable[[Sequence[Any], Sequence[Any]], Any]) -> Any:
+    """An open or closed jaxpr, with `rewrite(equations, results)` for its live equations."""
     inner = getattr(jaxpr, "jaxpr", jaxpr)
-    changed = inner.replace(eqns=list(map(rewrite, inner.eqns)))
+    needed = dce_jaxpr(inner, [True] * len(inner.outvars), instantiate=True)[0]
+    changed = inner.replace(eqns=rewrite(needed.eqns, inner.outvars))
     return changed if inner is jaxpr else ClosedJaxpr(changed, jaxpr.consts)
 
 

@@ -10,13 +10,13 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax import lax
-from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
 from ._insulation import on_one_device, standard_promotion
-from ._jaxprs import member_jaxpr, with_equations, with_jaxprs
+from ._jaxprs import member_jaxpr
 from ._native import call_natively
+from ._outlining import outlined
 from ._sharding import Axes, over_devices
 from .codegen._batch import Batch
 from .codegen._machine import host
@@ -91,7 +91,8 @@ def _as_machine_code(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
         jaxpr, survey = member_jaxpr(run, axes, args), Survey()
         if survey.knows_all(jaxpr):
             return call_natively(jaxpr, Batch(tuple(size for size, _ in axes), mapped), args)
-    return _in_turn(jaxpr_as_fun(_with_native_loops(survey, jaxpr)), axes, *args)
+    jaxpr = outlined(jaxpr, survey, lambda run, *args: _as_machine_code(run, (), *args))
+    return _in_turn(jaxpr_as_fun(jaxpr), axes, *args)
 
 
 @standard_promotion()
@@ -101,31 +102,3 @@ def _in_turn(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
         return run(*args)
     stacked, shared = eqx.partition(args, axes[0][1])
     return lax.map(lambda member: _in_turn(run, axes[1:], *eqx.combine(member, shared)), stacked)
-
-
-def _with_native_loops(survey: Survey, jaxpr: Any) -> Any:
-    """A jaxpr that XLA must run, in which the loops that we can compile are calls."""
-
-    def rewrite(equation: Any) -> Any:
-        if equation.primitive.name in ("while", "scan") and survey.knows(equation):
-            return equation.replace(primitive=_loop_p, params={"loop": _Loop(equation)})
-        return with_jaxprs(equation, functools.partial(_with_native_loops, survey))
-
-    return with_equations(jaxpr, rewrite)
-
-
-class _Loop:
-    """An equation, in a form that can be hashed."""
-
-    def __init__(self, equation: Any) -> None:
-        self.equation = equation
-
-    def __call__(self, *args: Array) -> Sequence[Array]:
-        run = functools.partial(self.equation.primitive.bind, **self.equation.params)
-        return _as_machine_code(run, (), *args)
-
-
-_loop_p = Primitive("hybridjax_native_loop")
-_loop_p.multiple_results = True
-_loop_p.def_abstract_eval(lambda *_, loop: [var.aval for var in loop.equation.outvars])
-mlir.register_lowering(_loop_p, mlir.lower_fun(lambda *args, loop: loop(*args)))

@@ -20,7 +20,7 @@ def one_by_one(function, args):
 @pytest.mark.parametrize("seed", range(24))
 def test_a_random_program_equals_jit(seed):
     function, largest = program(seed), (1, 256, 12, 30)[seed % 4]
-    args = arguments(seed, (4, 9, 21)[seed % 3], MEMBERS)
+    args = arguments(seed, (4, 9, 21, 43, 6)[seed % 5], MEMBERS)
     jaxpr = as_written(jax.make_jaxpr(function)(*(stack[0] for stack in args)).jaxpr)
 
     def native(*sizes):

@@ -155,7 +155,7 @@ class Buffers:
         self._assign(body)
         self._leave(body, {node.slot: self.of[node] for node in carried})
         used = self._loops.pop()
-        older = [buffer for buffer in used if buffer.first < begin]
+        older = [buffer for buffer in used if buffer.first < begin or not buffer.is_writable]
         for buffer in older:
             self._use(buffer)
         if control.independent and len(older) == len(used) and len(self.vectorised) == before:

@@ -164,6 +164,7 @@ _RULES: dict[str, Callable[..., Node | None]] = {
     "and": _logical(True),
     "or": _logical(False),
     "lt": _less,
+    "ne": lambda a, b: _less(a, b) if a is b and a.dtype.kind != "f" else None,
     "select": _select,
     "wrap": lambda a: a if a.value is not None and abs(a.value) <= LARGEST_ANGLE else None,
 }

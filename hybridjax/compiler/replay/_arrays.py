@@ -18,6 +18,8 @@ Value = Scalars | Lazy
 
 MOST_MOVED = 512
 """Scalars are rearranged as they are up to this many, which costs no code."""
+_LONG_AXIS = 40
+"""Along a longer axis arrays are seldom sparse, and a vectorised loop is faster."""
 _DEEPEST = 12
 """A deeper formula is stored, as every slice or transpose of it walks through it."""
 
@@ -28,6 +30,13 @@ class Arrays:
     def __init__(self, graph: Graph, largest: int) -> None:
         self.graph, self.largest = graph, largest
         self._results: dict[Hashable, tuple[Region, Any]] = {}
+
+    def is_small(self, shape: Shape, *operands: Value) -> bool:
+        """Whether to write out such an array. A long one only is if an operand already has been."""
+        size = math.prod(shape)
+        if size == 0 or size > self.largest:
+            return size == 0
+        return not is_long(shape) or any(x.size == size and _is_dense(x) for x in operands)
 
     def once(self, key: Hashable, sources: Sequence[Node], build: Callable[[], Any]) -> Any:
         """What `build` gives, unless it was built before under that key and is still in reach."""
@@ -41,7 +50,7 @@ class Arrays:
         """Numbers, in the form that suits their count."""
         if values.dtype == float0:  # The derivative of an integer, which nothing reads.
             values = np.zeros(values.shape, bool)
-        if values.size > MOST_MOVED:
+        if values.size > MOST_MOVED or is_long(values.shape):
             return Lazy.of(self.graph.table(values), values.shape)
         nodes = [self.graph.constant(x, values.dtype) for x in values.ravel().tolist()]
         return from_nodes(nodes, values.shape)
@@ -92,7 +101,7 @@ class Arrays:
     def map(self, function: Callable[..., Node], operands: Sequence[Value], dtype: Any) -> Value:
         """A scalar function of each element, with broadcasting between arrays of equal rank."""
         shape = np.broadcast_shapes(*(x.shape for x in operands))
-        if math.prod(shape) <= self.largest:
+        if self.is_small(shape, *operands):
             return each(function, *map(self.scalars, operands))
         lazies = [self.lazy(self.broadcast(x, shape)) for x in operands]
         formulas: Any = tuple(x.formula for x in lazies)
@@ -113,7 +122,7 @@ class Arrays:
 
     def reshape(self, x: Value, shape: Shape) -> Value:
         """The same elements in row-major order."""
-        if not isinstance(x, Lazy) and x.size <= MOST_MOVED:
+        if not isinstance(x, Lazy) and (self.is_small(x.shape) or _is_dense(x)):
             return x.reshape(shape)
         reshaped = self.lazy(x).reshaped(shape)
         return Lazy.of(self.flat(x), shape) if reshaped is None else reshaped
@@ -124,7 +133,7 @@ class Arrays:
             window: Any = (*slices, ...)  # With the ellipsis, even a scalar stays an array.
             return x[window]
         part = x.sliced(slices)
-        return self.scalars(part) if part.size <= self.largest else part
+        return self.scalars(part) if self.is_small(part.shape) else part
 
     def tabulate(
         self, shape: Shape, dtype: np.dtype, element: Callable[[Indices], Node], axis: int | None
@@ -166,7 +175,7 @@ class Arrays:
     def write(self, array: Node, window: Window, start: int | Node, x: Value) -> Node:
         """`array` with `x` in a window of it, which begins `start` elements further on."""
         graph = self.graph
-        if not isinstance(x, Lazy) and (x.size <= self.largest or all(x.strides)):
+        if not isinstance(x, Lazy) and (self.is_small(x.shape) or _is_dense(x)):
             for indices, node in np.ndenumerate(x):
                 array = graph.store(array, window.position(graph, indices) + start, node)
             return array
@@ -211,6 +220,17 @@ class Arrays:
         if result.value is not None:
             return Lazy(result, operands[0].shape, result.dtype)
         return dict(zip(stand_ins, operands, strict=True)).get(result)
+
+
+def is_long(shape: Shape) -> bool:
+    """Whether an axis is better served by a loop, however small the array."""
+    return max(shape, default=0) > _LONG_AXIS
+
+
+def _is_dense(x: Value) -> bool:
+    return not isinstance(x, Lazy) and all(
+        s or n == 1 for s, n in zip(x.strides, x.shape, strict=True)
+    )
 
 
 def each(function: Callable[..., Node], *arrays: Scalars) -> Scalars:

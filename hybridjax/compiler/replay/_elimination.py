@@ -101,7 +101,7 @@ def _substitute(arrays: Arrays, factors: _Factors, rhs: Lazy) -> Lazy:
 
 
 def _solve(arrays: Arrays, matrix: Value, rhs: Value) -> Value:
-    if max(matrix.size, rhs.size) <= arrays.largest:
+    if arrays.is_small(matrix.shape, matrix) and arrays.is_small(rhs.shape, rhs):
         return _solve_scalars(arrays.scalars(matrix), arrays.scalars(rhs))
     matrix, rhs = arrays.lazy(matrix), arrays.lazy(rhs)
     factors = _factorise(arrays, matrix)
@@ -111,7 +111,7 @@ def _solve(arrays: Arrays, matrix: Value, rhs: Value) -> Value:
 
 def _pivots(arrays: Arrays, matrix: Value) -> Value:
     n = matrix.shape[0]
-    if matrix.size <= arrays.largest:
+    if arrays.is_small(matrix.shape, matrix):
         matrix = arrays.scalars(matrix)
         return from_nodes(
             [row[i] for i, row in enumerate(_eliminated(matrix, matrix[:, :0]))], (n,)
@@ -136,7 +136,7 @@ def _each_matrix(
     def write(i: Node, results: Node) -> list[Node]:
         return [arrays.flat(with_row(arrays, Lazy.of(results, (count, length)), i, result(i)))]
 
-    if max(x.size for x in stacks) <= arrays.largest:
+    if all(arrays.is_small(x.shape) for x in stacks):
         rows = [result(graph.index(i)) for i in range(count)]
         return arrays.reshape(concatenate(arrays, rows, 0), like.shape)
     members = [arrays.lazy(x) for x in members]

@@ -44,7 +44,8 @@ def with_window(arrays: Arrays, x: Value, starts: Sequence[Node], part: Value) -
     """`x` with `part` from `starts` on, where it fits."""
     if part.shape == x.shape:
         return part
-    if isinstance(x, Lazy) or x.size > arrays.largest or _choices(x.shape, starts) > _FEW_CHOICES:
+    few = arrays.is_small(x.shape, x) and _choices(x.shape, starts) <= _FEW_CHOICES
+    if isinstance(x, Lazy) or not few:
         window = Window(None, 0, row_major(x.shape))
         start = window.position(arrays.graph, starts)
         return Lazy.of(arrays.write(arrays.flat(x), window, start, part), x.shape)
@@ -104,7 +105,7 @@ def _tabulate(
     arrays: Arrays, shape: Shape, sources: Sequence[Value], element: Callable[..., Node]
 ) -> Value:
     """The array of `element(indices, *sources)`, whose elements have the type of the first."""
-    if math.prod(shape) <= arrays.largest:
+    if arrays.is_small(shape):
         return from_nodes([element(i, *sources) for i in np.ndindex(shape)], shape)
     lazies = [arrays.lazy(x) if x.size else x for x in sources]
     return arrays.tabulate(shape, lazies[0].dtype, lambda i: element(i, *lazies), None)
@@ -178,8 +179,8 @@ def scatter(
             new = inside.select(new, old)
         return with_window(arrays, x, place, from_nodes([new], (1,) * x.ndim))
 
-    if updates.size <= arrays.largest:
-        x = arrays.scalars(x) if x.size <= arrays.largest else Lazy.of(arrays.flat(x), x.shape)
+    if arrays.is_small(updates.shape):
+        x = arrays.scalars(x) if arrays.is_small(x.shape, x) else Lazy.of(arrays.flat(x), x.shape)
         return functools.reduce(lambda x, i: update(i, x), np.ndindex(updates.shape), x)
     table, updates = arrays.lazy(table) if table.size else table, arrays.lazy(updates)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..graph._nodes import INDEX
 from ._arrays import MOST_MOVED, Arrays, Value
 from ._elementwise import conversion
-from ._lazy import Lazy, Window, row_major
+from ._lazy import Lazy, Shape, Window, row_major
 
 
 def along(arrays: Arrays, x: Value, axis: int, part: slice) -> Value:
@@ -21,24 +21,23 @@ def along(arrays: Arrays, x: Value, axis: int, part: slice) -> Value:
 def concatenate(arrays: Arrays, parts: Sequence[Value], axis: int) -> Value:
     """Along an axis that they have."""
     parts = [x for x in parts if x.size]
-    size = sum(x.size for x in parts)
     if len(parts) == 1:
         return parts[0]
-    if _stay_scalars(arrays, parts, size):
-        return np.concatenate([arrays.scalars(x) for x in parts], axis)
     lengths = [x.shape[axis] for x in parts]
     shape = tuple(sum(lengths) if k == axis else n for k, n in enumerate(parts[0].shape))
+    if _stay_scalars(arrays, parts, shape):
+        return np.concatenate([arrays.scalars(x) for x in parts], axis)
     first, strides = parts[0], row_major(shape)
     dtype = first.dtype if isinstance(first, Lazy) else first.flat[0].dtype
-    array = arrays.graph.allocate(size, dtype)
+    array = arrays.graph.allocate(math.prod(shape), dtype)
     for x, start in zip(parts, itertools.accumulate([0, *lengths]), strict=False):
         array = arrays.write(array, Window(None, start * strides[axis], strides), 0, x)
     return Lazy.of(array, shape)
 
 
-def _stay_scalars(arrays: Arrays, parts: Sequence[Value], size: int) -> bool:
-    lazy = any(isinstance(x, Lazy) for x in parts)
-    return size <= (arrays.largest if lazy else MOST_MOVED)
+def _stay_scalars(arrays: Arrays, parts: Sequence[Value], shape: Shape) -> bool:
+    written_out = all(not isinstance(x, Lazy) and arrays.is_small(x.shape, x) for x in parts)
+    return arrays.is_small(shape) or (written_out and math.prod(shape) <= MOST_MOVED)
 
 
 def _broadcast(arrays: Arrays, equation: Any, x: Value) -> Value:
@@ -103,7 +102,7 @@ def _pad(arrays: Arrays, equation: Any, x: Value, fill: Value) -> Value:
     x, background = arrays.slice(x, kept), arrays.broadcast(fill, shape)
     if x.size in (0, background.size):
         return x if x.size else background
-    if _stay_scalars(arrays, [x], math.prod(shape)):
+    if _stay_scalars(arrays, [x], shape):
         padded = arrays.scalars(background).copy()
         padded[tuple(places)] = arrays.scalars(x)
         return padded
@@ -114,7 +113,7 @@ def _pad(arrays: Arrays, equation: Any, x: Value, fill: Value) -> Value:
 
 def _iota(arrays: Arrays, equation: Any) -> Value:
     like, axis = equation.outvars[0].aval, equation.params["dimension"]
-    if like.size <= arrays.largest:
+    if arrays.is_small(like.shape):
         return arrays.constant(np.indices(like.shape)[axis].astype(like.dtype))
     strides = tuple(int(k == axis and n != 1) for k, n in enumerate(like.shape))
     positions = Lazy(Window(None, 0, strides), like.shape, INDEX)

@@ -11,6 +11,7 @@ from jax.extend.core import jaxprs_in_params
 
 from .._jaxprs import member_jaxpr
 from . import _elimination, _indexing, _movement, _reductions
+from ._arrays import is_long
 from ._decompositions import decomposed
 from ._elementwise import scalar_function
 
@@ -29,8 +30,6 @@ _BUDGET = 100_000
 """The most scalar operations to write out. Folding and merging leave about a fifth of them."""
 _ALWAYS_UNROLLED, _NEVER_UNROLLED = 12, 2048
 """The sizes of arrays up to which a loop never pays, and beyond which it always does."""
-_LONG_AXIS = 40
-"""Along a longer axis arrays are seldom sparse, and a vectorised loop is faster."""
 
 
 def inlined(equation: Any) -> Any:
@@ -87,8 +86,7 @@ def largest_unrolled(jaxpr: Any) -> int:
                 types = [x.aval for x in (*equation.invars, *equation.outvars)]
                 size = max(like.size for like in types)
                 size = _reductions.dot_extent(equation) if name == "dot_general" else size
-                is_long = any(n > _LONG_AXIS for like in types for n in like.shape)
-                total[size] += _BUDGET + 1 if is_long and size else count * size
+                total[size] += 0 if any(is_long(like.shape) for like in types) else count * size
             elif name not in RULES:
                 for inner in jaxprs_in_params(equation.params):
                     total.update(work(inner))

@@ -27,7 +27,7 @@ def reduce(arrays: Arrays, combine: Scalar, x: Value, axes: Sequence[int]) -> Va
     shape = tuple(x.shape[axis] for axis in kept)
     x = x.transpose([*kept, *axes])
     terms = arrays.reshape(x, (*shape, math.prod(x.shape[len(kept) :])))
-    if x.size <= arrays.largest:
+    if arrays.is_small(x.shape, x):
         return _reduce_scalars(combine, arrays.scalars(terms))
     return _reduce_last(arrays, combine, arrays.lazy(terms))
 
@@ -92,7 +92,7 @@ def _cumulative(kind: str, arrays: Arrays, equation: Any, x: Value) -> Value:
     axis, combine = equation.params["axis"], SCALAR[_COMBINE[kind]]
     direction = slice(None, None, -1 if equation.params["reverse"] else 1)
     x = along(arrays, x, axis, direction)
-    if x.size <= arrays.largest:
+    if arrays.is_small(x.shape, x):
         rows = np.moveaxis(arrays.scalars(x), axis, 0)[:, None]
         totals = itertools.accumulate(rows, functools.partial(each, combine))
         return np.moveaxis(np.concatenate(list(totals))[direction], 0, axis)
@@ -121,36 +121,19 @@ def _running_totals(arrays: Arrays, combine: Scalar, x: Lazy, axis: int) -> Lazy
     return Lazy(window._replace(array=array), x.shape, x.dtype)
 
 
-def _position_of_best(least: bool, arrays: Arrays, equation: Any, x: Value) -> Value:
-    """The first of the best wins, and NaN is the best of all."""
-    (axis,), like, graph = equation.params["axes"], equation.outvars[0].aval, arrays.graph
-    x = x.transpose([*(k for k in range(x.ndim) if k != axis), axis])
+def _position_of_best(kind: str, arrays: Arrays, equation: Any, x: Value) -> Value:
+    """The first of the best. NaN is the best of all, as it is the result of `max` and of `min`."""
+    (axis,), like, x = equation.params["axes"], equation.outvars[0].aval, arrays.stored(x)
+    kept = tuple(1 if k == axis else n for k, n in enumerate(x.shape))
+    best = arrays.reshape(reduce(arrays, SCALAR[kind], x, [axis]), kept)
+    spread = tuple(n if k == axis else 1 for k, n in enumerate(x.shape))
+    positions = arrays.constant(np.arange(x.shape[axis], dtype=like.dtype).reshape(spread))
+    candidates = arrays.map(_position_if_best, [x, best, positions], like.dtype)
+    return reduce(arrays, SCALAR["min"], candidates, [axis])
 
-    def compare(k: Node, other: Node, best: Node, where: Node) -> list[Node]:
-        wins = ~(best <= other) if least else ~(other <= best)
-        if best.dtype.kind == "f":
-            wins &= best.equals(best)
-        return [wins.select(other, best), wins.select(k.astype(like.dtype), where)]
 
-    def of_scalars(row: list[Node]) -> Node:
-        state = [row[0], graph.constant(0, like.dtype)]
-        for k, other in enumerate(row[1:], 1):
-            state = compare(graph.index(k), other, *state)
-        return state[1]
-
-    if x.size <= arrays.largest:
-        rows = arrays.scalars(x).reshape(-1, x.shape[-1]).tolist()
-        return from_nodes(list(map(of_scalars, rows)), like.shape)
-    terms = arrays.lazy(x)
-
-    def element(indices: Indices) -> Node:
-        def step(k: Node, *state: Node) -> list[Node]:
-            return compare(k, terms.at(graph, [*indices, k]), *state)
-
-        start = [terms.at(graph, [*indices, 0]), graph.constant(0, like.dtype)]
-        return graph.count(x.shape[-1], start, step, start=1)[1]
-
-    return arrays.tabulate(like.shape, like.dtype, element, None)
+def _position_if_best(x: Node, best: Node, position: Node) -> Node:
+    return (x.equals(best) | x.differs(x)).select(position, np.iinfo(position.dtype).max)
 
 
 def dot_extent(equation: Any) -> int:
@@ -169,6 +152,7 @@ def _dot(arrays: Arrays, equation: Any, *operands: Value) -> Value:
         return arrays.broadcast(arrays.constant(np.zeros((), like.dtype)), like.shape)
     times, plus = (SCALAR[n] for n in (("and", "or") if like.dtype == bool else ("mul", "add")))
     unrolled = dot_extent(equation) <= arrays.largest
+    unrolled &= all(arrays.is_small(x.shape, x) for x in operands)
     summed, batch = equation.params["dimension_numbers"]
     length = math.prod(operands[0].shape[axis] for axis in summed[0])
 
@@ -204,7 +188,7 @@ def _dot(arrays: Arrays, equation: Any, *operands: Value) -> Value:
 RULES: dict[str, Callable[..., Any]] = {
     **{f"reduce_{kind}": functools.partial(_reduction, kind) for kind in _COMBINE},
     **{f"cum{kind}": functools.partial(_cumulative, kind) for kind in list(_COMBINE)[:4]},
-    "argmax": functools.partial(_position_of_best, False),
-    "argmin": functools.partial(_position_of_best, True),
+    "argmax": functools.partial(_position_of_best, "max"),
+    "argmin": functools.partial(_position_of_best, "min"),
     "dot_general": _dot,
 }

@@ -62,7 +62,7 @@ class _Replay:
     def start(self, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
         """The results of a kernel's jaxpr, whose small arguments are read at once."""
         arrays = self.arrays
-        return self.run(jaxpr, [arrays.scalars(x) if x.size <= arrays.largest else x for x in args])
+        return self.run(jaxpr, [arrays.scalars(x) if arrays.is_small(x.shape) else x for x in args])
 
     def run(self, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
         """The results of an open or closed jaxpr."""
@@ -127,7 +127,7 @@ class _Replay:
         return scatter(self.arrays, equation, combine, *args)
 
     def _is_carried_as_scalars(self, like: Any) -> bool:
-        return like.size <= min(_MOST_CARRIED, self.arrays.largest)
+        return like.size == 0 or (like.size <= _MOST_CARRIED and self.arrays.is_small(like.shape))
 
     def _flatten(self, values: Sequence[Value], types: Sequence[Any]) -> list[Node]:
         """The nodes that carry `values` into or out of a region."""

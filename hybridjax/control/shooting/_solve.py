@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from ...compiler._kernel import kernel
 from ...numerics.optimisers import _augmented_lagrangian as augmented
 from ...numerics.optimisers import _nelder_mead as nelder_mead
 from ...numerics.optimisers import _quasi_newton as quasi_newton
@@ -118,8 +119,13 @@ def by_gradients(
         cuts = gained & (best.code == augmented.CONVERGED) & shortened(best)[1]
         return cuts & (search.restarts < _CUTS) & ~_wants_guess(budget, search)
 
-    best = multistart(solve, functools.partial(_wants_guess, budget), wants_cut, _unsolved(blank))
-    return _plan(program, best, unit)
+    @kernel
+    def best() -> RankedResult:
+        return multistart(
+            solve, functools.partial(_wants_guess, budget), wants_cut, _unsolved(blank)
+        )
+
+    return _plan(program, best(), unit)
 
 
 def by_simplex(
