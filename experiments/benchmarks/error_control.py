@@ -20,12 +20,12 @@ class Kepler(hj.System):
         return s.v @ s.v / 2 + 1 / jnp.linalg.norm(s.q)
 
 
-def controlled(system, t1, rtol):
+def controlled(system, t1, method, rtol):
     @jax.jit
     def run(x):
         settings = {"save_every": None, "max_events": 32, "throw": False, "rtol": rtol}
         start = hj.State(x[:2], x[2:])
-        final = hj.simulate(system, start, t1, method=hj.Variational(8), **settings).final
+        final = hj.simulate(system, start, t1, method=method, **settings).final
         return jnp.concatenate([final.q, final.v])
 
     return run
@@ -51,7 +51,7 @@ def compare(title, runs, start, end):
     times = best_times({name: functools.partial(run, start) for name, (run, _) in runs.items()})
     first = next(iter(times.values()))
     rows = [
-        (name, x, f"{np.abs(run(start) - end).max():.0e}", duration(t), f"{first / t:.3g}")
+        (name, f"{x:.3g}", f"{np.abs(run(start) - end).max():.0e}", duration(t), f"{first / t:.3g}")
         for (name, (run, x)), t in zip(runs.items(), times.values(), strict=True)
     ]
     table(title, ["", "Setting", "Error", "Time", "Controlled / this"], rows)
@@ -59,13 +59,14 @@ def compare(title, runs, start, end):
 
 def main():
     hj.configure()
-    walk = functools.partial(controlled, gait_peers.Gait(), gait_peers.END)
-    runs = {"controlled": loosest(walk, [1e-4, 1e-5, 1e-6], gait.START, gait.END, gait.TARGET)}
+    method = hj.Variational(6, tolerance=1e-6)
+    walk = functools.partial(controlled, gait_peers.Gait(), gait_peers.END, method)
+    runs = {"controlled": loosest(walk, [5e-7, 3e-7, 1e-7], gait.START, gait.END, gait.TARGET)}
     runs |= {f"fixed, order {x[0]}": (gait_peers.hybridjax(x), x[1]) for x in [(6, 280), (8, 200)]}
     compare("The compass gait, to 1e-7", runs, gait.START, gait.END)
 
     ends = PERIHELION, PERIHELION
-    orbit = functools.partial(controlled, Kepler(), 2 * np.pi * ORBITS)
+    orbit = functools.partial(controlled, Kepler(), 2 * np.pi * ORBITS, hj.Variational(8))
     runs = {"controlled": loosest(orbit, [1e-8, 1e-9, 1e-10], *ends, 1e-5)}
     if installed("diffrax"):
         peer = functools.partial(functools.partial, kepler_by_diffrax)

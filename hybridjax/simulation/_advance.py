@@ -129,19 +129,13 @@ def try_step(
     arrives = keeps & ~located & (span.h == span.remaining)
     # After an event on a grid point, the row is saved by a further step of length zero.
     on_grid, begins = arrives & ~to_input & ~fires, arrives & to_input
-    end = _with_input(task, step.state, count.inputs, begins)
-    if loop.chatter is not None and task.method.steps_over_sliding:
-        sliding = loop.chatter.is_sliding(task.model)
-        end = end._replace(x=released(task.model, end.x, guard, sliding))
+    state = select(keeps, _next_start(task, loop, step.state, guard, begins), loop.state)
     search = search.after_firing(roles, fired, hits, step.guards)
     search = search._replace(stale=(count.grid == 0) | (keeps & (fires | step.stale)))
-    # A rejected step begins again from its start, where the guards may have been forgotten.
-    again = loop.search.moved_on()._replace(stale=loop.search.stale | (loop.search.safe.h > 0))
-    state = select(keeps, end, loop.state)
     after = LoopState(
         state=state,
         solver=select(keeps, step.solver, step.retry),
-        search=select(sound, select(keeps, search.moved_on(), search), again),
+        search=select(sound, select(keeps, search.moved_on(), search), loop.search.retried()),
         counters=Counters(
             grid=count.grid + on_grid,
             inputs=count.inputs + begins,
@@ -223,8 +217,14 @@ def _next_span(task: Task, loop: LoopState, speculative: bool) -> tuple[Span, Ar
     return span, h == whole, to_input
 
 
-def _with_input(task: Task, state: MethodState, row: Array, begins: Array) -> MethodState:
-    if task.hold is None:
-        return state
-    u = get(task.hold.values, jnp.minimum(row, len(task.hold.times) - 1))
-    return state._replace(x=state.x._replace(u=jnp.where(begins, u, state.x.u)))
+def _next_start(
+    task: Task, loop: LoopState, end: MethodState, guard: Array, new_input: Array
+) -> MethodState:
+    """A step's end, with the input that begins there, and without a switch that it slides on."""
+    x = end.x
+    if task.hold is not None:
+        u = get(task.hold.values, jnp.minimum(loop.counters.inputs, len(task.hold.times) - 1))
+        x = x._replace(u=jnp.where(new_input, u, x.u))
+    if loop.chatter is not None and task.method.steps_over_sliding:
+        x = released(task.model, x, guard, loop.chatter.is_sliding(task.model))
+    return end._replace(x=x)

@@ -108,6 +108,10 @@ class Search(NamedTuple):
             trials=jnp.int32(0),
         )
 
+    def retried(self) -> "Search":
+        """For a step that begins again, where the guards may since have been forgotten."""
+        return self.moved_on()._replace(stale=self.stale | (self.safe.h > 0))
+
     def observe(
         self, roles: Roles, h: Array, guards: Guards, allowed: Array, dt: Array
     ) -> tuple["Search", Verdict]:
