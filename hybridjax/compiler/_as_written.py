@@ -71,7 +71,9 @@ def _run(jaxpr: Any, inputs: Sequence[Known]) -> list[Known]:
         else:
             constant = all(is_constant for _, is_constant in operands)
             args = [_marked(x) if flag and not constant else x for x, flag in operands]
-            results = [(x, constant) for x in _function_of(equation)(*args)]
+            values = _function_of(equation)(*args)
+            values = [_plus_zero_p.bind(*values)] if _is_real_sum(equation) else values
+            results = [(x, constant) for x in values]
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(look_up, jaxpr.outvars))
 
@@ -100,6 +102,17 @@ def _marked(x: Any) -> Any:
     if not jnp.issubdtype(jax.typeof(x).dtype, jnp.floating):
         return x
     return _as_written_p.bind(x) if isinstance(x, jax.core.Tracer) or not np.all(x) else x
+
+
+def _is_real_sum(equation: Any) -> bool:
+    """XLA begins a sum of several terms with +0, so that it is never -0. Kernels save that."""
+    name, params = equation.primitive.name, equation.params
+    if name not in ("reduce_sum", "cumsum", "dot_general"):
+        return False
+    given, result = equation.invars[0].aval, equation.outvars[0].aval
+    axes = params["dimension_numbers"][0][0] if name == "dot_general" else params.get("axes")
+    axes = [params["axis"]] if axes is None else axes
+    return jnp.issubdtype(result.dtype, jnp.floating) and any(given.shape[k] > 1 for k in axes)
 
 
 def _function_of(equation: Any) -> Flat:
@@ -153,9 +166,16 @@ def _in_both_modes(function: Flat, jacobian_of: Callable[..., Any]) -> Flat:
     return wrapped
 
 
-_as_written_p = Primitive("hybridjax_as_written")
-_as_written_p.def_impl(lambda x: x)
-_as_written_p.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_as_written_p, lambda _, x: [x])
-ad.deflinear2(_as_written_p, lambda cotangent, _: [cotangent])
-batching.defvectorized(_as_written_p)
+def _mark(name: str) -> Primitive:
+    """An identity that only kernels look at. It does not pass to derivatives."""
+    mark = Primitive(name)
+    mark.def_impl(lambda x: x)
+    mark.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(mark, lambda _, x: [x])
+    ad.defjvp(mark, lambda change, _: change)
+    ad.primitive_transposes[mark] = lambda cotangent, _: [cotangent]
+    batching.defvectorized(mark)
+    return mark
+
+
+_as_written_p, _plus_zero_p = _mark("hybridjax_as_written"), _mark("hybridjax_plus_zero")

@@ -183,8 +183,9 @@ def _with_all_axes(x: Array, program: _Program, position: int) -> Array:
     return x
 
 
-def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """A result that nobody reads, such as a run's event log, is then not even filled with zeros."""
+    equation = rest[-1]  # Newer JAX also says which inputs are live.
     program, inputs = equation.params["program"], [any(used)] * len(equation.invars)
     if all(used) or not any(used) or program.transpose is not None:
         return inputs, equation if any(used) else None

@@ -19,6 +19,7 @@ from ._recent import Recent
 
 ADDITIVE = {"add", "add_any", "cumsum", "reduce_sum", "broadcast_in_dim", "concatenate", "rev"}
 ADDITIVE |= {"reshape", "slice", "split", "squeeze", "stack", "transpose", "unstack"}
+ADDITIVE |= {"hybridjax_as_written", "hybridjax_plus_zero"}
 """The primitives that only move or add entries."""
 _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "lt": operator.lt,

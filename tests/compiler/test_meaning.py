@@ -22,6 +22,7 @@ def corners(q):
             jnp.argmax(jnp.array([q[0], nan, 2.0])),
             jnp.cos(5.5e17 * q[0]),
             1 / jnp.sin(-q[1]),
+            1 / (-q @ q[::-1]),
             0 * inf,
             jnp.array([q[0], 0.0]) @ jnp.array([q[0], inf]),
             (q[0].astype(int) // q[1].astype(int)).astype(float),
@@ -41,7 +42,7 @@ class Recorder(hj.System):
 
 
 def test_the_corners_of_arithmetic():
-    start = hj.State([1.0, 0.0], [0.0, 0.0], memory=np.zeros(9))
+    start = hj.State([1.0, 0.0], [0.0, 0.0], memory=np.zeros(10))
     run = hj.simulate(Recorder(), start, 1.0, steps=3, method=MIDPOINT)
     assert_allclose(run.final.memory, jax.jit(corners)(start.q), 1e-15)
 

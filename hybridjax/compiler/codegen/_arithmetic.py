@@ -29,6 +29,8 @@ def instruction(out: Function, node: Node, x: Sequence[str], lanes: int) -> str:
         return _on_integers(out, op, x, given, lanes)
     if op in _REAL:
         return out.put(f"{_REAL[op]} {type} {x[0]}, {x[1]}")
+    if op == "plus_zero":
+        return out.put(f"fadd {type} {x[0]}, zeroinitializer")
     if op == "neg":
         return out.put(f"fneg {type} {x[0]}")
     if op in ("eq", "ne", "lt", "le"):

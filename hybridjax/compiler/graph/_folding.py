@@ -21,6 +21,7 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "and": operator.and_,
     "or": operator.or_,
     "not": np.invert,
+    "plus_zero": lambda x: x + 0,
     "floor": np.floor,
     "roundeven": np.rint,
     "sqrt": np.sqrt,
@@ -165,6 +166,7 @@ _RULES: dict[str, Callable[..., Node | None]] = {
     "or": _logical(False),
     "lt": _less,
     "ne": lambda a, b: _less(a, b) if a is b and a.dtype.kind != "f" else None,
+    "plus_zero": lambda a: a if is_unsigned(a) else None,
     "select": _select,
     "wrap": lambda a: a if a.value is not None and abs(a.value) <= LARGEST_ANGLE else None,
 }

@@ -113,6 +113,7 @@ SCALAR: dict[str, Scalar] = {
     "ge": lambda a, b: b <= a,
     "gt": lambda a, b: b < a,
     "hybridjax_as_written": _as_written,
+    "hybridjax_plus_zero": _operation("plus_zero"),
     "is_finite": lambda x: abs(x) < math.inf,
     "logistic": _in_double(lambda x: 1 / (1 + exponential(-x))),
     "max": maximum,
