@@ -17,6 +17,7 @@ def many_primitives(x):
     return (
         [function(x[1]) for function in functions],
         jnp.arctan2(x[0], x[1]) ** -3 + x[2] ** x[1] + x[0] % 0.3,
+        jnp.polyval(x[0], x) + jnp.searchsorted(jnp.sort(x[0]), x),
         jnp.sin(1e4 * x) + jnp.cos(-7 * x),
         jnp.cumsum(x, 1)[::-1, ::2].T @ jnp.max(x, axis=1),
         jnp.einsum("ij,ik->ijk", x, x).prod(0),
@@ -43,7 +44,9 @@ def assert_same(actual, expected):
 
 
 def test_scalar_code_equals_array_code():
-    assert_same(jax.jit(kernel(many_primitives))(X), jax.jit(many_primitives)(X))
+    program = jax.jit(kernel(many_primitives)).lower(X)
+    assert program.as_text().count("custom_call") == 1
+    assert_same(program.compile()(X), jax.jit(many_primitives)(X))
 
 
 @pytest.mark.parametrize(

@@ -111,7 +111,9 @@ def decomposed(equation: Any) -> Any:
         _DECOMPOSITIONS.get(equation.primitive.name),
         [x.aval for x in equation.invars],
     )
-    if function is None or any(n > _LONGEST for like in types for n in like.shape):
+    if equation.primitive.name == "call_hi_primitive":
+        function = equation.primitive.to_lojax  # JAX has its own, for `searchsorted` and others.
+    elif function is None or any(n > _LONGEST for like in types for n in like.shape):
         return None
     shapes = [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in types]
     return jax.make_jaxpr(functools.partial(function, **equation.params))(*shapes)
