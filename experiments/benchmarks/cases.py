@@ -49,6 +49,13 @@ def shooting():
     return lambda: hj.optimize(problem, method, guess).cost
 
 
+def branch():
+    hopper, guess = hj.models.Hopper(), hj.State([1.05, 0.0], [1.8, 0.0])
+    orbit = hj.find_orbit(hopper, guess, "ground.release", dt=1e-3, max_period=2.0)
+    found = hj.continue_orbit(hopper, orbit, "d_ground", (-110.0, -1.0), progress=False)
+    assert [point.kind for point in found.bifurcations] == ["fold"] * 8
+
+
 def chain(links):
     return functools.partial(chains.ours, np.full(links, 0.8))
 
@@ -70,10 +77,11 @@ CASES = {
     "network's gradient": lambda: network(eqx.filter_grad),
     "swing-up by DMOC": lambda: swing_up.hybridjax_solver(100),
     "robot's manoeuvre D by shooting": shooting,
+    "hopper's branch of eight folds": lambda: branch,
 }
 
 if __name__ == "__main__":
     hj.configure(cache=False)
     jax.devices()
     call = CASES[sys.argv[1]]()
-    print(json.dumps([timed(call)[1], best_times({"": call}, 1.0)[""]]))
+    print(json.dumps([timed(call)[1], best_times({"": call}, 1.0, 1)[""]]))

@@ -7,7 +7,7 @@ import gait_peers
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import best_times, duration, installed, table
+from timing import best_times, duration, installed, table, tune_xla_for_peers
 
 import hybridjax as hj
 
@@ -58,6 +58,7 @@ def compare(title, runs, start, end):
 
 
 def main():
+    tune_xla_for_peers()
     hj.configure()
     method = hj.Variational(6, tolerance=1e-6)
     walk = functools.partial(controlled, gait_peers.Gait(), gait_peers.END, method)

@@ -13,10 +13,10 @@ def tune_xla_for_peers():
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {option}".strip()
 
 
-def best_times(calls, seconds=2.0):
+def best_times(calls, seconds=2.0, least_rounds=3):
     """The least time of each call. They take turns, so that a busy moment hits all alike."""
     best, deadline, rounds = dict.fromkeys(calls, float("inf")), time.perf_counter() + seconds, 0
-    while rounds < 3 or time.perf_counter() < deadline:
+    while rounds < least_rounds or time.perf_counter() < deadline:
         for name, call in calls.items():
             turn_ends = time.perf_counter() + 0.02
             while True:

@@ -96,13 +96,13 @@ def _over_stacks(function: Callable[..., Any]) -> Callable[..., Any]:
     return stacked
 
 
-_DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
+DENSE: dict[str, Callable[..., Any]] = {
     "cholesky": _over_stacks(_cholesky),
-    "custom_linear_solve": _linear_solve,
     "lu": _over_stacks(_lu),
     "sort": _sort,
     "triangular_solve": _over_stacks(_triangular_solve),
 }
+_DECOMPOSITIONS = DENSE | {"custom_linear_solve": _linear_solve}
 
 
 def decomposed(equation: Any) -> Any:

@@ -13,6 +13,7 @@ from .._jaxprs import literal_value
 from ..graph._graph import Graph
 from ..graph._nodes import Node
 from ._arrays import Arrays, Value, from_nodes
+from ._decompositions import DENSE
 from ._elementwise import SCALAR, scalar_function
 from ._indexing import row_of, scatter, with_row
 from ._lazy import Lazy
@@ -106,7 +107,10 @@ class _Replay:
             return [self._scatter(equation, args)]
         if name == KERNEL:
             return self._kernel(equation, args, types)
-        return self.run(inlined(equation), args)
+        # A dense factorisation has no zeros to gain from being written out.
+        largest = min(self.arrays.largest, _MOST_CARRIED)
+        replay = _Replay(Arrays(self.graph, largest)) if name in DENSE else self
+        return replay.run(inlined(equation), args)
 
     def _kernel(self, equation: Any, args: list[Value], types: list[Any]) -> list[Value]:
         """A kernel within a kernel, with its own choice of what to write out."""
