@@ -53,7 +53,7 @@ def knots_of(model: Model, run: Trajectory) -> tuple[Knots, Jumps]:
     # A knot is a place among the rows, the states before events and those after them, and the
     # row whose friction it has.
     free = np.flatnonzero(np.all(np.abs(times[:, None] - events.t[used]) > near, axis=1))
-    entries = [(times[row], 0, row, row) for row in free]
+    entries: list[Any] = [(times[row], 0, row, row) for row in free]
     groups_by_place = {}
     for group in groups:
         time, before = events.t[group[0]], len(run.t) + group[0]

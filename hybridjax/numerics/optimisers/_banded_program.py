@@ -15,6 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...compiler._kernel import kernel
 
+_WIDEST_KERNEL = 24
+"""The most variables of a node for kernels. At 40, LLVM takes minutes over an element's Hessian."""
+
 
 class ElementTerms(NamedTuple):
     """What one element adds to the program.
@@ -163,6 +166,11 @@ class BandedProgram(eqx.Module):
         return total
 
 
+def kernel_if_narrow(function: Callable[..., Any], width: int) -> Callable[..., Any]:
+    """A function that holds the derivatives of elements, as a kernel if its nodes are narrow."""
+    return kernel(function) if width <= _WIDEST_KERNEL else function
+
+
 def pairs(z: Float[Array, "nodes width"], kind: ElementGroup) -> Float[Array, "elements pair"]:
     """The variables of each element's two nodes, side by side."""
     return jnp.concatenate([z[:-1], z[1:]], axis=1).at[kind.at].get(mode="promise_in_bounds")
@@ -189,4 +197,4 @@ def _over_elements(
     task: Any, kind: ElementGroup, shared: PyTree, pair: Array, *arguments: Array
 ) -> Any:
     one = functools.partial(task, kind.function, shared)
-    return jax.vmap(kernel(one))(kind.data, pair, *arguments)
+    return jax.vmap(kernel_if_narrow(one, pair.shape[1] // 2))(kind.data, pair, *arguments)
