@@ -75,6 +75,15 @@ def test_grazing_in_two_parameters_from_either_side(side):
     assert_allclose(gap, np.abs(Impacting(frequency=frequency).response()), 0, 1e-7)
 
 
+def test_grazing_at_the_end_of_a_very_unstable_branch():
+    """Above the resonance the branch folds, and comes back with a multiplier in the thousands."""
+    system = Impacting(frequency=1.5, gap=2.0, **ONE_WALL)
+    branch = hj.continue_orbit(system, find(system, -3.6, 0.75), "gap", (0.7, 3.0))
+    (point,) = [point for point in branch.bifurcations if point.kind == "grazing"]
+    assert branch.ok and len(branch.period) < 250
+    assert_allclose(point.parameter, abs(system.response()), 0, 1e-6)
+
+
 def test_sticking_appears_where_den_hartog_says():
     """Without stops the amplitude is A = √(V² - F²U²), and the block stops once Aω² < F."""
     ratio, dt = 0.8, 4e-3

@@ -74,6 +74,7 @@ def test_the_unstable_cycle_is_found_from_a_circle(segments, first):
     run = orbit.trajectory
     assert_allclose(np.diff(run.t[run.valid])[:-1], 5e-3, 1e-9)
     assert run.events.names == ("section",) and run.events.count() == 1
+    assert abs(run.steps - PERIOD / 5e-3) <= segments
 
 
 @pytest.mark.parametrize("mu", [-3.0, 5.0])

@@ -40,9 +40,9 @@ class Bifurcation:
             the unit circle; `"grazing"`, where an event appears or disappears; `"sliding"`, where
             a phase of sticking does; or `"end"`, where a phase vanishes with the orbit.
         parameter: The parameter's value; on a curve in two parameters, that of the first.
-        orbit: The orbit there.
+        orbit: The orbit there, or at a tangent impact the nearest that could be found.
         index: Its place along the branch: the last row at or before it.
-        parameters: By name, the values of all parameters that were varied.
+        parameters: By name, the values at `orbit` of all parameters that were varied.
         tangent: The direction of the branch, in (q, v, t, memory) and then those parameters.
     """
 

@@ -20,6 +20,8 @@ _CONVERGED = Tolerance(0.72)
 """A Newton step that would gain less is not taken: the residual is at its rounding error."""
 _DIFFERENCE = Tolerance(0.45)
 """The step of a forward difference, which balances truncation against a cycle's rounding."""
+_STEEPEST = Tolerance(0.2)
+"""The most by which that step is shortened, so that it stays well above the rounding."""
 _JUMP = Tolerance(0.2)
 """A difference that changes the residual by more has crossed a discontinuity."""
 _SINGULAR = Tolerance(0.65)
@@ -163,6 +165,8 @@ class OrbitCurve:
         """A difference quotient in one parameter, if possible on a side with the same events."""
         width, count, column = self.widths[index - point.size], point.size, None
         change = _DIFFERENCE(point.error) * max(width, abs(point.u[index]))
+        # Where the map is steep, as near grazing, it is also curved, and needs a shorter step.
+        change /= np.clip(np.max(np.abs(point.slope)) / 3, 1, _STEEPEST(point.error) ** -1)
         for other in self.neighbours(point, index, change):
             units, shift = np.append(other.cycle.sizes / point.cycle.sizes, 1), other.u - point.u
             moved = point.slope @ (shift[:count] / point.cycle.sizes)

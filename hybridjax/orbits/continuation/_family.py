@@ -35,6 +35,7 @@ class CurvePoint(NamedTuple):
             are added when they are needed.
         tangent: The direction of the curve, in the units of `u`; `None` until it is known.
         gradient: That of the test function, on a curve of bifurcations.
+        limit: The first parameter's value at a grazing just beyond, which no orbit can reach.
     """
 
     cycle: Cycle
@@ -44,6 +45,7 @@ class CurvePoint(NamedTuple):
     slope: Float[np.ndarray, "rows columns"]
     tangent: Any = None
     gradient: Any = None
+    limit: float | None = None
 
     @property
     def size(self) -> int:

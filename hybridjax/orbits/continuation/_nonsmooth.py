@@ -11,6 +11,8 @@ from ._tangency import TANGENT, crossing_rates, near_misses
 
 _VANISHED = 0.03
 """The share of the period below which a phase is taken to vanish, where a branch stops."""
+_STEEP, _STEEP_TANGENT = 100, 0.05
+"""A return map steeper than the first stops Newton's method already at that rate of crossing."""
 
 
 def _essential(events: Events) -> Int[np.ndarray, " k"]:
@@ -53,6 +55,18 @@ def sticking_phases(orbit: Orbit) -> list[int]:
     return counts
 
 
+def slowest_crossing(family: Family, point: CurvePoint) -> float:
+    """The least of the cycle's `crossing_rates`, but for the impacts that lead up to a closing."""
+    rates = crossing_rates(family, point)[_essential(point.orbit.trajectory.events)]
+    return float(np.min(rates, initial=np.inf))
+
+
+def barely_meets(family: Family, point: CurvePoint) -> bool:
+    """Whether an event is so nearly tangent that the corrector keeps losing it."""
+    is_steep = np.max(np.abs(point.slope)) > _STEEP
+    return slowest_crossing(family, point) < (_STEEP_TANGENT if is_steep else TANGENT)
+
+
 def kind_of_end(
     family: Family, earlier: CurvePoint, last: CurvePoint, known: int = 0
 ) -> Kind | None:
@@ -64,8 +78,7 @@ def kind_of_end(
     if shortest < _VANISHED and shortest < _shortest_phase(earlier.orbit) / 2:
         return "end"
     misses = [miss.clearance for miss in near_misses(family, last)[known:]]
-    rates = crossing_rates(family, last)[_essential(last.orbit.trajectory.events)]
-    if min([np.inf, *misses, *rates]) < TANGENT:
+    if barely_meets(family, last) or min(misses, default=np.inf) < TANGENT:
         return "grazing"
     shrinks = last.orbit.period < _VANISHED * earlier.orbit.period
     return "end" if shortest < _VANISHED or shrinks else None

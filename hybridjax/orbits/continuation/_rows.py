@@ -105,7 +105,7 @@ def _joined(
     bifurcations = [
         Bifurcation(
             kind,
-            float(point.parameters[0]),
+            float(point.parameters[0]) if point.limit is None else point.limit,
             point.orbit,
             offset + index,
             parameters=dict(zip(names, point.parameters.tolist(), strict=True)),

@@ -1,5 +1,6 @@
 """Follows a curve of orbits one way, with step control."""
 
+import collections
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +12,8 @@ from ._bifurcations import between, multipliers_of, resolution
 from ._branch import BranchStatus, Kind
 from ._curve import OrbitCurve
 from ._family import CurvePoint
-from ._locating import extrapolation
-from ._nonsmooth import event_signature
+from ._locating import extrapolation, grazing_limit
+from ._nonsmooth import barely_meets, event_signature
 from ._starting import has_plane, renewed
 
 _TURN = 0.2
@@ -47,6 +48,7 @@ class Continuation:
         found: The bifurcations, each with its place: row k is at k + 1, and `start` at 0.
         status: Why it stopped; `interrupted` until it has.
         is_loop: Whether it came back to `start`.
+        recent: The last points since the events changed.
     """
 
     curve: OrbitCurve
@@ -58,6 +60,9 @@ class Continuation:
     found: list[tuple[Kind, CurvePoint, float]] = dataclasses.field(default_factory=list)
     status: Any = dataclasses.field(default_factory=lambda: BranchStatus.interrupted)
     is_loop: bool = False
+    recent: collections.deque = dataclasses.field(
+        default_factory=lambda: collections.deque(maxlen=128)
+    )
 
     def run(self, most: int) -> None:
         """Step to a bound, an end, or `most` orbits."""
@@ -73,13 +78,18 @@ class Continuation:
 
     def _while_smooth(self, here: CurvePoint, most: int) -> CurvePoint | None:
         """The last orbit before the events change, or `None` if the branch is complete."""
-        length, crawled, behind = self.max_step / 4, 0.0, None
+        length, crawled, idle, behind = self.max_step / 4, 0.0, 0, None
+        self.recent.clear()
         shortest, short = _SHORTEST(here.error), _CORNER(here.error)
         while not self._is_leaving(here) and not self.is_loop:
             if len(self.rows) >= most:
                 self.status = BranchStatus.max_points
                 return None
-            if length < shortest or crawled > _CRAWL:
+            if (
+                length < shortest
+                or crawled > _CRAWL
+                or (idle > _CRAWL and barely_meets(self.curve.family, here))
+            ):
                 return here
             there = self.curve.advance(
                 here, length, extrapolation(self.curve, behind, here, length)
@@ -94,7 +104,9 @@ class Continuation:
                 continue
             self._keep(here, there)
             gain = float(np.linalg.norm((there.parameters - here.parameters) / self.curve.widths))
-            is_slow = length < min(200 * short, self.max_step / 8) and gain < short / 8
+            is_short = length < min(200 * short, self.max_step / 8)
+            is_slow, idle = is_short and gain < short / 8, (idle + 1) * (is_short and ratio < 0.3)
+            self.recent.append(here)
             # A step cut short by fast multipliers, as before grazing, still gains.
             wasted = 1 if ratio < 0.3 else 0.1
             ahead, crawled = renewed(self.curve, there), (crawled + wasted) * is_slow
@@ -164,6 +176,8 @@ class Continuation:
         if last.orbit.period > 0.99 * self.curve.family.settings.max_period:
             self.status = BranchStatus.max_period
         elif kind := self.curve.kind_of_end(earlier, last):
+            if kind == "grazing":
+                last = last._replace(limit=grazing_limit(self.curve, self.recent, last))
             self.found.append((kind, last, len(self.rows)))
             self.status = BranchStatus.successful
         else:

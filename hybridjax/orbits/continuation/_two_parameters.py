@@ -106,7 +106,7 @@ def _clear_of_guard(curve: GrazingCurve, point: CurvePoint) -> CurvePoint | None
     misses, rates = near_misses(family, point), crossing_rates(family, point)
     entry, is_met = (
         int(np.argmin(rates)),
-        np.min(rates) < min([TANGENT, *(x.clearance for x in misses)]),
+        np.min(rates) < min([np.inf, *(x.clearance for x in misses)]),
     )
     if is_met and events.names[events.kind[entry]] == family.settings.event:
         point = _without_section(curve, point)  # type: ignore[assignment]

@@ -32,7 +32,8 @@ def joined(earlier: Trajectory, run: Trajectory, dt: float) -> Trajectory:
     rows = jnp.where(index < kept, index, len(index) + jnp.minimum(index - kept, len(run.t) - 1))
     both = _map_rows(lambda new, old: jnp.concatenate([old, new])[rows], run, earlier)
     valid = both.valid & (index - kept < len(run.t))
-    return dataclasses.replace(both, valid=valid, events=_joined_log(earlier.events, run.events))
+    events, steps = _joined_log(earlier.events, run.events), earlier.steps + run.steps  # type: ignore[operator]
+    return dataclasses.replace(both, valid=valid, events=events, steps=steps)
 
 
 def _map_rows(function: Callable[..., Array], run: Trajectory, *others: Trajectory) -> Trajectory:
