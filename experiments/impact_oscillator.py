@@ -51,7 +51,7 @@ def first(branch, kind):
 
 
 def largest_exponent(frequency, gap=0.0):
-    return hj.lyapunov_exponents(Oscillator(frequency, gap), start(), 600.0, 0.1)[0]
+    return hj.lyapunov_exponents(Oscillator(frequency, gap), start(), 400.0, 0.05)[0]
 
 
 def draw_map(flip, ax):
@@ -84,7 +84,7 @@ def draw_line(branches, upper, lower):
     frequencies = np.linspace(2.4, 3.4, 400)
     options = {"section": "wall.impact", "quantity": "v", "ax": upper, "color": "0.35"}
     options["max_events"] = 2**15
-    hj.plot.orbit_diagram(Oscillator(), start(), "frequency", frequencies, 1000.0, 0.1, **options)
+    hj.plot.orbit_diagram(Oscillator(), start(), "frequency", frequencies, 800.0, 0.05, **options)
     for branch, color in zip(branches, ("C0", "C2"), strict=True):
         hj.plot.bifurcation_diagram(branch, branch.section_states.v[..., 0], ax=upper, color=color)
     upper.set(

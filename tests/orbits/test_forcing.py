@@ -1,5 +1,7 @@
 """A ball on a vibrating table, against the closed form of its period-one orbit."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -69,6 +71,13 @@ def test_folds_and_flips_in_two_parameters(kind, flips):
     expected = np.hypot(np.pi * (1 - e) / (1 + e), flips * 2 * (1 + e**2) / (1 + e) ** 2)
     assert curve.ok and list(e[[0, -1]]) == [0.8, 0.3]
     assert_allclose(amplitude * OMEGA**2 / G, expected, 1e-8)
+
+
+def test_a_branch_of_format_version_1_opens():
+    branch = hj.Branch.load(Path(__file__).parent / "data" / "branch_v1.npz")
+    (flip,) = branch.bifurcations
+    assert branch.ok and flip.kind == "flip" and flip.orbit.settings.section == "ground.impact"
+    assert_allclose([flip.parameter, flip.orbit.multipliers[0]], [FLIP, -1], 1e-7)
 
 
 def test_period_follows_the_frequency():
