@@ -52,7 +52,7 @@ class Controller(NamedTuple):
 
 
 class _Pieces(NamedTuple):
-    """The last two of the three steps, and the end of the whole one."""
+    """The two half steps, and the `q` and `v` at the end of the whole step."""
 
     first: Step
     second: Step
@@ -158,7 +158,10 @@ class ErrorControl(AbstractIntegrator):
         return self.method.error_order() or 1
 
     def _tolerances(self) -> tuple[Array, Array | None]:
-        """Those of one step. Its error is h times smaller than that of the run, ∝ hᵖ = rtol."""
+        """The tolerances of one step, as a share of those of the run.
+
+        The run's error goes as hᵖ and a step's as hᵖ⁺¹, so the share goes as h ∝ rtol^(1/p).
+        """
         share = jnp.minimum(10 * self.rtol ** (1 / self._order), 1)
         return share * self.rtol, None if self.atol is None else share * self.atol
 

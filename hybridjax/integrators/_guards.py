@@ -17,7 +17,7 @@ from ..numerics._rounding import magnitude
 CLEARLY = 4
 """How many tolerances from zero a guard must be, to be on one side beyond doubt."""
 _ROUNDINGS = 4
-"""A value's tolerance, in roundings of the terms that it is computed from."""
+"""A value's tolerance, in *roundings*: eps times the size of the terms it is computed from."""
 _COUPLED = 16
 """Constraints and friction pass the rounding of a force on to other coordinates, so amplified."""
 _SLOWEST = 16

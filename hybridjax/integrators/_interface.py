@@ -39,7 +39,7 @@ class Span(NamedTuple):
         new_input: Whether the held input changes at its end.
         safe: The longest partial step from this start that has shown no event.
         trials: How many partial steps have been tried from this start.
-        speculative: Whether the step is known, when compiling, to be whole and ordinary.
+        speculative: Whether this is the fast path, which rolls back a step that meets an event.
     """
 
     h: Float[Array, ""]
@@ -82,7 +82,7 @@ class Trigger(NamedTuple):
 
     Attributes:
         guard: The number of the guard that fired, or `START`.
-        residue: How far from zero that guard may still be.
+        residue: A bound on that guard's distance from zero, as it was located.
         declared: The start's `closed`, as `Layout.declared` gives it.
         dt: The length of a whole step.
     """

@@ -116,7 +116,7 @@ class Model(eqx.Module):
 
     @property
     def crossings(self) -> int:
-        """The length of `guards`."""
+        """The length of `guards`, and so the number of the integrator's first guard."""
         return len(self.resets) + (0 if self.switches is None else 2 * self.switches.count)
 
     @property

@@ -51,7 +51,15 @@ class ActiveSet(eqx.Module):
 
 
 class Geometry(NamedTuple):
-    """The local geometry of all surfaces: the holonomic constraints, then every gap."""
+    """The local geometry of all surfaces: the holonomic constraints, then every gap.
+
+    Attributes:
+        mass: The mass matrix M.
+        value: The surfaces g.
+        speed: Their time derivatives ġ.
+        rows: The normals G = ∂g/∂q.
+        response: M⁻¹Gᵀ, the change of velocity for a unit impulse on each surface.
+    """
 
     mass: Float[Array, "n n"]
     value: Float[Array, " surfaces"]
@@ -127,7 +135,7 @@ def acceleration(active: ActiveSet, x: Point) -> tuple[Float[Array, " n"], Float
 
 @jax.jit
 def release_guards(active: ActiveSet, x: Point) -> Float[Array, " gaps"]:
-    """Negative where a active contact pulls and opening would separate it.
+    """Negative where an active contact pulls and opening would separate it.
 
     Opening separates a contact if it would also have to pull against the forces that act once it
     is open. That is a second condition only if the model's force depends on `closed`.

@@ -29,7 +29,7 @@ class Counters(NamedTuple):
         inputs: How many of the held inputs have begun.
         saved: The number of rows saved.
         steps: The number of steps taken, not counting those of length zero.
-        entries: The number of all steps and jumps.
+        entries: The number of all accepted steps and jumps, each an entry of a derivative's tape.
     """
 
     grid: Int[Array, ""]
@@ -45,12 +45,12 @@ class LoopState(NamedTuple):
     Attributes:
         state: Where the current step starts.
         solver: The integrator's solver state.
-        search: What is known of the events in this step.
+        search: The search for the first event in this step.
         counters: How far the run is.
-        tally: The events so far.
-        chatter: The switches so far, if the model has any.
+        tally: A summary of the event log.
+        chatter: How often switches have fired, if the model has any.
         guard: The guard whose jump is due, `START` or `NO_GUARD`.
-        residue: How far from zero that guard may still be.
+        residue: A bound on that guard's distance from zero, as it was located.
         code: A failure, or zero.
     """
 
@@ -81,7 +81,7 @@ class LoopState(NamedTuple):
         )
 
     def is_spent(self, task: Task) -> Bool[Array, ""]:
-        """Whether the run has taken too many steps. A switch has a jump and two steps for free."""
+        """Whether the run has taken too many steps. A switch's jump and two steps do not count."""
         free = 0 if self.chatter is None else 3 * self.chatter.total
         return self.counters.entries - free >= task.most_entries
 
@@ -94,11 +94,15 @@ class LoopState(NamedTuple):
 def try_step(
     task: Task, loop: LoopState, speculative: bool = False
 ) -> tuple[LoopState, StepEntry, PyTree]:
-    """Try one length. Keep the step if it reaches its target or an event, with nothing before.
+    """Take one trial step, and accept it if it is whole or ends at an event, with no event before.
 
-    A `speculative` step is kept at once, so that the next need not wait for the search. The caller
-    rolls it back if the result's `code` is not zero. The last result is the solver state for
-    another step from the same start.
+    Otherwise the state stays, and the search or the integrator proposes another length. A
+    `speculative` step is accepted at once, so that the next need not wait for the search. The
+    caller rolls it back if the result's `code` is not zero.
+
+    Returns:
+        The loop's new state, the step's entry for a tape, and the solver state for another step
+        from the same start.
     """
     roles, count = Roles.of(task), loop.counters
     span, is_whole, to_input = _next_span(task, loop, speculative)
@@ -110,6 +114,7 @@ def try_step(
 
     # Row 0 holds the start, so nothing fires before it is saved.
     hits = verdict.hits & sound & (count.grid > 0)
+    # Of several hits only the first fires now. The others follow, by steps of length zero.
     guard = jnp.argmax(jnp.append(hits, True)).astype(jnp.int32)
     fired = jnp.arange(hits.size, dtype=jnp.int32) == guard
     jumps = jnp.any(fired & (roles.transitions | roles.binding))
@@ -125,6 +130,7 @@ def try_step(
         sound, keeps, jumps = jnp.array(True), jnp.array(True), jnp.array(False)
         hits = fired = jnp.zeros_like(hits)
 
+    # Only a `located` event's time moves with its guard in derivatives.
     fires, located = jnp.any(hits), jnp.any(fired & verdict.transversal)
     arrives = keeps & ~located & (span.h == span.remaining)
     # After an event on a grid point, the row is saved by a further step of length zero.

@@ -1,4 +1,4 @@
-"""What the guards' values and rates at two lengths of a step say about the lengths between."""
+"""Root bracketing for guards, by cubic Hermite interpolation between two trial steps."""
 
 from typing import Any
 
@@ -51,6 +51,7 @@ def next_length(
     """The length to try between two: the earliest root, or turning point of a suspect guard."""
     width, level = last.h - first.h, _level(armed, tolerance)
     turns = first.rate * last.rate < 0
+    # The clip keeps the trial off the ends, so that the bracket shrinks.
     turn = jnp.where(turns, jnp.clip(first.rate / (first.rate - last.rate), 0.01, 0.9), 0.5)
     root = _falling_root(
         first.value - level, last.value - level, width * first.rate, width * last.rate
@@ -70,6 +71,7 @@ def _level(armed: Array, tolerance: Array) -> Float[Array, " guards"]:
 
 def _falling_root(a: Array, b: Array, da: Array, db: Array) -> Float[Array, " guards"]:
     """The zero in (0, 1) of the cubic with values `a > 0 > b` and slopes `da`, `db` at 0 and 1."""
+    # The root of the parabola through a, da and b starts two Newton iterations on the cubic.
     square = b - a - da
     spread = jnp.sqrt(da * da - 4 * square * a)
     root = jnp.where(da > 0, (da + spread) / (-2 * square), 2 * a / (spread - da))

@@ -22,7 +22,7 @@ from ._tape import Tape
 from ._task import Task
 
 _LONGEST_TAPE = 2**16
-"""Some 10 MB for a small model. A run with more entries is taken a third time in reverse mode."""
+"""Some 10 MB for a small model. Reverse mode takes a run that overflows its tape a third time."""
 _SPARE_ENTRIES = 16
 """Room for a few events, however few the steps."""
 _CONTROLLED_ENTRIES = 1024
@@ -40,7 +40,7 @@ class Baseline(NamedTuple):
 
 
 def push_forward(baseline: Baseline, change: Baseline, like: Changes) -> Changes:
-    """The changes of a run's results, given that of its task."""
+    """The JVP of a run: the tangents of its results, given that of its task."""
     task, d_task, start = baseline.task, change.task, LoopState.begin(baseline.task)
 
     def write(tables: Changes, _: Array, header: Any, *changes: Row) -> Changes:
@@ -80,7 +80,7 @@ class _Reversal(NamedTuple):
 
 
 def pull_back(baseline: Baseline, given: Changes, like: Baseline) -> Baseline:
-    """The transpose of `push_forward`, for the leaves of the task that `like` has."""
+    """The VJP: the transpose of `push_forward`, for the leaves of the task that `like` has."""
     task, start, zero = baseline.task, LoopState.begin(baseline.task), jnp.int32(0)
     shared, inputs = split_inputs(jax.tree.map(jnp.zeros_like, like.task))
     is_long = task.is_controlled or _capacity(task) == _LONGEST_TAPE

@@ -1,7 +1,8 @@
 """The derivative of one step or jump of the tape, with the shift of an event's time.
 
 The integrator replays each as a smooth map. A step that a guard ended has its length as one more
-unknown, which keeps that guard at zero. States and records are packed into rows of reals.
+unknown, which keeps that guard at zero. A *change* is a tangent, and a `Row` holds the real leaves
+of a state or an entry in one vector.
 """
 
 from collections.abc import Callable
@@ -62,6 +63,7 @@ def through_step(
     to_input, located = entry.kind == TO_INPUT, entry.guard >= 0
 
     def way(*inputs: PyTree) -> Array:
+        """The time left to the target. A held input's time is varied apart, by `d_time`."""
         task, start = unpack(*inputs)
         return jnp.where(to_input, 0, task.grid_time(entry.target)) - start.x.t
 
@@ -82,7 +84,7 @@ def through_step(
 
     d_inputs, d_way = change[:2], jax.jvp(way, inputs, change[:2])[1]
     d_way = d_way if d_time is None else d_way + jnp.where(to_input, d_time, 0)
-    # The fraction is a choice, not a result.
+    # A step without an event keeps its fraction of the way: step size control has no derivative.
     dh = jnp.where(located, 0, lax.stop_gradient(entry.fraction)) * d_way
     rows, d_step, results = jax.linearize(stepped, inputs, entry.remaining, entry.h, has_aux=True)
     changes = d_step(d_inputs, d_way, dh)
@@ -95,6 +97,7 @@ def through_step(
         shift = event_time_shift(drift, slope, entry.rate)
         return jax.tree.map(lambda change, rate: change + rate * shift, changes, by_length)
 
+    # This mask has an entry for every guard, of whatever kind.
     if len(Roles.of(task).contacts):
         changes = lax.cond(located, with_event_time, lambda: changes)
     d_end, d_entry = changes
@@ -109,7 +112,7 @@ def through_step(
 def event_time_shift(drift: Array, slope: Array, rate: Array) -> Float[Array, ""]:
     """δh = -δg / (∂g/∂h): the change of a step's length that keeps its guard g at zero.
 
-    `drift` is δg at a fixed length, `slope` is ∂g/∂h, and `rate` is what the search took for it.
+    `drift` is δg at a fixed length, `slope` is ∂g/∂h, and `rate` is the dg/dt that the search saw.
     """
     falls = slope < _STALLED * rate
     return -drift * jnp.where(falls, 1 / jnp.where(falls, slope, 1), 0)

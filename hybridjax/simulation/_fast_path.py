@@ -1,7 +1,8 @@
 """A faster loop for the ordinary steps of a long run.
 
-It is `try_step` itself, compiled once more for each of the integrator's regimes with the search
-at rest, so that most of the bookkeeping folds away. Any other step is left to the general loop.
+A step is *ordinary* if its first trial is accepted and has no event. The loop is `try_step` itself,
+compiled once more for each of the integrator's regimes with the event search replaced by constants,
+so that most of the bookkeeping folds away. Any other step is left to the general loop.
 """
 
 from collections.abc import Callable

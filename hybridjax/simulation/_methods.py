@@ -15,7 +15,7 @@ from ..mechanics._system import with_parameters
 Tolerances = tuple[float | None, float | None]
 
 _FEW_COORDINATES = 4
-"""A solve costs the cube of order times coordinates, so with more a high order pays later."""
+"""A solve costs (order * coordinates)³, so beyond this a high order needs a tighter `rtol`."""
 _NEWTON_SHARE = 1e-5
 """Newton's tolerance over `rtol`, which leaves room for its error to add up over the steps."""
 

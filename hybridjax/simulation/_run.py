@@ -31,7 +31,7 @@ class Result(NamedTuple):
         guess: And that of the final state.
         log: The events, of which the first `tally.logged` are in use.
         counters: The loop's `Counters`.
-        tally: The events in brief.
+        tally: A summary of the event log.
         code: A failure, or zero.
     """
 
@@ -47,7 +47,7 @@ class Result(NamedTuple):
 
 @eqx.filter_custom_jvp
 def run(task: Task) -> Result:
-    """Simulate. No tape is kept: a derivative takes the steps again, a stretch at a time."""
+    """Simulate. No tape is kept: a derivative takes the run again, a segment at a time."""
 
     def begin(task: Task) -> tuple[LoopState, Outputs]:
         loop = LoopState.begin(task)

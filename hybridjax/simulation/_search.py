@@ -2,7 +2,8 @@
 
 A guard is *armed* once it has been clearly positive, and only then can it fall through zero. It
 stays armed until it fires or a jump carries it away, so each crossing fires exactly once. A
-contact or a switch must hold even when it is not armed, so it also fires on sinking below zero.
+contact or a switch is *binding*: it must hold even when it is not armed, so it also fires on
+sinking below zero.
 """
 
 from typing import NamedTuple
@@ -41,12 +42,12 @@ class Roles(NamedTuple):
 
     @property
     def binding(self) -> Bool[np.ndarray, " guards"]:
-        """Those that must not be negative, armed or not."""
+        """The guards that must not be negative, armed or not."""
         return self.switches | self.contacts
 
     @property
     def of_model(self) -> Bool[np.ndarray, " guards"]:
-        """Those that are functions of the point alone, whatever the contacts do."""
+        """The guards that are functions of the point alone, whatever the contacts do."""
         return self.transitions | self.switches
 
 
@@ -56,7 +57,8 @@ class Verdict(NamedTuple):
     Attributes:
         clear: No event lies before its end.
         hits: The guards that fire at its end.
-        transversal: Those whose zero fixes the time of the event, rather than a jump before it.
+        transversal: The guards that fall smoothly through zero at a nonzero rate, so that the
+            event's time follows from their zero. Others fire at a time that something else set.
         lost_bounce: Whether a transition rose from zero and fell back, too little to be armed.
     """
 
@@ -70,16 +72,16 @@ class Search(NamedTuple):
     """What is known of the events in the current step.
 
     Attributes:
-        safe: Nothing happens up to here.
-        unsafe: Something may happen before here, if `bracketed`.
+        safe: The lower end of the bracket: the longest trial that showed no event.
+        unsafe: The upper end, if `bracketed`: a trial that may have passed an event.
         bracketed: Whether `unsafe` is known.
         h: The length to try next; infinite for the whole step.
         trials: How many lengths were tried.
         stale: Whether the guards have yet to be read at the step's start, by a step of length zero.
         armed: The guards that are armed at `safe`.
         rising: The transitions that a jump left at zero and rising, until they are armed.
-        floor: The least tolerance of each transition and switch. It is set when they fire, as
-            their own may be smaller afterwards than what is left of their value.
+        floor: A lower bound on the tolerance of each transition and switch, set when it fires.
+            After the jump its own tolerance may be smaller than the error it was located with.
     """
 
     safe: Probe
@@ -100,7 +102,7 @@ class Search(NamedTuple):
         return cls(nothing, nothing, no, nothing.h + jnp.inf, jnp.int32(0), ~no, none, none, zeros)
 
     def moved_on(self) -> "Search":
-        """For the step that begins at `safe`."""
+        """The search for the next step, which begins at `safe`."""
         return self._replace(
             safe=self.safe._replace(h=jnp.zeros_like(self.h)),
             bracketed=jnp.array(False),
@@ -109,7 +111,7 @@ class Search(NamedTuple):
         )
 
     def retried(self) -> "Search":
-        """For a step that begins again, where the guards may since have been forgotten."""
+        """After a rejected trial. If `safe` has left the start, the guards there are read anew."""
         return self.moved_on()._replace(stale=self.stale | (self.safe.h > 0))
 
     def observe(

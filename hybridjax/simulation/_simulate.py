@@ -1,4 +1,4 @@
-"""The front door: checks a call, compiles it once for each structure, and raises on failure."""
+"""`simulate`: checks a call, compiles it once for each structure, and raises on failure."""
 
 import contextlib
 import dataclasses
@@ -90,8 +90,8 @@ def simulate(
 ) -> Trajectory:
     """Simulate `system` from `start` to the time `t1`.
 
-    Without `dt` or `steps`, or with `rtol`, the steps are error-controlled. Otherwise they are
-    fixed, which keeps a variational method symplectic.
+    Without `dt` or `steps`, or with `rtol` or `atol`, the steps are error-controlled. Otherwise
+    they are fixed, which keeps a variational method symplectic.
 
     Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`, in any nesting. Derivatives are
     those of the computed motion, with the shift of event times, for a fixed sequence of events.
@@ -232,6 +232,7 @@ def _simulate(
     model, x = with_switches(Model(system, x, control if hold is None else None), x)
     dt = (t1 - x.t) / settings.steps if dt is None else dt
     rounding = 8 * jnp.finfo(t1.dtype).eps * (jnp.abs(t1) + jnp.abs(x.t))
+    # `count_steps` takes up to 0.01 of a step for rounding; twice that is allowed here.
     valid = (t1 >= x.t - rounding) & (t1 - x.t <= (settings.steps + 0.02) * dt + rounding)
     valid &= jnp.all((model.restitution >= 0) & (model.restitution <= 1))
     valid &= jnp.all(model.friction.coefficients >= 0)

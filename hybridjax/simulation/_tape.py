@@ -1,4 +1,4 @@
-"""The tape: a stretch of a run, with every step and jump as it was taken."""
+"""The tape: a segment of a run, with an entry for each accepted step and each jump."""
 
 from typing import NamedTuple
 
@@ -20,9 +20,9 @@ class StepEntry(NamedTuple):
         target: The number of that grid point or input.
         guard: The guard whose zero ended it, or `NO_GUARD`.
         rate: How fast that guard fell.
-        fraction: Without such a guard, how much of the way it went.
+        fraction: `h / remaining`, which derivatives hold fixed unless a guard ended the step.
         h: Its length.
-        remaining: The whole way.
+        remaining: The time from its start to the target.
         record: The integrator's record.
     """
 

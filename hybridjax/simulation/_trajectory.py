@@ -14,9 +14,9 @@ from ._summary import summarise_trajectory
 class Trajectory(eqx.Module):
     """A simulated motion.
 
-    The rows are the saved grid points, or the times `save_at`. If the run stops early, the
-    first row after the stop holds the final state and its time, and the later rows repeat it.
-    With `save_every=None` the only row is the final state.
+    The rows are the saved grid points, the times `save_at`, or by default 1001 even times. If the
+    run stops early, the first row after the stop holds the final state and its time, and the later
+    rows repeat it. With `save_every=None` the only row is the final state.
 
     Attributes:
         t: The time of each row.

@@ -21,8 +21,8 @@ class Moreau(AbstractIntegrator):
     """Moreau's time-stepping, of first order, for Coulomb friction in the true round cone.
 
     Contacts stick exactly, may be redundant, and may jam as in Painlevé's paradox. A step ends
-    early at an impact, a release, a transition, a jump of a `Hold`, and where a slip passes
-    straight through zero. That makes derivatives converge to those of the true motion.
+    early at an impact, a release, a transition, a switch, a jump of a `Hold`, and where a slip
+    passes straight through zero. That makes derivatives converge to those of the true motion.
 
     Forces are explicit, so the step must resolve the fastest vibration (ω dt < 2) and damping.
     """

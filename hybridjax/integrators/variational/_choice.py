@@ -51,8 +51,8 @@ class Negligible(NamedTuple):
     """The speeds below which a gap's bounces need not be followed.
 
     Attributes:
-        faded: Tiny against its earlier impacts.
-        lost: Too low a bounce to tell from rounding.
+        faded: The speed that is negligible against the gap's fastest impact.
+        lost: The speed of a bounce whose height is lost in the rounding of the gap.
         struck: The gaps that bounce by themselves, rather than in turns with others.
     """
 
@@ -68,7 +68,11 @@ class Negligible(NamedTuple):
         return cls(share * fastest, scales.lowest_bounce[first:], struck)
 
     def includes(self, speed: Array, pressure: Array | float = 1.0) -> Bool[Array, " gaps"]:
-        """Flights last longer, and so must be slower, if the `pressure` is below one."""
+        """Whether each rebound `speed` is negligible.
+
+        `pressure` is below one if the forces on the gap nearly cancel. Its flights then last
+        longer, so the limit falls in proportion.
+        """
         faded = self.faded * jnp.where(self.struck, jnp.minimum(pressure, 1), 1)
         return (speed > 0) & (speed <= jnp.maximum(faded, self.lost))
 
@@ -83,7 +87,7 @@ def choose_rest(
     residue: Array,
     dt: Array,
 ) -> tuple[Rest, Bool[Array, ""]]:
-    """Which of `proposal.resting` stay on their surface.
+    """Which of `proposal.resting` stay on their surface, by 0 ≤ λ ⊥ g̈ ≥ 0.
 
     `proposal.active` marks those that are opening. They get a slight pull, so that a force of zero
     does not hold them.

@@ -1,7 +1,8 @@
 """The equations of one variational step on the active surfaces.
 
-The surfaces hold at the Lobatto points, through impulses there. The last impulse puts the end
-velocity on them too. For one stage this is RATTLE.
+The surfaces hold at the Lobatto points, called *checkpoints* here, through impulses there. The last
+impulse puts the end velocity on them too. For one stage this is RATTLE. docs/mathematics.md has the
+equations, with `s` stages and `n` coordinates; `k` counts the rows of the active set.
 """
 
 from typing import NamedTuple
@@ -86,7 +87,10 @@ class Equations(eqx.Module):
     def _balance(
         self, forces: Stages, gained: Stages, reactions: Stages, violations: Array
     ) -> tuple[Array, Array]:
-        """The residual and the whole impulse, both linear in the arguments."""
+        """The residual of the momentum balance and the step's impulse, linear in the arguments.
+
+        `gained` is Pᵢ - p₀, and `violations` are the surfaces' equations.
+        """
         table = tableau_of(self.scheme, self.x)
         felt = (self.h * table.integrals) @ forces + table.reactions @ reactions
         residual = jnp.concatenate([(gained - felt).ravel(), violations.ravel()])
@@ -110,6 +114,7 @@ class Equations(eqx.Module):
         trapezoid = (slopes + (drifts + drifts[0]) * table.checkpoints[:, None]) / 2
         violations = jnp.where(short, trapezoid, values * (1 / jnp.where(short, 1, h)))[1:]
         reactions = jnp.sum(rows[:-1] * z.impulses[:, :, None], axis=1)
+        # An unused row gets the equation Λ = 0, which keeps the Jacobian regular.
         return reactions, jnp.where(jnp.any(rows[0] != 0, axis=1), violations, z.impulses)
 
 

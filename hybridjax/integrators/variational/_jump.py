@@ -25,7 +25,8 @@ class Impact(NamedTuple):
     Attributes:
         struck: Those that rebound by their restitution.
         leaving: Those that keep their speed, and are only lifted back onto their surface.
-        basis: Independent contacts that take the impulse. The rest of them stop.
+        basis: Independent contacts that take the impulse. Those of them that are neither `struck`
+            nor `leaving` take it with zero restitution.
     """
 
     struck: Bool[Array, " gaps"]
@@ -33,13 +34,13 @@ class Impact(NamedTuple):
     basis: Bool[Array, " gaps"]
 
     def restitution(self, model: Model) -> Float[Array, " gaps"]:
-        """The coefficient that applies to each gap."""
+        """The coefficient that applies to each gap. With -1, the impact law keeps its speed."""
         keeps_speed = -self.leaving.astype(model.restitution.dtype)
         return jnp.where(self.struck, model.restitution, keeps_speed)
 
 
 class Rest(NamedTuple):
-    """The contacts after an event: as in the state, and those whose tail is `beginning` now."""
+    """The contacts after an event, as in `VariationalState`, and the Zeno tails `beginning` now."""
 
     closed: Bool[Array, " gaps"]
     resting: Bool[Array, " gaps"]

@@ -24,8 +24,9 @@ from ._step import replay_step, take_step
 class Variational(AbstractIntegrator):
     """A forced variational integrator with located events.
 
-    It is symplectic and keeps the momenta of symmetries. Its order holds through impacts, with
-    holonomic constraints and in lasting contact. It does not handle Coulomb friction.
+    It keeps the momenta of symmetries, and at a fixed step it is symplectic. Its order holds
+    through impacts, with holonomic constraints and in lasting contact. It does not handle Coulomb
+    friction.
 
     Attributes:
         order: 2, 4, 6 or 8. Order 2 is the midpoint rule.

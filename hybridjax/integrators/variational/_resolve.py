@@ -64,6 +64,7 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     choices = JumpChoices(impact, rest)
     end = come_to_rest(model, state, geometry, dq, dv, choices)
 
+    # `declared` is 1 for closed, 0 for open, and -1 if the start left the contact out.
     was_closed = jnp.where(now.starting, rest.closed & (trigger.declared != 0), before.x.closed)
     could_open = jnp.where(now.starting, (trigger.declared == 1) & stopped, was_closed)
     events = jnp.concatenate([strikes, rest.closed & ~was_closed, could_open & ~rest.closed])
@@ -114,8 +115,8 @@ def _situation(model: Model, before: VariationalState, trigger: Trigger) -> _Sit
 def _proposed_impact(model: Model, now: _Situation) -> Impact:
     """The contacts that may take an impulse.
 
-    A strike that this event's own contact cannot feel is left out. It fires next, and so keeps
-    its own time in derivatives.
+    A simultaneous impact that is not coupled to the contact whose guard fired is left out. It
+    fires as the next event, and so keeps its own time in derivatives.
     """
     geometry, resting, first = now.geometry, now.state.resting, model.layout.constraints
     gap, speed, size = (x[first:] for x in (geometry.value, geometry.speed, now.scales.value))
@@ -130,7 +131,7 @@ def _proposed_impact(model: Model, now: _Situation) -> Impact:
 def _proposed_rest(
     trigger: Trigger, now: _Situation, struck: Array, stopped: Array, bouncing: Array
 ) -> Rest:
-    """The contacts that may rest, as `choose_rest` takes them."""
+    """The candidates for `choose_rest`. In this proposal `active` marks those that are opening."""
     state = now.state
     rounding = 32 * _eps(trigger.dt) * (jnp.abs(state.tail_end) + trigger.dt)
     in_tail = state.in_tail & (state.tail_end - state.x.t > rounding)

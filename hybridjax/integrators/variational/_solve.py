@@ -98,6 +98,7 @@ def _keeps_jacobian(z: Unknowns) -> bool:
 def _linearise(equations: Equations, z: Unknowns) -> tuple[tuple[Array, Array], _Linearisation]:
     values, (jacobian, p_by_z), (forces, inertia) = equations.linearised(z)
     departure = jnp.abs(z.like(diagonal(jacobian)).velocities * (1 / inertia) - 1)
+    # For a spring the departure is (hω)² / 4 with one stage, and (hω)² / 24 with two.
     stiffness = jnp.max(departure) * (2 if len(inertia) == 1 else 4)
     if _keeps_jacobian(z):
         jacobian = solve(jacobian, jnp.eye(len(jacobian), dtype=jacobian.dtype))
@@ -184,7 +185,11 @@ def _velocity_of(active: ActiveSet, x: Point, p: Float[Array, " n"]) -> tuple[An
 
 
 def with_derivative(equations: Equations, known: StepSolution) -> tuple[Point, StepSolution]:
-    """The end of a step whose solution is known, and that solution, made differentiable."""
+    """The end of a step whose solution is known, and that solution, made differentiable.
+
+    `implicit` returns zeros, whose tangents are those of the implicit function theorem. So the
+    values stay the known ones, and Newton's iterations are neither repeated nor differentiated.
+    """
     z, impulse, v = known
     residual, p = equations.discrete_euler_lagrange(z)
     dz, dp = implicit(_stage_response, (equations, z), residual, (residual, p))

@@ -53,8 +53,8 @@ class SolverState(NamedTuple):
         predictor: Newton's first guess.
         longest: The longest step to try. It is infinite until a step fails.
         calm: How many steps in a row could have been twice as long.
-        balance: The energy so far.
-        recent_miss: By how much recent steps have missed it, as a part of a gross miss.
+        balance: The energy balance so far.
+        recent_miss: A decaying maximum of the steps' energy errors, over the limit `_GROSS`.
         strict: Whether the steps are subdivided because one broke that balance.
         fastest: The fastest impact on each gap so far.
         speed_scale: The speed that the forces at the last event would give each gap in a step.

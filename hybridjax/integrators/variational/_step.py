@@ -25,19 +25,20 @@ _SHORTEST = 2.0**-20
 _HALF = 0.501
 """The limit after a failed step. Exactly a half could round to three parts."""
 _ACCURATE = 1 / 8
-"""The most stiffness of a subdivided step. Its length is ours to choose, so it should be accurate
-and not merely stable."""
+"""The largest `SolvedStep.stiffness` of a subdivided step. Its length is ours to choose, so it
+should be accurate and not merely stable."""
 _CALM = 1 / 40
 """Stiffness grows as h², so below this a subdivided step could be twice as long."""
 _CALM_STEPS = 16
 """Subdivided steps keep their length for so long, as steps that vary make the energy drift."""
 _GROSS = {2: 0.25, 4: 0.01, 6: 0.003, 8: 0.001}
-"""By order, the miss of the energy balance that no step of a merely coarse run reaches."""
+"""By order, the *miss* that rejects a step: its change of energy less the work done, relative to
+the largest kinetic energy plus that work. No step of a merely coarse run reaches it."""
 _SUDDEN, _LEAST_SUDDEN = 64, 1e-3
 """A smaller miss, down to this part, is gross too if it is so many times the recent ones. Along a
 motion that the steps resolve, misses change smoothly."""
 _STRICT = 1e-4
-"""After a gross miss, steps are subdivided until they miss by this part of one."""
+"""After a gross miss, steps are subdivided until they miss by only this part of `_GROSS`."""
 
 
 def take_step(
