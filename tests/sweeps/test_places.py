@@ -39,7 +39,7 @@ def run(**where):
 
 def script(task, folder, flags=""):
     environment = os.environ | {"PYTHONPATH": str(Path(hj.__file__).parents[1])}
-    environment["XLA_FLAGS"] = f"{flags} {environment['XLA_FLAGS']}"
+    environment["XLA_FLAGS"] = f"{flags} {environment.get('XLA_FLAGS', '')}".strip()
     command = [sys.executable, __file__, task, folder]
     return subprocess.run(command, env=environment, timeout=600).returncode
 

@@ -29,7 +29,7 @@ def solve_banded(
         square = front + jnp.pad(passed[:, :width] + jnp.diag(shift), (0, width))
         column = jnp.pad(b + passed[:, width], (0, width))
         table = jnp.concatenate([square, column[:, None]], axis=1)
-        table, (rows, pivots) = lax.scan(_eliminate, table, jnp.arange(width))
+        table, (rows, pivots) = lax.scan(_eliminate, table, jnp.arange(width))  # type: ignore[arg-type,var-annotated]
         return table[width:, width:], (rows, pivots)
 
     def backwards(following: Array, rows: Array) -> tuple[Array, Array]:
