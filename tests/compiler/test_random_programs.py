@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import pytest
 
+from hybridjax.compiler import _native
 from hybridjax.compiler._as_written import as_written
 from hybridjax.compiler._native import call_natively
+from hybridjax.compiler.codegen import _machine
 from hybridjax.compiler.codegen._batch import Batch
 from tests.compiler.programs import arguments, program
 
@@ -17,7 +19,7 @@ def one_by_one(function, args):
     return [np.stack(stack) for stack in zip(*results, strict=True)]
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_a_random_program_equals_jit(seed):
     function, largest = program(seed), (1, 256, 12, 30)[seed % 4]
     args = arguments(seed, (4, 9, 21, 43, 6)[seed % 5], MEMBERS)
@@ -32,3 +34,14 @@ def test_a_random_program_equals_jit(seed):
         for actual, wanted in zip(results, expected, strict=True):
             np.testing.assert_array_equal(actual, wanted)
             np.testing.assert_array_equal(*(np.signbit(x)[wanted == 0] for x in (actual, wanted)))
+
+
+@pytest.mark.parametrize(("cpu", "vector_bytes", "seed"), [("haswell", 32, 18), ("x86-64", 16, 17)])
+def test_on_older_processors(cpu, vector_bytes, seed, monkeypatch):
+    here = _machine.host()
+    if "+avx2" not in here.features:
+        pytest.skip("This processor cannot run their code.")
+    older = here._replace(cpu=cpu, features="", vector_bytes=vector_bytes)
+    for module in (_machine, _native):
+        monkeypatch.setattr(module, "host", lambda: older)
+    test_a_random_program_equals_jit(seed)

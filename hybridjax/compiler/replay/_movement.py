@@ -134,12 +134,12 @@ def _platform(arrays: Arrays, equation: Any) -> Value:
 _IDENTITIES = ("copy", "stop_gradient", "name", "pvary", "mesh_cast", "reshard")
 RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_IDENTITIES, lambda arrays, equation, x: x),
+    **dict.fromkeys(("device_put", "optimization_barrier"), lambda arrays, equation, *xs: xs),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda arrays, e, *parts: concatenate(arrays, parts, e.params["dimension"]),
     "empty": _empty,
     "empty2": _empty,
     "iota": _iota,
-    "optimization_barrier": lambda arrays, equation, *values: values,
     "pad": _pad,
     "platform_index": _platform,
     "reshape": _reshape,
