@@ -5,7 +5,7 @@ measures the error, whatever causes it: the motion, a forcing or a moving surfac
 the middle show whether the step resolves them too.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -126,7 +126,9 @@ class ErrorControl(AbstractIntegrator):
 
     def jump(self, model: Model, state: MethodState, solver: Controller, trigger: Trigger) -> Jump:
         jump = self.method.jump(model, state, solver.inner, trigger)
-        return jump._replace(solver=solver._replace(inner=jump.solver))
+        return jump._replace(
+            record=(trigger.dt, jump.record), solver=solver._replace(inner=jump.solver)
+        )
 
     def replay_step(
         self, model: Model, state: MethodState, span: Span, record: PyTree
@@ -138,8 +140,11 @@ class ErrorControl(AbstractIntegrator):
         end, records = lax.scan(half, state, record[1], length=2)
         return end, (record[0], records)
 
-    def replay_jump(self, *arguments: Any) -> tuple[MethodState, PyTree]:
-        return self.method.replay_jump(*arguments)
+    def replay_jump(
+        self, model: Model, state: MethodState, guard: Array, dt: Array, record: PyTree
+    ) -> tuple[MethodState, PyTree]:
+        after, inner = self.method.replay_jump(model, state, guard, *record)
+        return after, (record[0], inner)
 
     def replay_guards(self, model: Model, state: MethodState, record: PyTree) -> Array:
         return self.method.replay_guards(model, state, jax.tree.map(lambda x: x[1], record[1]))

@@ -56,12 +56,9 @@ def differentiable_step(
 ) -> tuple[MethodState, PyTree, Array]:
     """The end of a step of a given length, its record, and a failure's code or zero."""
     step = complete_step(method, model, state, solver, span)
+    code = jnp.where(step.rejected == 0, step.code, step.rejected)
     # It is part of a step that was accepted, so it cannot be too long.
-    return (
-        step.state,
-        step.record,
-        jnp.where(step.rejected == CODE["step_too_long"], 0, step.rejected),
-    )
+    return step.state, step.record, jnp.where(code == CODE["step_too_long"], 0, code)
 
 
 @differentiable_step.def_jvp

@@ -17,7 +17,7 @@ class Status(eqx.Enumeration):
     successful = "The run reached its end."
     no_convergence = (
         "Newton's method did not converge on a step, even after subdividing it. Use a smaller "
-        "step, and write discontinuous forces as contacts or transitions."
+        "step, and see that no force jumps within `unlocated`, a loop or a callback."
     )
     non_finite = (
         "A state, parameter or force is NaN or infinite. Check the start and the parameters, and "

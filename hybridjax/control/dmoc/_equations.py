@@ -71,14 +71,14 @@ def step_terms(grid: NodeGrid, interval: IntervalData, left: Array, right: Array
 
     # The surfaces hold at the Lobatto points, through impulses there, as in the integrator.
     active = surfaces(model, phase.active)
-    inner = zip(table.to_checkpoints[1:-1] @ velocities, table.checkpoints[1:-1], strict=True)
+    inner = zip(table.to_lobatto[1:-1] @ velocities, table.lobatto[1:-1], strict=True)
     points = [x0, *(x0._replace(q=a.q + h * path, t=a.t + h * c) for path, c in inner), x1]
     shares = zip(_LOBATTO_WEIGHTS[grid.order], forces, points, strict=True)
     impulses = jnp.stack([h * weight * force @ normals(active, x) for weight, force, x in shares])
     equalities = [
         b.q - a.q - h * (table.weights @ velocities),
         momentum(model, x0) + table.reactions @ impulses[:-1] - p0,
-        momentum(model, x1) - table.checkpoints @ impulses - p1,
+        momentum(model, x1) - table.lobatto @ impulses - p1,
         *map(active, points[1:]),
         rate(active, x1),
         b.t - x1.t,

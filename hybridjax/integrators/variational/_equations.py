@@ -1,6 +1,6 @@
 """The equations of one variational step on the active surfaces.
 
-The surfaces hold at the Lobatto points, called *checkpoints* here, through impulses there. The last
+The surfaces hold at the Lobatto points, through impulses there. The last
 impulse puts the end velocity on them too. For one stage this is RATTLE. docs/mathematics.md has the
 equations, with `s` stages and `n` coordinates; `k` counts the rows of the active set.
 """
@@ -31,7 +31,7 @@ _SHORT_STEP = 1 / 3
 
 
 class Unknowns(NamedTuple):
-    """What a step solves for: stage velocities, and impulses at all checkpoints but the last."""
+    """What a step solves for: stage velocities, and impulses at all but the last Lobatto point."""
 
     velocities: Stages
     impulses: Float[Array, "s k"]
@@ -62,7 +62,7 @@ class Equations(eqx.Module):
             lambda stage: stage_terms(self.scheme, self.active.model, stage, self.h),
             *(self.scheme, self.x, self.h, z.velocities),
         )
-        residual, impulse = self._balance(forces, momenta - self.p, *self._reactions(z))
+        residual, impulse = self._momentum_residual(forces, momenta - self.p, *self._reactions(z))
         return residual, self.p + impulse
 
     def linearised(self, z: Unknowns) -> tuple[tuple[Array, Array], ...]:
@@ -74,9 +74,9 @@ class Equations(eqx.Module):
         columns = [jnp.pad(jacobian.reshape(*forces.shape, -1), widen) for jacobian in jacobians]
         reactions, by_z = with_jacobian(lambda y: self._reactions(z.like(y)), z.ravel())
         columns += by_z
-        residual, impulse = self._balance(forces, momenta - self.p, *reactions)
+        residual, impulse = self._momentum_residual(forces, momenta - self.p, *reactions)
         inertia = diagonal(jacobians[1].reshape(forces.size, -1)).reshape(forces.shape)
-        by_z = jax.vmap(self._balance, -1, -1)(*columns)
+        by_z = jax.vmap(self._momentum_residual, -1, -1)(*columns)
         return (residual, self.p + impulse), by_z, (forces, inertia)
 
     def arrival(self, velocities: Stages) -> Point:
@@ -84,7 +84,7 @@ class Equations(eqx.Module):
         mean = tableau_of(self.scheme, self.x).weights @ velocities
         return self.x._replace(q=self.x.q + self.h * mean, t=self.x.t + self.h)
 
-    def _balance(
+    def _momentum_residual(
         self, forces: Stages, gained: Stages, reactions: Stages, violations: Array
     ) -> tuple[Array, Array]:
         """The residual of the momentum balance and the step's impulse, linear in the arguments.
@@ -97,21 +97,21 @@ class Equations(eqx.Module):
         return residual, self.h * (table.weights @ forces) + jnp.sum(reactions, axis=0)
 
     def _reactions(self, z: Unknowns) -> tuple[Stages, Float[Array, "s k"]]:
-        """The impulses as generalised ones, and the surfaces' values at the checkpoints over h."""
+        """The impulses as generalised ones, and the surfaces' values at their points over h."""
         if z.impulses.size == 0:
             return jnp.zeros_like(z.velocities), z.impulses
         table, x, h = tableau_of(self.scheme, self.x), self.x, self.h
-        paths = table.to_checkpoints @ z.velocities
+        paths = table.to_lobatto @ z.velocities
 
         def surfaces_at(path: Array, fraction: Array) -> tuple[Array, Array, Array]:
             y = x._replace(q=x.q + h * path, v=jnp.zeros_like(path), t=x.t + h * fraction)
             return self.active(y), normals(self.active, y), rate(self.active, y)
 
-        values, rows, drifts = jax.vmap(surfaces_at)(paths, jnp.asarray(table.checkpoints))
+        values, rows, drifts = jax.vmap(surfaces_at)(paths, jnp.asarray(table.lobatto))
         # On a very short step g / h is mostly rounding, so the trapezoid rule for it takes over.
         short = jnp.abs(h) < float(jnp.finfo(h.dtype).eps) ** _SHORT_STEP * self.dt
         slopes = jnp.sum((rows + rows[0]) * paths[:, None], axis=2)
-        trapezoid = (slopes + (drifts + drifts[0]) * table.checkpoints[:, None]) / 2
+        trapezoid = (slopes + (drifts + drifts[0]) * table.lobatto[:, None]) / 2
         violations = jnp.where(short, trapezoid, values * (1 / jnp.where(short, 1, h)))[1:]
         reactions = jnp.sum(rows[:-1] * z.impulses[:, :, None], axis=1)
         # An unused row gets the equation Λ = 0, which keeps the Jacobian regular.

@@ -123,8 +123,8 @@ def _balance(equations: Equations, step: SolvedStep, old: Balance) -> tuple[Bala
             return impulse @ active.of(surface_speeds(model, y))
 
         impulses = jnp.vstack([z.impulses, step.solution.impulse])
-        paths = table.to_checkpoints @ z.velocities
-        works.append(jnp.sum(jax.vmap(work)(paths, jnp.asarray(table.checkpoints), impulses)))
+        paths = table.to_lobatto @ z.velocities
+        works.append(jnp.sum(jax.vmap(work)(paths, jnp.asarray(table.lobatto), impulses)))
     new = step.p @ step.x.v - model.lagrangian(step.x)
     return old.after_step(new, step.kinetic, jnp.stack(works))
 

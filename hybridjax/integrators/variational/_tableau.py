@@ -15,9 +15,9 @@ class Tableau(NamedTuple):
         nodes: The Gauss points.
         weights: Their quadrature weights.
         integrals: The positions at the Gauss points, from the stage velocities.
-        checkpoints: The `s + 1` Lobatto points, both ends included.
-        to_checkpoints: The positions there, from the stage velocities.
-        reactions: The share of the impulse at each checkpoint but the last that a stage has felt.
+        lobatto: The `s + 1` Lobatto points, both ends included.
+        to_lobatto: The positions there, from the stage velocities.
+        reactions: The share of the impulse at each but the last of those that a stage has felt.
         from_start: The coefficients of τ, τ², ... in the velocity, from the stages' velocities
             less the velocity at the start.
         from_end: The same about the end of the step.
@@ -26,8 +26,8 @@ class Tableau(NamedTuple):
     nodes: Float[np.ndarray, " s"]
     weights: Float[np.ndarray, " s"]
     integrals: Float[np.ndarray, "s s"]
-    checkpoints: Float[np.ndarray, " s+1"]
-    to_checkpoints: Float[np.ndarray, "s+1 s"]
+    lobatto: Float[np.ndarray, " s+1"]
+    to_lobatto: Float[np.ndarray, "s+1 s"]
     reactions: Float[np.ndarray, "s s"]
     from_start: Float[np.ndarray, "s s"]
     from_end: Float[np.ndarray, "s s"]
@@ -46,16 +46,16 @@ def tableau(stages: int, dtype: np.dtype) -> Tableau:
         return basis.integ(lbnd=-1)(points) / basis(roots[stage]) / 2
 
     integrals = np.stack([integral(stage, roots) for stage in range(stages)], axis=1)
-    to_checkpoints = np.stack([integral(stage, ends) for stage in range(stages)], axis=1)
-    to_checkpoints[0], to_checkpoints[-1] = 0, weights
+    to_lobatto = np.stack([integral(stage, ends) for stage in range(stages)], axis=1)
+    to_lobatto[0], to_lobatto[-1] = 0, weights
     nodes = (roots + 1) / 2
     coefficients = (
         nodes,
         weights,
         integrals,
         (ends + 1) / 2,
-        to_checkpoints,
-        (1 - to_checkpoints[:-1] / weights).T,
+        to_lobatto,
+        (1 - to_lobatto[:-1] / weights).T,
         np.linalg.inv(nodes[:, None] ** powers),
         np.linalg.inv((nodes[:, None] - 1) ** powers),
     )
