@@ -92,3 +92,23 @@ def test_a_merely_coarse_run_keeps_its_steps():
         return hj.simulate(Pendulum(), hj.State([angle], [0]), 60.0, 0.3, method=MIDPOINT).steps
 
     assert np.all(jax.vmap(steps)(jnp.array([0.0, 1e-9, 1.0, 2.5])) == 200)
+
+
+class Pressed(hj.System):
+    def lagrangian(self, s):
+        return (s.v @ s.v - s.q @ s.q) / 2
+
+    def force(self, s):
+        return 2 + jnp.cos(3 * s.t) - 0.1 * s.v
+
+    def contacts(self):
+        return {"wall": hj.Contact(lambda s: -s.q[0])}
+
+
+def test_rounding_at_rest_on_a_wall_is_no_miss():
+    def run(t):
+        return hj.simulate(Pressed(), hj.State([0.0], [0.0], t), t + 2, steps=20, throw=False)
+
+    runs = jax.vmap(run)(jnp.arange(64.0))
+    assert np.all(runs.ok) and np.all(runs.steps < 25)
+    assert_allclose(runs.contact_force["wall"], 2 + np.cos(3 * runs.t), 1e-12)

@@ -53,12 +53,13 @@ class Function:
 
     Attributes:
         label: That of the current block.
+        began: The line at which that began.
         globals: By name, the declarations, helpers and tables that the body refers to.
     """
 
     def __init__(self, globals: dict[str, str]) -> None:
         self.lines, self.label, self.globals = ["entry:"], "entry", globals
-        self._numbers = itertools.count()
+        self.began, self._numbers = 0, itertools.count()
 
     def name(self) -> str:
         """A new name for a value or, without its sigil, for a block."""
@@ -72,7 +73,7 @@ class Function:
 
     def begin(self, block: str) -> None:
         """Go on in a new block."""
-        self.label = block[1:]
+        self.label, self.began = block[1:], len(self.lines)
         self.lines.append(f"{self.label}:")
 
     def jump(self, block: str) -> str:
@@ -85,6 +86,14 @@ class Function:
         weights = ', !prof !{!"branch_weights", i32 1, i32 100000}' if rare else ""
         self.lines.append(f"br i1 {condition}, label {taken}, label {otherwise}{weights}")
         return f"%{self.label}"
+
+    def split(self) -> None:
+        """Go on in a new block, by a branch on `%group` that LLVM cannot see is never taken."""
+        never, onward = self.name(), self.name()
+        self.branch(self.put("icmp slt i64 %group, 0"), never, onward, rare=True)
+        self.begin(never)
+        self.lines.append("ret void")
+        self.begin(onward)
 
     def call(self, result: str, name: str, *args: Typed) -> str:
         """Call a function, which is declared unless it is among the globals."""

@@ -19,6 +19,8 @@ from ._schedule import Schedule
 
 _MOST_STAGED = 4096
 """In a batch, inputs and outputs up to this size are interleaved, so that lanes need no gathers."""
+_LONGEST_BLOCK = 1500
+"""LLVM's time grows faster than the length of a block, and as its square among loads and stores."""
 
 
 class Writer:
@@ -63,6 +65,8 @@ class Writer:
         for item in self._schedule.items[region]:
             if item in before:
                 self._move(before[item], region)
+            if len(self._out.lines) - self._out.began > _LONGEST_BLOCK:
+                self._out.split()
             if isinstance(item, Control):
                 (self._switch if item.kind == "branch" else self._loop)(item)
             elif item.size is not None:
@@ -121,8 +125,8 @@ class Writer:
             first, stop = map(self._scalar, control.head)
             go_on = out.put(f"icmp slt i64 {counter}, {stop}")
         elif diverges:
-            mask = active = self._within(mask, self._values[body.inputs[0]])
-            go_on = out.any(active, self._lanes)
+            active = self._within(mask, self._values[body.inputs[0]])
+            mask, go_on = active, out.any(active, self._lanes)
         else:
             go_on = self._values[body.inputs[0]]
         out.branch(go_on, inside, done)

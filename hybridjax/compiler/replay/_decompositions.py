@@ -14,7 +14,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float, Int
 
 _LONGEST = 64
-"""The longest axis that is decomposed."""
+"""The largest matrix, and the longest list, that is decomposed."""
 
 
 def _sort(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[Array]:
@@ -105,6 +105,14 @@ DENSE: dict[str, Callable[..., Any]] = {
 _DECOMPOSITIONS = DENSE | {"custom_linear_solve": _linear_solve}
 
 
+def _order(equation: Any) -> int:
+    """The length of what is sorted, or the size of the matrix."""
+    name, shape = equation.primitive.name, equation.invars[0].aval.shape
+    if name == "sort":
+        return shape[equation.params["dimension"]]
+    return max(shape[-2:]) if name in DENSE else 0
+
+
 def decomposed(equation: Any) -> Any:
     """The jaxpr that stands for an equation, or None if it has none."""
     function, types = (
@@ -113,7 +121,7 @@ def decomposed(equation: Any) -> Any:
     )
     if equation.primitive.name == "call_hi_primitive":
         function = equation.primitive.to_lojax  # JAX has its own, for `searchsorted` and others.
-    elif function is None or any(n > _LONGEST for like in types for n in like.shape):
+    elif function is None or _order(equation) > _LONGEST:
         return None
     shapes = [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in types]
     return jax.make_jaxpr(functools.partial(function, **equation.params))(*shapes)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from ...compiler._insulation import insulated_jit
 from ...integrators.variational._method import Variational
 from ...mechanics._checks import is_concrete
 from ...mechanics._layout import Layout
@@ -166,7 +167,7 @@ def prepared(problem: ControlProblem) -> tuple[ControlProblem, Layout]:
     return problem, layout
 
 
-@eqx.filter_jit
+@insulated_jit
 def _solve(
     problem: ControlProblem,
     schedule: EventSchedule,
@@ -205,7 +206,7 @@ def _solve(
     return plan, feasible
 
 
-@eqx.filter_jit
+@insulated_jit
 def _no_guess(
     problem: ControlProblem, schedule: EventSchedule, resolution: Resolution
 ) -> WarmStart:
@@ -216,7 +217,7 @@ def _no_guess(
     return WarmStart(z, jnp.zeros(rows.shape), jnp.zeros(()))
 
 
-@eqx.filter_jit
+@insulated_jit
 def _from_motion(
     problem: ControlProblem,
     schedule: EventSchedule,

@@ -1,11 +1,11 @@
 """Which contacts are closed at the start, found before compiling where that is possible."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import is_concrete
 from ...mechanics._dynamics import curvature, free_force, mass_matrix, normals, rate
 from ...mechanics._layout import Layout
@@ -48,7 +48,7 @@ def known_contacts(
     return closed, np.concatenate(plastic)
 
 
-@eqx.filter_jit
+@insulated_jit
 def _resting(system: System, start: State) -> Bool[Array, " gaps"]:
     x = point_of(start, jnp.zeros(layout_of(system, start.q, start.memory).gaps, bool))
     return resting(Model(system, x), x)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._hold import Hold
 from ...mechanics._sites import site_dynamics
 from ...mechanics._state import Point, State
@@ -94,7 +94,7 @@ def draw_noise(seed: int, attempts: int, knots: int, inputs: int) -> Float[np.nd
     return waves @ weights / (_WAVES * knots / 2) ** 0.5
 
 
-@eqx.filter_jit
+@insulated_jit
 def _inverse_dynamics(program: ShootingProgram, motion: Trajectory) -> Hold:
     """The inputs that best explain a motion's accelerations, given its contact forces."""
     model, points = program.problem.model, program.points(states_of(motion))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...compiler._insulation import standard_promotion
 from ...numerics.optimisers._augmented_lagrangian import Rows, Scalar
 from ...numerics.optimisers._box_step import Vector
 from ...simulation._trajectory import Trajectory
@@ -32,6 +33,7 @@ def differentiable(program: ShootingProgram, optimum: ShootingOptimum) -> Shooti
 
 
 @differentiable.def_jvp
+@standard_promotion()
 def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[ShootingOptimum, ShootingOptimum]:
     program, d_program = primals[0], tangents[0]
     optimum = differentiable(*primals)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from ...compiler._insulation import insulated_jit
 from ...compiler._kernel import kernel
 from ...numerics.optimisers import _augmented_lagrangian as augmented
 from ...numerics.optimisers import _nelder_mead as nelder_mead
@@ -65,13 +66,13 @@ class _Tally(NamedTuple):
     flat: Any = np.int32(0)
 
 
-@eqx.filter_jit
+@insulated_jit
 def initial_unknowns(problem: ControlProblem, grid: tuple, guess: Guess) -> Vector:
     """The unknowns of the first guess."""
     return lax.stop_gradient(first_guess(ShootingProgram(problem, *grid), guess))
 
 
-@eqx.filter_jit
+@insulated_jit
 def by_gradients(
     problem: ControlProblem,
     grid: tuple,
@@ -165,7 +166,7 @@ def by_simplex(
     )
 
 
-@eqx.filter_jit
+@insulated_jit
 def _run(problem: ControlProblem, grid: tuple, unit: Vector, scaled: Vector) -> Any:
     program = ShootingProgram(problem, *grid)
     return program.run(_unscaled(program, scaled, unit))
@@ -178,7 +179,7 @@ def _unscaled(program: ShootingProgram, scaled: Vector, unit: Vector) -> Vector:
     return lax.stop_gradient(exact) + (z - lax.stop_gradient(z))
 
 
-@eqx.filter_jit
+@insulated_jit
 def _next_guess(
     program: ShootingProgram,
     z: Vector,
@@ -213,7 +214,7 @@ def _wants_guess(budget: ShootingBudget, search: Multistart) -> Bool[Array, ""]:
     return (search.guesses < budget.starts) | (~settled & (search.guesses < budget.attempts))
 
 
-@eqx.filter_jit
+@insulated_jit
 def _judged(
     program: ShootingProgram, result: BoxSolution, unit: Vector, noise: Vector
 ) -> RankedResult:

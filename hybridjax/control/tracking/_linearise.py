@@ -6,12 +6,12 @@ Closed contacts, and points that stick, act as constraints. Sliding friction is 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._dynamics import constrained_solve, free_force, impact_law, mass_matrix, rate
 from ...mechanics._jump import apply_reset, with_constraints
 from ...mechanics._model import Model, reads
@@ -46,7 +46,7 @@ class Linearisation(NamedTuple):
     masses: Float[Array, "knots n"]
 
 
-@eqx.filter_jit
+@insulated_jit
 def linearise(model: Model, knots: Knots) -> Linearisation:
     """The linearisation at every knot."""
 
@@ -62,7 +62,7 @@ def linearise(model: Model, knots: Knots) -> Linearisation:
     return jax.vmap(at)(knots)
 
 
-@eqx.filter_jit
+@insulated_jit
 def saltations(model: Model, knots: Knots, jumps: Jumps) -> Float[Array, "instants m m"]:
     """The saltation matrix of every instant."""
 

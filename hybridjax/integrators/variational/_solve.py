@@ -44,6 +44,7 @@ class SolvedStep(NamedTuple):
         p: The momentum there.
         solution: The solution of its equations.
         kinetic: The kinetic energy at the end.
+        held_back: About the kinetic energy that the surfaces' last impulse has prevented.
         v_scale: The scales of the rounding errors in the end's velocities.
         converged: Whether Newton's method reached the root that belongs to the motion.
         stiffness: How far forces move the step's Jacobian from the inertia. Above one, the step is
@@ -55,6 +56,7 @@ class SolvedStep(NamedTuple):
     p: Float[Array, " n"]
     solution: StepSolution
     kinetic: Float[Array, ""]
+    held_back: Float[Array, ""]
     v_scale: Float[Array, " n"]
     converged: Bool[Array, ""]
     stiffness: Float[Array, ""]
@@ -151,11 +153,13 @@ def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
     (z, p, stiffness, *_), converged = newton(update, start, zero.dtype)
     end = equations.arrival(z.velocities)._replace(v=z.velocities[-1])
     (v, impulse, mass), inverted = _velocity_of(equations.active, end, p)
+    reaction = impulse @ normals(equations.active, end)
     return SolvedStep(
         x=end._replace(v=v),
-        p=p + impulse @ normals(equations.active, end),
+        p=p + reaction,
         solution=StepSolution(z, impulse, v),
         kinetic=v @ mass @ v / 2,
+        held_back=jnp.sum(reaction**2 * (1 / diagonal(mass))),
         v_scale=velocity_scale(mass, v),
         converged=converged & inverted,
         stiffness=stiffness,

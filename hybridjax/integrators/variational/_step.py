@@ -126,6 +126,9 @@ def _balance(equations: Equations, step: SolvedStep, old: Balance) -> tuple[Bala
         paths = table.to_lobatto @ z.velocities
         works.append(jnp.sum(jax.vmap(work)(paths, jnp.asarray(table.lobatto), impulses)))
     new = step.p @ step.x.v - model.lagrangian(step.x)
+    # At rest against a surface all energies may be zero, but the velocity is left with rounding.
+    noise = float(jnp.finfo(h.dtype).eps) ** 0.5 * step.held_back
+    old = old._replace(rounding=jnp.maximum(old.rounding, noise))
     return old.after_step(new, step.kinetic, jnp.stack(works))
 
 

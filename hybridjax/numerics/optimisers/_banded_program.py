@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ...compiler._kernel import kernel
 
 _WIDEST_KERNEL = 24
-"""The most variables of a node for kernels. At 40, LLVM takes minutes over an element's Hessian."""
+"""The most variables of a node for kernels. At 40, XLA compiles a Hessian sooner than LLVM."""
 
 
 class ElementTerms(NamedTuple):

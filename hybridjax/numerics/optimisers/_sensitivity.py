@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ...compiler._insulation import standard_promotion
 from ._augmented_lagrangian import Rows, Scalar
 from ._banded_program import BandedProgram
 from ._interior_point import BandedSolution
@@ -53,6 +54,7 @@ def _optimal_cost(data: tuple[BandedProgram, Nodes], z: Nodes, y: Rows, cost: Sc
 
 
 @_optimal_cost.def_jvp
+@standard_promotion()
 def _envelope(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     data, z, y, _ = primals
     return _optimal_cost(*primals), _change(lambda d: _lagrangian(d, z, y), data, tangents[0])
@@ -64,6 +66,7 @@ def _optimum(data: tuple[BandedProgram, Nodes], solution: BandedSolution) -> tup
 
 
 @_optimum.def_jvp
+@standard_promotion()
 def _implicit(primals: Any, tangents: Any) -> tuple[Any, Any]:
     data, solution = primals
     program = lax.stop_gradient(data[0])

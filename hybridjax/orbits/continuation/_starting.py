@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._layout import Layout
 from ...mechanics._state import Point
 from ...simulation._trajectory import Trajectory
@@ -115,7 +115,7 @@ def _nodes_of(family: Family, orbit: Orbit, laps: int = 1) -> Nodes:
     )
 
 
-@eqx.filter_jit
+@insulated_jit
 def _nodes(layout: Layout, run: Trajectory, start: Any, segments: int, laps: int) -> Nodes:
     first, last = as_point(layout, start), as_point(layout, run.final)
     return nodes_along(layout, run, first, last, segments, laps)

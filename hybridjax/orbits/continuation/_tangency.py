@@ -5,13 +5,13 @@ The guards here are the transitions', then the open gaps, then the forces of the
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import Polynomial
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model
 from ...mechanics._state import Point, State
@@ -89,7 +89,7 @@ def _guards(model: Model, x: Point) -> Float[Array, " k"]:
     return jnp.concatenate([model.guards(x), model.gaps(x)])
 
 
-@eqx.filter_jit
+@insulated_jit
 def _guards_along(
     system: System, control: Any, layout: Layout, run: Trajectory
 ) -> tuple[Float[Array, "rows k"], Bool[Array, "rows k"]]:
@@ -105,7 +105,7 @@ def _guards_along(
     return jnp.concatenate([values, *forces], axis=1), live
 
 
-@eqx.filter_jit
+@insulated_jit
 def _rates(system: System, control: Any, layout: Layout, run: Trajectory) -> Array:
     model, events = Model(system, as_point(layout, run.final), control), run.events
 

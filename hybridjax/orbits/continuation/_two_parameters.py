@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import check_system
 from ...mechanics._model import Model
 from ...mechanics._state import Point
@@ -155,7 +155,7 @@ def _without_section(curve: GrazingCurve, point: CurvePoint) -> CurvePoint | Non
     )
 
 
-@eqx.filter_jit
+@insulated_jit
 def _forcing_period(system: System, settings: OrbitSettings, x: Point) -> Any:
     model = Model(system, x, settings.control)
     return forcing_period(model, x, settings.max_period, settings.dt, UNKNOWN + 0 * x.t)

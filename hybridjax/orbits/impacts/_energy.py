@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import check_state, check_system
 from ...mechanics._dynamics import impact_law, mass_matrix
 from ...mechanics._jump import with_constraints
@@ -58,7 +58,7 @@ def split_kinetic_energy(system: System, state: State, event: str) -> EnergySpli
     return _split(system, as_point(layout, state), event)
 
 
-@eqx.filter_jit
+@insulated_jit
 def _split(system: System, x: Point, event: str) -> EnergySplit:
     model = Model(system, x)
     transitions = model.layout.transitions

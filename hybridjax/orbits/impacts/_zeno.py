@@ -5,13 +5,13 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._dynamics import curvature, free_force, normals
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model, reads
@@ -191,7 +191,7 @@ def _displaced(model: Model, x: Point, across: int, offset: Array, h: Array, rat
     return y._replace(v=y.v.at[across].add((rate - row @ y.v) / row[across]))
 
 
-@eqx.filter_jit
+@insulated_jit
 def _returns(
     system: System, layout: Layout, orbit: Orbit, across: int, offsets: Any
 ) -> tuple[Array, Array]:
@@ -211,7 +211,7 @@ def _returns(
     return lax.map(cycle, offsets.astype(x.q.dtype))
 
 
-@eqx.filter_jit
+@insulated_jit
 def _accelerations(
     system: System, layout: Layout, orbit: Orbit, across: int, samples: Any
 ) -> tuple[Array, Array, Array]:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ...compiler._insulation import insulated_jit, standard_promotion
 from ...compiler._kernel import kernel
 from ...mechanics._checks import check_system, is_concrete
 from ...mechanics._dynamics import energy
@@ -130,7 +131,7 @@ def _duration(name: str, value: Any) -> float:
     return float(value)
 
 
-@eqx.filter_jit
+@insulated_jit
 def find(
     system: System, settings: OrbitSettings, guess: CycleGuess, options: SearchOptions
 ) -> tuple[Orbit, tuple[Cycle, Array, Array]]:
@@ -165,6 +166,7 @@ def _solve(problem: Problem, options: SearchOptions) -> tuple[Cycle, OrbitStatus
 
 
 @_solve.def_jvp
+@standard_promotion()
 def _solve_jvp(
     primals: tuple[Problem, SearchOptions], tangents: tuple[Any, Any]
 ) -> tuple[Any, Any]:

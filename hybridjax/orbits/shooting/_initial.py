@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import check_state, is_concrete
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model
@@ -86,7 +87,7 @@ def _stacked(guess: State) -> State:
     return guess.replace(mode=mode, closed=closed, memory=jax.tree.map(jnp.asarray, guess.memory))
 
 
-@eqx.filter_jit
+@insulated_jit
 def _from_run(settings: OrbitSettings, run: Trajectory, layout: Layout) -> tuple[Point, Nodes]:
     """The last whole cycle between crossings of the section, or else the whole run."""
     rows = jax.vmap(lambda s: as_point(layout, s))(rows_of(run))
@@ -118,7 +119,7 @@ def _crossings(
     return passed[-1], lambda k: _row(rows, jnp.argmax(passed > (k + passed[-1] if k < 0 else k)))
 
 
-@eqx.filter_jit
+@insulated_jit
 def _from_stack(
     system: System, settings: OrbitSettings, states: State, layout: Layout
 ) -> tuple[Point, Nodes]:

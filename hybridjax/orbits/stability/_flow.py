@@ -3,13 +3,13 @@
 import itertools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._dynamics import impact_law
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
@@ -87,12 +87,12 @@ def flow_jacobian(
     return FlowJacobian(times, matrices[:, :size, :size])
 
 
-@eqx.filter_jit
+@insulated_jit
 def _points(layout: Layout, states: State) -> Point:
     return jax.vmap(lambda s: as_point(layout, s))(states)
 
 
-@eqx.filter_jit
+@insulated_jit
 def _between(system: System, control: Any, starts: Point, substeps: int) -> tuple[Array, Array]:
     """The projection at the first point, and the flow's Jacobian from each point to the next."""
     first = jax.tree.map(lambda stack: stack[0], starts)

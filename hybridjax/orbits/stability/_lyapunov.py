@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import check_control, check_state, check_system
 from ...mechanics._hold import Hold
 from ...mechanics._model import Feedback
@@ -91,7 +91,7 @@ def lyapunov_exponents(
     return exponents
 
 
-@eqx.filter_jit
+@insulated_jit
 def _exponents(
     system: System, start: State, t1: Any, count: int, settings: dict[str, Any]
 ) -> tuple[Float[Array, " k"], Trajectory]:

@@ -5,12 +5,12 @@ Nothing here differentiates the integrator, so it is an independent check of wha
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import is_concrete
 from ...mechanics._dynamics import impact_law
 from ...mechanics._jump import apply_reset, with_constraints
@@ -51,7 +51,7 @@ def field(model: Model, x: Point) -> Float[Array, " m"]:
     return jnp.pad(rates, (0, len(vector_of(x)) - len(rates)))
 
 
-@eqx.filter_jit
+@insulated_jit
 def saltation_at(system: System, control: Any, instant: EventInstant) -> Float[Array, "m m"]:
     """The saltation matrix of one instant, on the whole vector."""
     x, model = instant.before, Model(system, instant.before, control)
@@ -124,7 +124,7 @@ def instants_of(system: System, run: Trajectory) -> tuple[list[EventInstant], li
     return found[::-1], instants
 
 
-@eqx.filter_jit
+@insulated_jit
 def _sides(
     system: System, layout: Layout, before: State, after: State
 ) -> tuple[Point, Point, Array]:
