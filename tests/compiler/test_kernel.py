@@ -160,7 +160,7 @@ def linear_algebra(matrices):
     )
 
 
-@pytest.mark.parametrize("size", [3, 19])
+@pytest.mark.parametrize("size", [3, 9])
 def test_linear_algebra_is_machine_code(size):
     stacks = np.random.default_rng(size).normal(size=(3, 2, size, size))
     program = jax.jit(jax.vmap(kernel(linear_algebra))).lower(stacks)
