@@ -168,9 +168,10 @@ class Writer:
             test = "uge" if body is control.bodies[-1] else "eq"
             number = literal(case, scalar_type(index.dtype), lanes)
             chosen = out.put(f"icmp {test} {type} {self._value(index, lanes)}, {number}")
-            mask = outer if lanes == 1 else self._within(outer, chosen)
+            takers = chosen if lanes == 1 else self._within(outer, chosen)
             inside, onward = out.name(), out.name()
-            skipped = out.branch(chosen if lanes == 1 else out.any(mask, lanes), inside, onward)
+            skipped = out.branch(out.any(takers, lanes), inside, onward)
+            mask = outer if lanes == 1 else takers
             with self._entering(body, inside, mask):
                 self._region(body)
                 new = [self._value(body.results[x.slot], self._lanes_of(x)) for x in outputs]
