@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from ._lowering import Flat, as_array_code, for_cpu
-from ._sharding import Axes, stacked_types
+from ._sharding import Axes, stacked_types, with_all_axes
 
 
 def kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -162,7 +162,7 @@ def _jvp(primals: Any, tangents: Any, program: _Program) -> tuple[list[Array], l
         return jax.vjp(*near(flat[:count]))[1](list(flat[count:]))[0]
 
     depth = len(program.batches)
-    inputs = [_with_all_axes(tangents[i], program, i) for i in moved]
+    inputs = [with_all_axes(tangents[i], program.batches, i) for i in moved]
     derivative = _Program(
         forward,
         tuple(program.results[i] for i in real),
@@ -174,13 +174,6 @@ def _jvp(primals: Any, tangents: Any, program: _Program) -> tuple[list[Array], l
     changes = dict(zip(real, _bind(derivative, [*primals, *inputs]), strict=True))
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     return results, [changes.get(i, zero) for i, zero in enumerate(zeros)]
-
-
-def _with_all_axes(x: Array, program: _Program, position: int) -> Array:
-    for axis, (size, mapped) in enumerate(program.batches):
-        if not mapped[position]:
-            x = jnp.broadcast_to(jnp.expand_dims(x, axis), (*x.shape[:axis], size, *x.shape[axis:]))
-    return x
 
 
 def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:

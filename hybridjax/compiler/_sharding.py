@@ -1,9 +1,10 @@
-"""Batches that lie on several devices."""
+"""The axes of a batch, which may lie on several devices."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
@@ -17,6 +18,14 @@ def stacked_types(args: Sequence[Any], axes: Axes, members: Sequence[Any]) -> li
     """The types of a batch of results, on the mesh of the arguments."""
     sizes, sharding = tuple(size for size, _ in axes), NamedSharding(mesh_of(args), PartitionSpec())
     return [jax.core.ShapedArray(sizes + x.shape, x.dtype, sharding=sharding) for x in members]
+
+
+def with_all_axes(x: Array, axes: Axes, position: int) -> Array:
+    """A value shaped like the argument at `position`, repeated along the axes that it lacks."""
+    for axis, (size, mapped) in enumerate(axes):
+        if not mapped[position]:
+            x = jnp.broadcast_to(jnp.expand_dims(x, axis), (*x.shape[:axis], size, *x.shape[axis:]))
+    return x
 
 
 def over_devices(function: Callable[..., Sequence[Array]], axes: Axes, *args: Array) -> Any:

@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 
 from ..compiler._kernel import lazy_kernel
 from ..compiler._lowering import as_array_code
-from ..compiler._sharding import Axes, stacked_types
+from ..compiler._sharding import Axes, stacked_types, with_all_axes
 
 Positions = tuple[int, ...]
 
@@ -162,7 +162,9 @@ def _jvp(primals: Any, changes: Any, form: _Form) -> tuple[list[Array], list[Arr
 
     terms = []
     if moved := _nonzero(dict(enumerate(d_point))):
-        terms.append(term([{i: _with_all_axes(x, form, i) for i, x in moved.items()}, *slots]))
+        terms.append(
+            term([{i: with_all_axes(x, form.batches, i) for i, x in moved.items()}, *slots])
+        )
     for k, d_slot in enumerate(map(_nonzero, d_slots)):
         if d_slot:
             terms.append(term([*slots[:k], d_slot, *slots[k + 1 :]]))
@@ -193,13 +195,6 @@ def _transpose(cotangents: Any, *args: Any, form: _Form) -> list[Any]:
 
 def _nonzero(leaves: dict[int, Any]) -> dict[int, Array]:
     return {i: x for i, x in leaves.items() if type(x) is not ad.Zero}
-
-
-def _with_all_axes(x: Array, form: _Form, position: int) -> Array:
-    for axis, (size, mapped) in enumerate(form.batches):
-        if not mapped[position]:
-            x = jnp.broadcast_to(jnp.expand_dims(x, axis), (*x.shape[:axis], size, *x.shape[axis:]))
-    return x
 
 
 def _eagerly(*args: Array, form: _Form) -> list[Array]:
