@@ -34,7 +34,12 @@ def has_friction(contact: Contact | Friction) -> bool:
     if isinstance(contact, Friction):
         return True
     literal_zero = isinstance(contact.friction, int | float) and contact.friction == 0
-    return contact.slip is not None and not literal_zero
+    return contact.slip is not None and not (literal_zero and contact.static_friction is None)
+
+
+def kinetic_friction(contact: Contact | Friction) -> Any:
+    """A contact's coefficient while it slides, as it was given."""
+    return contact.coefficient if isinstance(contact, Friction) else contact.friction
 
 
 def check_state(state: State, role: str = "start") -> None:
@@ -62,18 +67,32 @@ def check_system(system: System) -> None:
     contacts = _named("contacts", system.contacts(), (Contact, Friction))
     _named("transitions", system.transitions(), (Transition,))
     for name, contact in contacts.items():
-        if isinstance(contact, Friction):
-            _check_range(name, "friction coefficient", contact.coefficient, np.inf)
-            continue
-        _check_range(name, "restitution", contact.restitution, 1)
-        _check_range(name, "friction", contact.friction, np.inf)
-        if contact.slip is None and not (
-            is_concrete(contact.friction) and not np.any(contact.friction)
-        ):
+        if isinstance(contact, Contact):
+            _check_range(name, "restitution", contact.restitution, 1)
+        _check_friction(name, contact)
+
+
+def _check_friction(name: str, contact: Contact | Friction) -> None:
+    kinetic, static = kinetic_friction(contact), contact.static_friction
+    what = "friction coefficient" if isinstance(contact, Friction) else "friction"
+    _check_range(name, what, kinetic, np.inf)
+    if static is not None:
+        _check_range(name, "static_friction", static, np.inf)
+        if _is_number(static) and _is_number(kinetic) and np.min(static) < np.min(kinetic):
             raise ValueError(
-                f"Contact {name!r} has friction but no slip. "
-                "Pass slip=lambda s: ..., its tangential velocity."
+                f"The static_friction of contact {name!r} is {static}, below its {what} {kinetic}. "
+                "It must be at least that."
             )
+    is_smooth = static is None and _is_number(kinetic) and not np.any(kinetic)
+    if contact.slip is None and not is_smooth:
+        raise ValueError(
+            f"Contact {name!r} has friction but no slip. "
+            "Pass slip=lambda s: ..., its tangential velocity."
+        )
+
+
+def _is_number(value: Any) -> bool:
+    return not callable(value) and is_concrete(value)
 
 
 def check_coordinates(system: System, q: Array) -> None:
@@ -173,5 +192,5 @@ def _named(method: str, entries: Any, types: tuple[type, ...]) -> Mapping[str, A
 
 
 def _check_range(name: str, what: str, value: Any, highest: float) -> None:
-    if is_concrete(value) and not np.all((np.asarray(value) >= 0) & (np.asarray(value) <= highest)):
+    if _is_number(value) and not np.all((np.asarray(value) >= 0) & (np.asarray(value) <= highest)):
         raise ValueError(f"The {what} of contact {name!r} must lie in [0, {highest}], got {value}.")

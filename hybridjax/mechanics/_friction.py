@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Shaped
+import numpy as np
+from jaxtyping import Array, Bool, Float, Shaped
 
 from ..numerics._traced import Traced
-from ._checks import has_friction, per_gap, vector
+from ._checks import has_friction, kinetic_friction, per_gap, vector
 from ._layout import Layout
 from ._state import Point, State
 from ._system import Contact, Friction
@@ -46,13 +47,15 @@ class Coulomb(eqx.Module):
     Attributes:
         slips: Of a `Point`, a row for each contact point, padded with zeros.
         loads: Of a `Point` and an acceleration, the normal forces of the `Friction` contacts.
-        coefficients: One for each contact point.
+        kinetic: Of a `Point`, each contact point's coefficient while it slides, and in an impact.
+        static: Likewise while it sticks, never below `kinetic`; `None` if no contact has its own.
         patches: The contacts, in the order of the rows.
     """
 
     slips: Traced
     loads: Traced
-    coefficients: Float[Array, " points"]
+    kinetic: Traced
+    static: Traced | None
     patches: tuple[Patch, ...] = eqx.field(static=True)
 
     def __init__(
@@ -93,13 +96,32 @@ class Coulomb(eqx.Module):
             parts = [load(name, layout.state(x), acceleration).ravel() for name in layout.sliders]
             return jnp.concatenate([x.q[:0], *parts])
 
-        def coefficient(p: Patch) -> Array:
-            contact = contacts[p.name]
-            value = contact.coefficient if isinstance(contact, Friction) else contact.friction
-            return per_gap(p.name, "friction", value, p.shape).astype(dtype).ravel()
+        def at_points(what: str, given: dict[str, Any], x: Point) -> Array:
+            parts = [_coefficient(p, what, given[p.name], layout, x) for p in patches]
+            return jnp.concatenate([x.q[:0], *parts])
 
+        sliding = {name: kinetic_friction(contact) for name, contact in contacts.items()}
+        sticking = {name: contact.static_friction for name, contact in contacts.items()}
+
+        def kinetic(x: Point) -> Array:
+            return at_points("friction", sliding, x)
+
+        def static(x: Point) -> Array:
+            own, least = at_points("static_friction", sticking, x), kinetic(x)
+            given = np.repeat([sticking[p.name] is not None for p in patches], counts)
+            return jnp.where(given & ~(own < least), own, least)
+
+        counts = [p.points for p in patches]
         self.slips, self.loads = Traced(slips, like), Traced(loads, like, like.v)
-        self.coefficients = jnp.concatenate([jnp.zeros(0, dtype), *map(coefficient, patches)])
+        self.kinetic = Traced(kinetic, like)
+        has_static = any(value is not None for value in sticking.values())
+        self.static = Traced(static, like) if has_static else None
+
+    def coefficients(self, x: Point, still: Bool[Array, " points"] | bool) -> Array:
+        """Each point's coefficient at `x`: the static one where its slip is `still` zero."""
+        if self.static is None:
+            return self.kinetic(x)
+        return jnp.where(still, self.static(x), self.kinetic(x))
 
     @property
     def components(self) -> tuple[int, ...]:
@@ -128,6 +150,14 @@ class Coulomb(eqx.Module):
             parts.append((patch, values[start : start + patch.points]))
             start += patch.points
         return parts
+
+
+def _coefficient(patch: Patch, what: str, given: Any, layout: Layout, x: Point) -> Array:
+    """A coefficient that is a number, a function or absent, for each point of a patch."""
+    value = given(layout.state(x)) if callable(given) else 0 if given is None else given
+    if value is None:
+        raise TypeError(f"The {what} of {patch.name!r} is None. Is a return statement missing?")
+    return per_gap(patch.name, what, value, patch.shape).astype(x.q.dtype).ravel()
 
 
 def _checked(patch: Patch) -> Patch:

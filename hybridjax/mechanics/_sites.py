@@ -77,7 +77,7 @@ def impact_cones(model: Model, x: Point, involved: Array, struck: Array, dt: Sca
     rebound = on_sites(model, jnp.where(struck, model.restitution, 0), 0)
     normal = np.arange(sites.speeds.shape[1]) == 0
     offset = sites.speeds * (1 + rebound[:, None] * normal)
-    return contact_problem(model, x, sites, jnp.zeros_like(dt), offset, involved, dt)
+    return contact_problem(model, x, sites, jnp.zeros_like(dt), offset, involved, dt, False)
 
 
 def is_spatial(model: Model) -> Bool[np.ndarray, "sites width"]:
@@ -87,10 +87,21 @@ def is_spatial(model: Model) -> Bool[np.ndarray, "sites width"]:
 
 
 def contact_problem(
-    model: Model, x: Point, sites: SiteDynamics, h: Scalar, offset: Sites, gaps: Array, dt: Scalar
+    model: Model,
+    x: Point,
+    sites: SiteDynamics,
+    h: Scalar,
+    offset: Sites,
+    gaps: Array,
+    dt: Scalar,
+    still: Bool[Array, " sites"] | bool,
 ) -> Cones:
-    """The impulses over the time `h`, on the constraints, those `gaps` and all `Friction`."""
+    """The impulses over the time `h`, on the constraints, those `gaps` and all `Friction`.
+
+    The sites that are `still`, without slip at the start, have their static coefficient.
+    """
     layout = model.layout
+    still = jnp.broadcast_to(still, len(offset))[layout.constraints :]
     return Cones(
         mass=sites.mass,
         rows=sites.rows,
@@ -98,7 +109,7 @@ def contact_problem(
         free=h * sites.acceleration,
         offset=offset,
         noise=jnp.abs(sites.rows) @ jnp.abs(x.v),
-        coefficients=jnp.pad(model.friction.coefficients, (layout.constraints, 0)),
+        coefficients=jnp.pad(model.friction.coefficients(x, still), (layout.constraints, 0)),
         active=on_sites(model, gaps, True),
         # An impact is the limit of short steps, in which only the loads' inertial part remains.
         loads=eqx.Partial(_load_impulses, model, x, h + jnp.finfo(dt.dtype).eps ** 2 * dt),

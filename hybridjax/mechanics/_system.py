@@ -23,15 +23,19 @@ class Contact(eqx.Module):
     Attributes:
         gap: `gap(s) >= 0`, a scalar or a vector. It may depend on `q`, `t`, `mode` and `memory`.
         restitution: Newton's coefficient, in [0, 1]; one value, or one for each gap.
-        friction: Coulomb's coefficient; one value, or one for each gap.
+        friction: Coulomb's coefficient: one value, one for each gap, or a function `friction(s)`
+            that returns either.
         slip: `slip(s)`, the tangential velocity, with one or two components for each gap.
             Needed when there is friction.
+        static_friction: The coefficient while the contact sticks, if that is above `friction`;
+            given in the same ways. An impact uses `friction`, read just before it.
     """
 
     gap: Callable[[State], ArrayLike]
     restitution: Any = 0.0
     friction: Any = 0.0
     slip: Callable[[State], ArrayLike] | None = None
+    static_friction: Any = eqx.field(default=None, kw_only=True)
 
 
 class Friction(eqx.Module):
@@ -39,13 +43,16 @@ class Friction(eqx.Module):
 
     Attributes:
         slip: `slip(s)`, the tangential velocity, with one or two components.
-        coefficient: Coulomb's coefficient.
+        coefficient: Coulomb's coefficient, or a function `coefficient(s)`.
         load: `load(s, acceleration)`, the normal force. It is clipped at zero.
+        static_friction: The coefficient while the contact sticks, if that is above `coefficient`;
+            a number or a function.
     """
 
     slip: Callable[[State], ArrayLike]
     coefficient: Any
     load: Callable[[State, Array], ArrayLike]
+    static_friction: Any = eqx.field(default=None, kw_only=True)
 
 
 class Transition(eqx.Module):

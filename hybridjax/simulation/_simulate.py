@@ -235,7 +235,7 @@ def _simulate(
     # `count_steps` takes up to 0.01 of a step for rounding; twice that is allowed here.
     valid = (t1 >= x.t - rounding) & (t1 - x.t <= (settings.steps + 0.02) * dt + rounding)
     valid &= jnp.all((model.restitution >= 0) & (model.restitution <= 1))
-    valid &= jnp.all(model.friction.coefficients >= 0)
+    valid &= jnp.all(model.friction.kinetic(x) >= 0)
     valid &= hold is None or jnp.all(jnp.diff(hold.times) >= 0)
     if save_at is not None:
         valid &= are_in_order(save_at, x.t, t1)

@@ -18,7 +18,9 @@ from ...mechanics._state import Point
 from ...numerics._cones import Cones
 
 
-def step_cones(model: Model, x: Point, h: Scalar, touching: Array, dt: Scalar) -> Cones:
+def step_cones(
+    model: Model, x: Point, h: Scalar, touching: Array, dt: Scalar, still: Array
+) -> Cones:
     """The contact problem of a step of length `h`, at most `dt`, in which some gaps are `touching`.
 
     The laws hold for the speeds at the step's end, which `bias` reaches from the midpoint. Only
@@ -27,7 +29,7 @@ def step_cones(model: Model, x: Point, h: Scalar, touching: Array, dt: Scalar) -
     middle = x._replace(q=x.q + h / 2 * x.v, t=x.t + h / 2)
     sites = site_dynamics(model, middle)
     offset = sites.speeds + (h - jnp.where(is_spatial(model), dt, 0)) / 2 * sites.bias
-    return contact_problem(model, middle, sites, h, offset, touching, dt)
+    return contact_problem(model, middle, sites, h, offset, touching, dt, still)
 
 
 def step_end(x: Point, h: Scalar, change: Float[Array, " n"]) -> Point:
@@ -43,5 +45,5 @@ def force_cones(model: Model, x: Point, h: Scalar, touching: Array, still: Array
     sites = site_dynamics(model, x)
     slipping = ~still[:, None] & (np.arange(sites.speeds.shape[1]) > 0)
     offset = jnp.where(slipping, sites.speeds, 0) + h * sites.bias
-    cones = contact_problem(model, x, sites, h, offset, touching, h)
+    cones = contact_problem(model, x, sites, h, offset, touching, h, still)
     return eqx.tree_at(lambda c: c.noise, cones, h * jnp.abs(sites.bias))

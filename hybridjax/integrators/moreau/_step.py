@@ -83,7 +83,7 @@ def midpoint_step(
 ) -> MidpointStep:
     """The step of length `h`. If its choices are known, it can be differentiated."""
     x, short, eps = start.x, is_short(h, dt), float(jnp.finfo(h.dtype).eps)
-    cones = step_cones(model, x, h, start.touching, dt)
+    cones = step_cones(model, x, h, start.touching, dt, start.still)
     solution = solve_cones(cones, h * start.forces if known is None else known.impulses, quick=True)
     change = cones.change(solution.impulses)
     speeds, v_scale = cones.speeds(change), jnp.abs(x.v) + jnp.abs(change) + jnp.abs(cones.free)
