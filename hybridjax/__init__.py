@@ -17,6 +17,8 @@ from .integrators.moreau._method import Moreau as Moreau
 from .integrators.variational._method import Variational as Variational
 from .mechanics._hold import Hold as Hold
 from .mechanics._pen import Pen as Pen
+from .mechanics._rotation import rotate as rotate
+from .mechanics._sampled import Sampled as Sampled
 from .mechanics._state import State as State
 from .mechanics._system import Contact as Contact
 from .mechanics._system import Friction as Friction

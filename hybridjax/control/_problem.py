@@ -142,7 +142,8 @@ class TracedProblem(eqx.Module):
     def __init__(self, problem: ControlProblem) -> None:
         dtype, start = problem.start.q.dtype, problem.start
         problem = in_precision(problem, dtype)
-        layout = layout_of(problem.system, start.q, start.memory)
+        layout = layout_of(problem.system, start)
+        layout.refuse("optimize", "quaternions", "velocity_constraints", "aux")
         u = jnp.zeros(problem.inputs, dtype)
         self.start = x = point_of(start, layout.declared(start.closed) > 0, u)
         self.model = Model(problem.system, x)
@@ -179,7 +180,7 @@ class TracedProblem(eqx.Module):
     def valid(self) -> Bool[Array, ""]:
         """Whether the ranges are in order. Only traced ones can fail this."""
         times = (self.shortest >= 0) & (self.shortest <= self.longest) & (self.longest > 0)
-        bounces = jnp.all((self.model.restitution >= 0) & (self.model.restitution <= 1))
+        bounces = self.model.has_valid_restitution(self.start)
         return times & bounces & jnp.isfinite(self.longest) & jnp.all(self.lower <= self.upper)
 
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._dynamics import energy, rate
+from ..mechanics._dynamics import energy
 from ..mechanics._model import Model, reads
 from ..mechanics._state import Point
-from ..mechanics._surfaces import surfaces
+from ..mechanics._surfaces import surface_speeds
 from ..numerics._rounding import magnitude
 
 Scalar = Float[Array, ""]
@@ -81,10 +81,11 @@ def power(model: Model, x: Point, v: Float[Array, " n"]) -> Scalar:
 
 
 def surfaces_move(model: Model) -> bool:
-    """Whether any constraint or gap depends on time."""
-    return reads(model.gaps, "t") or reads(model.constraints, "t")
+    """Whether any constraint or gap depends on time, or may drive the velocities."""
+    moving = reads(model.gaps, "t") or reads(model.constraints, "t")
+    return moving or model.layout.velocity_constraints > 0
 
 
-def surface_speeds(model: Model, x: Point) -> Float[Array, " surfaces"]:
+def work_of_impulses(model: Model, x: Point) -> Float[Array, " surfaces"]:
     """-∂g/∂t, the work of a unit impulse on each surface."""
-    return -rate(lambda y: surfaces(model, y), x._replace(v=jnp.zeros_like(x.v)))
+    return -surface_speeds(model, x._replace(v=jnp.zeros_like(x.v)))

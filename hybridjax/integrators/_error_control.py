@@ -16,7 +16,7 @@ from ..mechanics._layout import Layout
 from ..mechanics._model import Model
 from ..mechanics._state import Point
 from ..numerics._table import select
-from ._error_norm import Sizes, guard_error, state_error
+from ._error_norm import Sizes, aux_error, guard_error, state_error
 from ._failures import first_failure
 from ._interface import AbstractIntegrator, ContactReport, Jump, MethodState, Span, Step, Trigger
 from ._step import complete_step
@@ -29,6 +29,9 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.2, 3.0
 """How much a step may differ from the last. The estimate holds only for similar lengths."""
 _SHORTEST = 64
 """A step of so many roundings of the time cannot be made shorter."""
+_FROM_ZERO = 2.0**-30
+"""An auxiliary state that leaves zero as a high power of t has a relative error that no step
+makes smaller. A step of this part of the run gives it a size to be measured by."""
 _SHORTEST_FOR_GUARDS = 2.0**-20
 """A guard that is not resolved at this part of the run has a jump, which the search will find."""
 
@@ -41,7 +44,7 @@ class Controller(NamedTuple):
         longest: The longest step to try from here.
         checked: The length from here that has passed the test. Shorter ones need none.
         upcoming: The longest step to try from the end of that one.
-        sizes: The largest `q` and `v` so far.
+        sizes: The largest `q`, `v` and `aux` so far.
     """
 
     inner: PyTree
@@ -52,11 +55,11 @@ class Controller(NamedTuple):
 
 
 class _Pieces(NamedTuple):
-    """The two half steps, and the `q` and `v` at the end of the whole step."""
+    """The two half steps, and the end of the whole step."""
 
     first: Step
     second: Step
-    whole: tuple[Array, Array]
+    whole: Point
     rejected: Int[Array, ""]
 
 
@@ -80,7 +83,7 @@ class ErrorControl(AbstractIntegrator):
 
     def init(self, model: Model, x: Point) -> tuple[MethodState, Controller]:
         state, inner = self.method.init(model, x)
-        first, sizes = _FIRST_STEP * self.duration, Sizes(jnp.abs(x.q), jnp.abs(x.v))
+        first, sizes = _FIRST_STEP * self.duration, Sizes.of(x)
         return state, Controller(inner, first, jnp.zeros_like(first), first, sizes)
 
     def step(self, model: Model, state: MethodState, solver: Controller, span: Span) -> Step:
@@ -94,6 +97,10 @@ class ErrorControl(AbstractIntegrator):
             error = state_error(model, state.x, end, whole, sizes, h, *self._tolerances())
             # A motion from rest has no size yet to measure a sudden force's error by.
             error = jnp.where(shortest & ~jnp.any(solver.sizes.v > 0), 0, error)
+            if end.aux is not None:
+                waived = (solver.sizes.aux == 0) & (shortest | (h <= _FROM_ZERO * self.duration))
+                misses = aux_error(model, state.x, end, whole, sizes, h, *self._tolerances())
+                error = jnp.maximum(error, jnp.max(jnp.where(waived, 0, misses)))
             unseen = guard_error(span.safe, first.guards, second.guards, h)
             unseen = jnp.where(h > _SHORTEST_FOR_GUARDS * self.duration, unseen, 0)
             # The cubic through a guard's ends misses by h⁴, against a change of h.
@@ -187,7 +194,7 @@ class ErrorControl(AbstractIntegrator):
                 new_input=span.new_input & (i == 2),
             )
             step = complete_step(self.method, model, start, solver, part)
-            whole = select(i == 0, step.state.x[:2], done.whole)
+            whole = select(i == 0, step.state.x, done.whole)
             flaw = jnp.where(step.rejected == 0, step.code, step.rejected)
             return _Pieces(select(follows, last, step), step, whole, flaw)
 
@@ -197,5 +204,5 @@ class ErrorControl(AbstractIntegrator):
         return lax.while_loop(
             lambda carry: (carry[0] < 3) & (carry[1].rejected == 0),
             lambda carry: (carry[0] + 1, piece(*carry)),
-            (begin, _Pieces(blank, blank, state.x[:2], jnp.int32(0))),
+            (begin, _Pieces(blank, blank, state.x, jnp.int32(0))),
         )[1]

@@ -2,14 +2,17 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..mechanics._dynamics import mass_matrix
 from ..mechanics._model import Model
+from ..mechanics._space import displacement, displacement_sizes
 from ..mechanics._state import Point
 from ..mechanics._surfaces import force_magnitude, velocity_scale
 from ..numerics._linear import diagonal
+from ..numerics._rounding import magnitude
 from ._guards import CLEARLY
 
 _ROUNDINGS = 64
@@ -22,21 +25,27 @@ distance from zero or of its change."""
 
 
 class Sizes(NamedTuple):
-    """The largest magnitude of each coordinate and velocity."""
+    """The largest magnitude of each coordinate, velocity and auxiliary state."""
 
     q: Float[Array, " n"]
     v: Float[Array, " n"]
+    aux: Any
+
+    @classmethod
+    def of(cls, x: Point) -> "Sizes":
+        """Those of one point."""
+        return cls(displacement_sizes(x), *jax.tree.map(jnp.abs, (x.v, x.aux)))
 
     def including(self, x: Point) -> "Sizes":
         """With one more point."""
-        return Sizes(jnp.maximum(self.q, jnp.abs(x.q)), jnp.maximum(self.v, jnp.abs(x.v)))
+        return jax.tree.map(jnp.maximum, self, Sizes.of(x))
 
 
 def state_error(
     model: Model,
     start: Point,
     end: Point,
-    other: tuple[Array, Array],
+    other: Point,
     sizes: Sizes,
     h: Array,
     rtol: Array,
@@ -44,7 +53,7 @@ def state_error(
 ) -> Float[Array, ""]:
     """The largest difference of the `end` from the `other` q and v, over its tolerance."""
     mass, rounding = mass_matrix(model, end), _ROUNDINGS * jnp.finfo(h.dtype).eps
-    inertia, now = diagonal(mass), Sizes(jnp.abs(start.q), jnp.abs(start.v)).including(end)
+    inertia, now = diagonal(mass), Sizes.of(start).including(end)
 
     def shared(size: Array) -> Array:
         """The size of the whole motion in each coordinate's units, unless it is much lighter."""
@@ -53,13 +62,33 @@ def state_error(
     v_scale = velocity_scale(mass, now.v + h * force_magnitude(model, end) / inertia)
     ratios = []
     scales = now.q + h * v_scale, v_scale
-    for a, b, size, recent, scale in zip(end[:2], other, sizes, now, scales, strict=True):
+    misses = displacement(end, other.q), other.v - end.v
+    for miss, size, recent, scale in zip(misses, sizes, now, scales, strict=False):
         if atol is None:
             tolerance = rtol * jnp.maximum(size, _QUIET * shared(size))
         else:
             tolerance = atol + rtol * recent
-        ratios.append(_ratio(jnp.abs(a - b), tolerance + rounding * shared(scale)))
+        ratios.append(_ratio(jnp.abs(miss), tolerance + rounding * shared(scale)))
     return jnp.max(jnp.concatenate(ratios))
+
+
+def aux_error(
+    model: Model,
+    start: Point,
+    end: Point,
+    other: Point,
+    sizes: Sizes,
+    h: Array,
+    rtol: Array,
+    atol: Array | None,
+) -> Float[Array, " aux"]:
+    """The same for each auxiliary state."""
+    recent = jnp.maximum(jnp.abs(start.aux), jnp.abs(end.aux))
+    tolerance = rtol * sizes.aux if atol is None else atol + rtol * recent
+    decay = diagonal(jax.jacfwd(lambda aux: model.aux_rates(end._replace(aux=aux)))(end.aux))
+    scale = recent + h * magnitude(model.aux_rates, end) / (1 + h * jnp.abs(decay))
+    rounding = _ROUNDINGS * jnp.finfo(h.dtype).eps * scale
+    return _ratio(jnp.abs(other.aux - end.aux), tolerance + rounding)
 
 
 def guard_error(start: Any, middle: Any, end: Any, h: Array) -> Float[Array, ""]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from ..mechanics._dynamics import is_regular
 from ..mechanics._model import Model
 from ..mechanics._scales import INSIDE_OBSTACLE, OFF_CONSTRAINT, Scales
+from ..mechanics._space import has_unit_quaternions
 from ..mechanics._state import Point
 from ..mechanics._surfaces import Geometry
 
@@ -52,7 +53,8 @@ def check_point(
     # A singular mass matrix makes the scales infinite, so it is looked at first.
     code = first_failure(
         0,
-        non_finite=~all_finite(x.q, x.t, geometry[:4]),
+        non_finite=~all_finite(x.q, x.t, x.aux, geometry[:4]),
+        inconsistent_state=jnp.logical_not(has_unit_quaternions(x)),
         singular_mass=~is_regular(geometry.mass),
     )
     return first_failure(

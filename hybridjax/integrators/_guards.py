@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..mechanics._dynamics import mass_matrix, rate
-from ..mechanics._model import Model, reads
+from ..mechanics._model import Model, reads, reads_aux
+from ..mechanics._space import q_rate
 from ..mechanics._state import Point
 from ..mechanics._surfaces import ActiveSet, acceleration, force_magnitude, state_scales
 from ..numerics._linear import diagonal
@@ -83,16 +84,18 @@ def along_motion(
 ) -> tuple[Array, Array]:
     """`function(x)` and its time derivative, for the motion on the active surfaces."""
 
-    def at(q: Array, v: Array, t: Array) -> Array:
-        return function(x._replace(q=q, v=v, t=t))
+    def at(q: Array, v: Array, t: Array, aux: Array | None) -> Array:
+        return function(x._replace(q=q, v=v, t=t, aux=aux))
 
-    return jax.jvp(at, (x.q, x.v, x.t), (x.v, acceleration(active, x)[0], jnp.ones_like(x.t)))
+    aux_rates = None if x.aux is None else active.model.aux_rates(x)
+    rates = q_rate(x), acceleration(active, x)[0], jnp.ones_like(x.t), aux_rates
+    return jax.jvp(at, (x.q, x.v, x.t, x.aux), rates)
 
 
 def transition_guards(model: Model, x: Point, gaps: Bool[Array, " gaps"], dt: Array) -> Guards:
     """The transitions' guards, for the motion on the constraints and on those independent gaps."""
     active = ActiveSet(model, gaps)
-    if reads(model.guards, "v"):
+    if reads(model.guards, "v") or reads_aux(model, model.guards):
         value, change = along_motion(model.guards, active, x)
     else:
         value, change = model.guards(x), rate(model.guards, x)

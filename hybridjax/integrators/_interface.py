@@ -163,6 +163,7 @@ class AbstractIntegrator(eqx.Module):
                 f"{type(self).__name__} cannot simulate contacts or constraints. "
                 "Use method=Variational() or method=Moreau()."
             )
+        layout.refuse(type(self).__name__, "quaternions", "aux")
 
     def init(self, model: Model, x: Point) -> tuple[MethodState, PyTree]:
         """The state and the solver state at the start. A `jump` follows before any step."""

@@ -39,7 +39,7 @@ def _complete_step(
             state=step.state._replace(x=x),
             guards=guards,
             stale=step.stale | span.new_input,
-            code=first_failure(step.code, non_finite=~all_finite(x.q, x.v, guards.value)),
+            code=first_failure(step.code, non_finite=~all_finite(x.q, x.v, x.aux, guards.value)),
         )
     return step._replace(
         solver=solver if step.solver is None else step.solver,

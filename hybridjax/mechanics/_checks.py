@@ -5,15 +5,18 @@ import functools
 import inspect
 import warnings
 from collections.abc import Iterator, Mapping
+from numbers import Integral
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..numerics._traced import Traced
-from ._state import State
+from ._space import NEARLY_UNIT
+from ._state import State, real_arrays
 from ._system import Contact, Friction, System, Transition
 
 _MISSPELLINGS = {
@@ -21,6 +24,8 @@ _MISSPELLINGS = {
     "transition": "transitions",
     "constraint": "constraints",
     "forces": "force",
+    "velocity_constraint": "velocity_constraints",
+    "aux_rate": "aux_rates",
 }
 
 
@@ -46,7 +51,7 @@ def check_state(state: State, role: str = "start") -> None:
     """Raise unless `state` is a single, consistent `State`."""
     if not isinstance(state, State):
         raise TypeError(f"The {role} must be a State(q, v), got {type(state).__name__}.")
-    if jnp.shape(state.q) != jnp.shape(state.v):
+    if jnp.ndim(state.q) != jnp.ndim(state.v):
         raise ValueError(
             f"The {role}'s q has shape {jnp.shape(state.q)} but its v has shape "
             f"{jnp.shape(state.v)}. Give one velocity for each coordinate."
@@ -67,7 +72,7 @@ def check_system(system: System) -> None:
     contacts = _named("contacts", system.contacts(), (Contact, Friction))
     _named("transitions", system.transitions(), (Transition,))
     for name, contact in contacts.items():
-        if isinstance(contact, Contact):
+        if isinstance(contact, Contact) and not callable(contact.restitution):
             _check_range(name, "restitution", contact.restitution, 1)
         _check_friction(name, contact)
 
@@ -95,9 +100,46 @@ def _is_number(value: Any) -> bool:
     return not callable(value) and is_concrete(value)
 
 
-def check_coordinates(system: System, q: Array) -> None:
-    """Raise if the system names more or fewer coordinates than there are."""
-    names = system.coordinates
+def quaternions_of(system: System, coordinates: int) -> tuple[int, ...]:
+    """Where the system's quaternions are, among so many coordinates."""
+    starts: Any = system.quaternions
+    what = f"{system._class_name}.quaternions"
+    if not isinstance(starts, tuple | list) or not all(isinstance(i, Integral) for i in starts):
+        raise TypeError(f"{what} must be a tuple of positions in q, such as (3,). Got {starts!r}.")
+    starts = sorted(map(int, starts))
+    if starts and (starts[0] < 0 or np.any(np.diff([*starts, coordinates]) < 4)):
+        raise ValueError(
+            f"{what} is {tuple(starts)}, but each takes four entries of its own, and q has "
+            f"{coordinates}."
+        )
+    return tuple(starts)
+
+
+def check_quaternions(system: System, state: State) -> None:
+    """Raise if a quaternion of the state is known to be far from unit length."""
+    for i in quaternions_of(system, state.q.size) if is_concrete(state.q) else ():
+        quaternion = np.asarray(state.q)[i : i + 4]
+        if abs((length := np.linalg.norm(quaternion)) - 1) > NEARLY_UNIT:
+            raise ValueError(
+                f"The quaternion q[{i}:{i + 4}] = {quaternion} has length {length:.6g}, not 1. "
+                "Normalise it. No turn at all is (1, 0, 0, 0)."
+            )
+
+
+def check_coordinates(system: System, state: State) -> None:
+    """Raise if the state has more or fewer coordinates or velocities than the system."""
+    q, names = state.q, system.coordinates
+    turns = len(quaternions_of(system, q.size))
+    if state.v.size != q.size - turns:
+        remedy = (
+            f"Each of {system._class_name}'s quaternions has three velocities, so v needs "
+            f"{q.size - turns}."
+            if turns
+            else "Give one velocity for each coordinate, or declare the system's `quaternions`."
+        )
+        raise ValueError(
+            f"The state's q has shape {q.shape} but its v has shape {state.v.shape}. {remedy}"
+        )
     if names is not None and len(names) != len(q):
         raise ValueError(
             f"{system._class_name} has the {len(names)} coordinates {tuple(names)}, "
@@ -129,6 +171,24 @@ def shaped(what: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     return array.reshape(shape).astype(dtype)
 
 
+def like_aux(what: str, value: PyTree, aux: PyTree) -> PyTree:
+    """`value` in the structure and the shapes of `aux`."""
+    old, structure = jax.tree.flatten(aux)
+    if value is None:
+        raise TypeError(f"{what} returned None. Is a return statement missing?")
+    if eqx.is_array(aux) and isinstance(value, list | tuple):
+        # Its entries may be scalars and vectors of one alike.
+        value = jnp.hstack(value) if jnp.ndim(aux) == 1 else jnp.asarray(value)
+    try:
+        new = structure.flatten_up_to(real_arrays(what, value, old[0].dtype))
+    except ValueError:
+        raise ValueError(
+            f"{what} is {jax.tree.structure(value)}, but s.aux is {structure}. They must be alike."
+        ) from None
+    pairs = zip(new, old, strict=True)
+    return structure.unflatten([shaped(what, a, b.shape, b.dtype) for a, b in pairs])
+
+
 def within_bounds(owner: str, function: Traced, coordinates: int) -> Traced:
     """`function`, unless it reads beyond the end of an array."""
     if stray := function.stray_index():
@@ -150,6 +210,7 @@ def vector(what: str, value: Any, dtype: Any) -> Array:
 def per_gap(name: str, what: str, value: Any, shape: tuple[int, ...]) -> Array:
     """A contact's coefficient, repeated for each of its gaps."""
     value = jnp.asarray(value)
+    value = value.reshape(()) if value.shape == (1,) and not shape else value
     if value.shape not in ((), shape):
         raise ValueError(
             f"The {what} of contact {name!r} has shape {value.shape}, but its gap has shape "
@@ -170,6 +231,8 @@ def _warn_of_misspellings(cls: type) -> None:
 
 def check_control(control: Any) -> None:
     """Raise unless `control` is `None` or can be called with one state."""
+    if hasattr(control, "period") and not callable(control):
+        raise TypeError("Only simulate takes a Sampled control. Pass its `control` here.")
     if control is not None and not callable(control):
         raise TypeError(f"control must be a function of the state or a Hold, got {control!r}.")
     if inspect.isfunction(control):

@@ -46,8 +46,9 @@ def _coinciding(switches: Any, x: Point, margins: Array, fired: Array) -> Bool[A
     Taken one by one, they would pass through a model that was never written. Switches that only
     happen to coincide are not among them, and keep their own times in derivatives.
     """
-    slopes = jax.jacfwd(lambda z: switches.margins(x._replace(q=z[0], v=z[1], t=z[2])))(x[:3])
-    gradients = jnp.column_stack(slopes)
+    moving = {name: getattr(x, name) for name in ("q", "v", "t", "aux")}
+    slopes = jax.jacfwd(lambda z: switches.margins(x._replace(**z)))(moving)
+    gradients = jnp.column_stack(jax.tree.leaves(slopes))
     lengths = jnp.sqrt(jnp.sum(gradients**2, axis=1))
     lengths, eps = jnp.where(lengths > 0, lengths, 1), float(jnp.finfo(margins.dtype).eps)
     normals, distances = gradients / lengths[:, None], margins / lengths

@@ -7,11 +7,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..numerics._jacobian import with_jacobian
 from ..numerics._linear import diagonal, pivots, solve
+from ..numerics._table import select
 from ._model import Model
+from ._space import gyroscopic, per_displacement, q_rate
 from ._state import Point
 
 Surfaces = Callable[[Point], Float[Array, " k"]]
@@ -19,8 +22,9 @@ Surfaces = Callable[[Point], Float[Array, " k"]]
 
 @jax.jit
 def lagrangian_gradients(model: Model, x: Point) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """∂L/∂q and ∂L/∂v."""
-    return jax.grad(lambda q, v: model.lagrangian(x._replace(q=q, v=v)), (0, 1))(x.q, x.v)
+    """∂L/∂q, for a displacement, and ∂L/∂v."""
+    by_q, by_v = jax.grad(lambda q, v: model.lagrangian(x._replace(q=q, v=v)), (0, 1))(x.q, x.v)
+    return per_displacement(x, by_q), by_v
 
 
 @jax.jit
@@ -45,17 +49,17 @@ def energy(model: Model, x: Point) -> Float[Array, ""]:
 def rate(function: Callable[[Point], Array], x: Point) -> Array:
     """The time derivative of `function` through `q` and `t`, with `v` held fixed."""
     moved = jax.jvp(
-        lambda q, t: function(x._replace(q=q, t=t)), (x.q, x.t), (x.v, jnp.ones_like(x.t))
+        lambda q, t: function(x._replace(q=q, t=t)), (x.q, x.t), (q_rate(x), jnp.ones_like(x.t))
     )
     return moved[1]
 
 
 def normals(surfaces: Surfaces, x: Point) -> Float[Array, "k n"]:
-    """G = ∂g/∂q of gaps or constraints g."""
+    """G = ∂g/∂q of gaps or holonomic constraints g, for a displacement."""
     values, pull_back = jax.vjp(lambda q: surfaces(x._replace(q=q)), x.q)
     if values.size <= x.q.size:
-        return jax.vmap(pull_back)(jnp.eye(values.size, dtype=values.dtype))[0]
-    return jax.jacfwd(lambda q: surfaces(x._replace(q=q)))(x.q)
+        return per_displacement(x, jax.vmap(pull_back)(jnp.eye(values.size, dtype=values.dtype))[0])
+    return per_displacement(x, jax.jacfwd(lambda q: surfaces(x._replace(q=q)))(x.q))
 
 
 def curvature(surfaces: Surfaces, x: Point) -> Float[Array, " k"]:
@@ -66,11 +70,13 @@ def curvature(surfaces: Surfaces, x: Point) -> Float[Array, " k"]:
 @jax.jit
 def free_force(model: Model, x: Point) -> Float[Array, " n"]:
     """The right-hand side of the Euler-Lagrange equation M a = f, without contact forces."""
-    (potential, _), (_, convected) = jax.jvp(
+    (potential, p), (_, convected) = jax.jvp(
         lambda q, t: lagrangian_gradients(model, x._replace(q=q, t=t)),
         (x.q, x.t),
-        (x.v, jnp.ones_like(x.t)),
+        (q_rate(x), jnp.ones_like(x.t)),
     )
+    if x.space.quaternions:
+        convected -= gyroscopic(x, p)
     return potential - convected + model.force(x)
 
 
@@ -92,6 +98,22 @@ def constrained_solve(
     delassus = rows @ response + jnp.diag(unused.astype(mass.dtype))
     multipliers = solve(delassus, jnp.where(unused, 0, target - rows @ free))
     return free + response @ multipliers, multipliers
+
+
+def restitution_of(model: Model, x: Point, struck: Bool[Array, " gaps"]) -> Float[Array, " gaps"]:
+    """The restitution of the `struck` gaps just before an impact at `x`, and zero for the others.
+
+    A law in the impact speed may have no value or slope where there is no impact, so each gap's
+    is differentiated only if it is struck.
+    """
+    if not model.restitution_varies:
+        return jnp.where(struck, model.restitution(x), 0)
+
+    def own(strikes: Array, gap: Array) -> Array:
+        law, y = select(strikes, (model.restitution, x), lax.stop_gradient((model.restitution, x)))
+        return jnp.sum(jnp.where(gap & strikes, law(y), 0))
+
+    return jax.vmap(own)(struck, jnp.eye(len(struck), dtype=bool))
 
 
 def impact_law(

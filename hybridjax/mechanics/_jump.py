@@ -12,6 +12,7 @@ from ..numerics._linear import solve
 from ._crossing import across_switches
 from ._dynamics import impact_law
 from ._model import Model
+from ._space import moved
 from ._state import Point
 from ._surfaces import ActiveSet, Geometry, geometry_at
 
@@ -36,7 +37,7 @@ def jump_map(
     """
     x = apply_reset(model, x, transition)
     dq, dv, impulses = collide(ActiveSet(model, active), geometry_at(model, x), restitution)
-    return x._replace(q=x.q + dq, v=x.v + dv), impulses
+    return moved(x, dq)._replace(v=x.v + dv), impulses
 
 
 @jax.jit
@@ -93,11 +94,11 @@ def onto_surfaces(model: Model, x: Point, gaps: Bool[Array, " gaps"]) -> Point:
         first = solve(stiffened, springs @ miss)
         return first + solve(stiffened, springs @ (miss - geometry.rows @ first))
 
-    return x._replace(q=x.q - correction(geometry.value), v=x.v - correction(geometry.speed))
+    return moved(x, -correction(geometry.value))._replace(v=x.v - correction(geometry.speed))
 
 
 def with_constraints(model: Model, value: float, gaps: Array) -> Array:
-    """A value for each surface, the same for all holonomic constraints."""
+    """A value for each surface, the same for all constraints."""
     return jnp.concatenate([jnp.full(model.layout.constraints, value, gaps.dtype), gaps])
 
 

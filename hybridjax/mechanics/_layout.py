@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
-from ._state import Point, State, with_keys
+from ._state import Point, Space, State, with_keys
 
 CONTACT_EVENTS = ("impact", "close", "release")
 
@@ -19,14 +19,16 @@ class Layout:
     """The static structure of a model.
 
     Attributes:
-        dimension: The number of coordinates.
+        dimension: The number of velocities.
         contacts: The name and gap shape of each `Contact`, in the order of the flat gap vector.
         sliders: The names of the `Friction` contacts, which have no gap and are always closed.
         frictional: The names of all contacts with friction.
         transitions: The names of the transitions, in the order of the guard vector.
         terminal: The names of those that end a run.
-        constraints: The number of holonomic constraints.
+        constraints: The number of all constraints: the holonomic ones, then those on velocities.
         coordinates: The names of the coordinates, if the model gives them.
+        velocity_constraints: How many of the constraints are on velocities.
+        space: Where the quaternions are, and the form of the auxiliary states.
     """
 
     dimension: int
@@ -37,6 +39,14 @@ class Layout:
     terminal: tuple[str, ...]
     constraints: int
     coordinates: tuple[str, ...] | None
+    velocity_constraints: int = 0
+    space: Space = Space()
+
+    def refuse(self, who: str, *features: str) -> None:
+        """Raise if the model has `"quaternions"`, `"velocity_constraints"` or `"aux"`, as named."""
+        for feature in features:
+            if getattr(self if feature == "velocity_constraints" else self.space, feature):
+                raise ValueError(f"{who} does not take a model with {feature}.")
 
     @property
     def gaps(self) -> int:
@@ -81,7 +91,8 @@ class Layout:
     def state(self, x: Point) -> State:
         """The `State` that users see of `x`, which may have leading axes."""
         closed = self.split(x.closed) | {name: jnp.ones(x.t.shape, bool) for name in self.sliders}
-        return State(x.q, x.v, x.t, x.mode, closed, with_keys(x.memory))
+        aux = self.space.like_aux(x.aux)
+        return State(x.q, x.v, x.t, x.mode, closed, with_keys(x.memory), aux=aux)
 
     def declared(self, closed: Mapping[str, Any] | None) -> Int[Array, " gaps"]:
         """`State.closed` as a flat vector: 1 for closed, 0 for open, -1 where it is left out."""

@@ -7,14 +7,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool
 
 from ..numerics._roots import with_finite_slopes
 from ..numerics._traced import Traced
-from ._checks import has_friction, naming_contacts, per_gap, shaped, vector, within_bounds
+from ._checks import has_friction, like_aux, naming_contacts, per_gap, shaped, vector, within_bounds
 from ._friction import Coulomb
 from ._layout import Layout
-from ._state import Point, State, in_precision, with_keys, without_keys
+from ._space import normalised
+from ._state import Point, Space, State, in_precision, with_keys, without_keys
 from ._system import Contact, Friction, System, Transition
 
 Feedback = Callable[[State], Any]
@@ -28,9 +30,11 @@ class Model(eqx.Module):
     Attributes:
         lagrangian: A scalar.
         force: The non-conservative force plus the actuation of the input.
-        constraints: The holonomic constraints, a vector.
+        constraints: The holonomic constraints, then a zero for each constraint on velocities.
+        velocity_constraints: Those on velocities, a vector.
+        aux_rates: The time derivative of `Point.aux`; `None` if the model has no such states.
         gaps: All gaps, in one vector.
-        restitution: One coefficient for each gap.
+        restitution: One coefficient for each gap. `restitution_of` has safer derivatives.
         friction: The slips, loads and coefficients of friction.
         guards: The transitions' guards, then the switches' margins, in one vector.
         allowed: The transitions' `when`, a vector of booleans.
@@ -41,8 +45,10 @@ class Model(eqx.Module):
     lagrangian: Traced
     force: Traced
     constraints: Traced
+    velocity_constraints: Traced
+    aux_rates: Any
     gaps: Traced
-    restitution: Float[Array, " gaps"]
+    restitution: Traced
     friction: Coulomb
     guards: Traced
     allowed: Traced
@@ -57,7 +63,9 @@ class Model(eqx.Module):
         """
         dtype = like.q.dtype
         system, feedback = in_precision((system, feedback), dtype)
-        self.layout = layout = layout_of(system, like.q, like.memory)
+        aux = like.space.like_aux(like.aux)
+        example = State(like.q, like.v, memory=with_keys(like.memory), aux=aux)
+        self.layout = layout = layout_of(system, example)
         contacts = {n: c for n, c in system.contacts().items() if isinstance(c, Contact)}
         transitions = system.transitions()
         owner = system._class_name
@@ -67,12 +75,28 @@ class Model(eqx.Module):
 
         def force(x: Point) -> Array:
             s = layout.state(x)
-            total = shaped(f"{owner}.force", system.force(s), s.q.shape, dtype)
+            total = shaped(f"{owner}.force", system.force(s), s.v.shape, dtype)
             if feedback is None and x.u.size == 0:
                 return total
-            u = x.u if feedback is None else jnp.asarray(feedback(s))
+            u = applied(x)
             what = f"{owner}.actuation of a control of shape {u.shape}"
-            return total + shaped(what, system.actuation(s, u), s.q.shape, dtype)
+            return total + shaped(what, system.actuation(s, u), s.v.shape, dtype)
+
+        def applied(x: Point) -> Array:
+            return x.u if feedback is None else jnp.asarray(feedback(layout.state(x)))
+
+        def aux_rates(x: Point) -> Array:
+            return _join(jax.tree.leaves(system.aux_rates(layout.state(x), applied(x))), dtype)
+
+        def constraints(s: State) -> Array:
+            return _join([system.constraints(s), np.zeros(layout.velocity_constraints)], dtype)
+
+        def restitution(s: State) -> Array:
+            given = {n: c.restitution for n, c in contacts.items()}
+            values = {n: e(s) if callable(e) else e for n, e in given.items()}
+            return _join(
+                [per_gap(n, "restitution", values[n], k) for n, k in layout.contacts], dtype
+            )
 
         def gaps(s: State) -> Array:
             return _join([contact.gap(s) for contact in contacts.values()], dtype)
@@ -96,28 +120,34 @@ class Model(eqx.Module):
         moving, self.switches = moving_leaves(like), None
         self.lagrangian = with_finite_slopes(traced(lagrangian), like, moving, is_potential=True)
         self.force = with_finite_slopes(of_point(force), like, moving, is_potential=False)
-        self.constraints = traced(lambda s: _join([system.constraints(s)], dtype))
+        self.constraints = traced(constraints)
+        self.velocity_constraints = traced(lambda s: _join([system.velocity_constraints(s)], dtype))
+        self.aux_rates = layout.space.aux and with_finite_slopes(
+            of_point(aux_rates), like, moving, is_potential=False
+        )
         self.gaps = traced(gaps)
         with naming_contacts(system):
             self.friction = Coulomb(system.contacts(), layout, like)
         self.guards = traced(guards)
         self.allowed = traced(allowed)
         self.resets = tuple(reset(name) for name in transitions)
-        self.restitution = _join(
-            [per_gap(n, "restitution", contacts[n].restitution, s) for n, s in layout.contacts],
-            dtype,
-        )
-        for what, function in (("gaps", self.gaps), ("constraints", self.constraints)):
-            if reads(function, "v"):
-                raise ValueError(
-                    f"The {what} of {owner} depend on s.v, but they may depend only on q, t, "
-                    "mode and memory. Use a Transition for a condition on velocities."
-                )
+        self.restitution = traced(restitution)
+        _check_dependence(owner, self, like)
 
     @property
     def crossings(self) -> int:
         """The length of `guards`, and so the number of the integrator's first guard."""
         return len(self.resets) + (0 if self.switches is None else 2 * self.switches.count)
+
+    @property
+    def restitution_varies(self) -> bool:
+        """Whether a restitution is a function of the state."""
+        return any(self.restitution.degree(i) for i in range(len(self.restitution.jaxpr.invars)))
+
+    def has_valid_restitution(self, x: Point) -> Bool[Array, ""] | bool:
+        """Whether all lie in [0, 1]. Functions of the state are checked only at their impacts."""
+        values = self.restitution(x)
+        return self.restitution_varies or jnp.all((values >= 0) & (values <= 1))
 
     @property
     def is_quadratic(self) -> bool:
@@ -126,48 +156,88 @@ class Model(eqx.Module):
 
 
 def reads(function: Traced, field: str) -> bool:
-    """Whether a function of a `Point` depends on a field (any but `memory`)."""
+    """Whether a function of a `Point` depends on one of the fields before `memory`."""
     return function.degree(Point._fields.index(field)) > 0
 
 
+def reads_aux(model: Model, function: Traced) -> bool:
+    """Whether a function of a `Point` depends on `aux`, which is its last leaf."""
+    return model.layout.space.aux is not None and function.degree(-1) > 0
+
+
 def moving_leaves(x: Point) -> list[bool]:
-    """For each leaf, whether it changes during a step: those of `q`, `v` and `t` do."""
-    return [i < 3 for i in range(len(jax.tree.leaves(x)))]
+    """For each leaf, whether it changes during a step: those of `q`, `v`, `t` and `aux` do."""
+    fixed = len(jax.tree.leaves(x._replace(aux=None))) - 3
+    return [True] * 3 + [False] * fixed + [True] * (x.aux is not None)
 
 
-def layout_of(system: System, q: Float[Array, " n"], memory: PyTree) -> Layout:
-    """The static structure of `system`, found from the shapes of its functions."""
+def _check_dependence(owner: str, model: Model, like: Point) -> None:
+    """Raise if a function reads more of the state than the equations of motion allow."""
+    for what, function in (("gaps", model.gaps), ("constraints", model.constraints)):
+        if reads(function, "v"):
+            raise ValueError(
+                f"The {what} of {owner} depend on s.v, but they may depend only on q, t, mode and "
+                "memory. Use velocity_constraints or a Transition for a condition on velocities."
+            )
+    for what in ("lagrangian", "gaps", "constraints", "velocity_constraints", "slips"):
+        if reads_aux(model, getattr(model.friction if what == "slips" else model, what)):
+            raise ValueError(
+                f"s.aux appears in the {what} of {owner}. It acts only through forces, controls, "
+                "coefficients, guards and resets; make anything else a coordinate."
+            )
+
+    def slopes(x: Point) -> Array:
+        return jax.jacfwd(lambda v: model.velocity_constraints(x._replace(v=v)))(x.v)
+
+    if model.velocity_constraints.degree(1) > 1 and reads(Traced(slopes, like), "v"):
+        raise ValueError(
+            f"The velocity_constraints of {owner} are not affine in s.v. Write each as "
+            "A(q, t) @ v + b(q, t), with no norm, product or comparison of velocities."
+        )
+
+
+def layout_of(system: System, state: State) -> Layout:
+    """The static structure of `system`, found from the shapes of its functions at such a state."""
     entries, transitions = system.contacts(), system.transitions()
     contacts = {name: c for name, c in entries.items() if isinstance(c, Contact)}
 
-    def sizes(q: Array, memory: PyTree) -> tuple[list[Array], Array]:
-        zero = jnp.zeros((), q.dtype)
-        s = State(q, q, zero, zero.astype(int), dict.fromkeys(entries, zero > 0), with_keys(memory))
-        gaps = [vector(f"The gap of contact {n!r}", c.gap(s), q.dtype) for n, c in contacts.items()]
-        return gaps, vector(f"{system._class_name}.constraints", system.constraints(s), q.dtype)
+    def sizes(s: State) -> tuple[list[Array], list[Array]]:
+        s, dtype = s.replace(closed=dict.fromkeys(entries, False)), s.q.dtype
+        gaps = [vector(f"The gap of contact {n!r}", c.gap(s), dtype) for n, c in contacts.items()]
+        kinds = "constraints", "velocity_constraints"
+        return gaps, [
+            vector(f"{system._class_name}.{k}", getattr(system, k)(s), dtype) for k in kinds
+        ]
 
     with naming_contacts(system):
-        gaps, constraints = jax.eval_shape(sizes, q, memory)
+        gaps, (holonomic, on_velocities) = jax.eval_shape(sizes, state)
     names = system.coordinates
     layout = Layout(
-        dimension=q.shape[0],
+        dimension=state.v.shape[0],
         contacts=tuple((name, gap.shape) for name, gap in zip(contacts, gaps, strict=True)),
         sliders=tuple(name for name, c in entries.items() if isinstance(c, Friction)),
         frictional=tuple(name for name, c in entries.items() if has_friction(c)),
         transitions=tuple(transitions),
         terminal=tuple(name for name, t in transitions.items() if t.terminal),
-        constraints=constraints.size,
+        constraints=holonomic.size + on_velocities.size,
         coordinates=None if names is None else tuple(names),
+        velocity_constraints=on_velocities.size,
+        space=Space.of(system.quaternions, state.aux),
     )
     if clashes := {name for name in transitions if layout.events.count(name) > 1}:
         raise ValueError(f"Transition {clashes.pop()!r} has a contact event's name. Rename it.")
     return layout
 
 
-def point_of(state: State, closed: Bool[Array, " gaps"], u: Array | None = None) -> Point:
-    """`state` as a `Point` in the precision of its `q`. Without `u` there is no held input."""
-    dtype = state.q.dtype
-    return Point(
+def point_of(
+    state: State, closed: Bool[Array, " gaps"], u: Array | None = None, quaternions: Any = ()
+) -> Point:
+    """`state` as a `Point` in the precision of its `q`, with the system's `quaternions` normalised.
+
+    Without `u` there is no held input.
+    """
+    dtype, space = state.q.dtype, Space.of(quaternions, state.aux)
+    x = Point(
         q=jnp.asarray(state.q, dtype),
         v=jnp.asarray(state.v, dtype),
         t=jnp.asarray(state.t, dtype),
@@ -175,7 +245,10 @@ def point_of(state: State, closed: Bool[Array, " gaps"], u: Array | None = None)
         closed=jnp.asarray(closed, bool),
         u=jnp.zeros(0, dtype) if u is None else jnp.asarray(u, dtype),
         memory=in_precision(jax.tree.map(jnp.asarray, without_keys(state.memory)), dtype),
+        aux=space.aux and _join(jax.tree.leaves(state.aux), dtype),
+        space=space,
     )
+    return normalised(x)
 
 
 def _join(parts: list[Any], dtype: Any) -> Array:
@@ -226,9 +299,13 @@ def _reset(name: str, transition: Transition, s: State, x: Point) -> Point:
         return shaped(f"The {field} after {what}", new, old.shape, old.dtype)
 
     memory = without_keys(after.memory)
-    return x._replace(
+    if x.aux is not None:
+        aux = like_aux(f"The aux after {what}", after.aux, s.aux)
+        x = x._replace(aux=_join(jax.tree.leaves(aux), x.aux.dtype))
+    x = x._replace(
         q=like("q", after.q, x.q),
         v=like("v", after.v, x.v),
         mode=like("mode", after.mode, x.mode),
         memory=jax.tree.map(functools.partial(like, "memory"), memory, x.memory),
     )
+    return normalised(x)

@@ -1,6 +1,6 @@
 """Where impulses act in a model with friction, and Newton's impact law with Coulomb's.
 
-The *sites* are the holonomic constraints, the gaps, and the points of `Friction` contacts. Each
+The *sites* are the constraints, the gaps, and the points of `Friction` contacts. Each
 has a normal entry and up to two tangential ones.
 """
 
@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float
 
 from ..numerics._cones import Cones, Sites
 from ..numerics._linear import solve
-from ._dynamics import free_force, mass_matrix, rate
+from ._dynamics import free_force, mass_matrix, rate, restitution_of
 from ._model import Model
 from ._state import Point
-from ._surfaces import surfaces
+from ._surfaces import surface_speeds
 
 Scalar = Float[Array, ""]
 
@@ -54,7 +54,7 @@ def on_gaps(model: Model, sites: Array) -> Array:
 
 def site_speeds(model: Model, x: Point) -> Sites:
     """The normal speed and the slip of every site."""
-    normal = rate(lambda y: surfaces(model, y), x)
+    normal = surface_speeds(model, x)
     slips = jnp.pad(model.friction.slips(x), ((model.layout.constraints, 0), (0, 0)))
     return jnp.concatenate([jnp.pad(normal, (0, len(slips) - len(normal)))[:, None], slips], axis=1)
 
@@ -74,7 +74,7 @@ def site_dynamics(model: Model, x: Point) -> SiteDynamics:
 def impact_cones(model: Model, x: Point, involved: Array, struck: Array, dt: Scalar) -> Cones:
     """Newton's law with Coulomb's on the slip after the impact. Only `struck` gaps rebound."""
     sites = site_dynamics(model, x)
-    rebound = on_sites(model, jnp.where(struck, model.restitution, 0), 0)
+    rebound = on_sites(model, restitution_of(model, x, struck), 0)
     normal = np.arange(sites.speeds.shape[1]) == 0
     offset = sites.speeds * (1 + rebound[:, None] * normal)
     return contact_problem(model, x, sites, jnp.zeros_like(dt), offset, involved, dt, False)

@@ -6,6 +6,7 @@ snapshot to compiled code. Snapshots that compute the same are equal but for the
 """
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -13,10 +14,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..numerics._traced import Traced, staged
-from ._checks import check_coordinates, has_friction, naming_contacts, vector
+from ._checks import (
+    check_coordinates,
+    check_quaternions,
+    has_friction,
+    like_aux,
+    naming_contacts,
+    quaternions_of,
+    vector,
+)
 from ._hold import Hold
 from ._state import State, canonical, in_precision
 from ._system import Contact, Friction, System, Transition
@@ -39,6 +48,7 @@ class Snapshot(System):
         named: Its contacts and its transitions, in the order of `names`.
         names: The names of its contacts, and those of its transitions.
         coordinate_names: Its `coordinates`.
+        turns: Its `quaternions`.
         label: The name of its class.
     """
 
@@ -46,6 +56,7 @@ class Snapshot(System):
     named: tuple[tuple[Contact | Friction, ...], tuple[Transition, ...]]
     names: tuple[tuple[str, ...], tuple[str, ...]] = eqx.field(static=True)
     coordinate_names: tuple[str, ...] | None = eqx.field(static=True)
+    turns: tuple[int, ...] = eqx.field(static=True)
     label: _Label = eqx.field(static=True)
 
     def lagrangian(self, s: State) -> Float[Array, ""]:
@@ -60,6 +71,14 @@ class Snapshot(System):
     def constraints(self, s: State) -> Float[Array, " c"]:
         return self._call("constraints", s)
 
+    def velocity_constraints(self, s: State) -> Float[Array, " c"]:
+        return self._call("velocity_constraints", s)
+
+    def aux_rates(self, s: State, u: Array) -> PyTree:
+        if "unforced_aux_rates" in self.methods:
+            return self.methods["unforced_aux_rates"](s)
+        return self._call("aux_rates", s, u)
+
     def contacts(self) -> Mapping[str, Contact | Friction]:
         return dict(zip(self.names[0], self.named[0], strict=True))
 
@@ -69,6 +88,10 @@ class Snapshot(System):
     @property
     def coordinates(self) -> tuple[str, ...] | None:  # type: ignore[override]
         return self.coordinate_names
+
+    @property
+    def quaternions(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.turns
 
     @property
     def _class_name(self) -> str:
@@ -92,6 +115,7 @@ def snapshot(system: System, state: State, control: Any = None) -> tuple[System,
 
 def snapshots(system: System, state: State, control: Any) -> Callable[[System], tuple[System, Any]]:
     """`snapshot` as a function of the system, whose arrays may then change without a new trace."""
+    check_quaternions(system, state)
     state = canonical(state)
     taken = staged(_take, (system, state, control))
 
@@ -118,7 +142,7 @@ def _take(given: tuple[System, State, Any]) -> tuple[System, Traced | None]:
 
 def trace_gaps(system: System, state: State) -> tuple[State, dict[str, Traced]]:
     """A state like those that the model's functions get, and the gaps as functions of it."""
-    check_coordinates(system, state.q)
+    check_coordinates(system, state)
     contacts = system.contacts()
     gaps = {name: c.gap for name, c in contacts.items() if isinstance(c, Contact)}
 
@@ -135,7 +159,8 @@ def trace_gaps(system: System, state: State) -> tuple[State, dict[str, Traced]]:
 
 def trace_system(system: System, s: State, gaps: dict[str, Traced], u: Any) -> Snapshot:
     """The snapshot, for inputs shaped like `u` if there are any. Call it within `staged`."""
-    arguments: dict[str, tuple] = {"lagrangian": (s,), "force": (s,), "constraints": (s,)}
+    of_state = "lagrangian", "force", "constraints", "velocity_constraints"
+    arguments: dict[str, tuple] = dict.fromkeys(of_state, (s,))
     if u is not None:
         arguments["actuation"] = s, u
     with naming_contacts(system):
@@ -144,6 +169,7 @@ def trace_system(system: System, s: State, gaps: dict[str, Traced], u: Any) -> S
             for name, example in arguments.items()
             if name == "lagrangian" or _overrides(system, name)
         }
+        methods |= _trace_aux_rates(system, s, u)
         contacts = {n: _trace_contact(c, gaps.get(n), s) for n, c in system.contacts().items()}
         transitions = {n: _trace_entry(t, s) for n, t in system.transitions().items()}
     return Snapshot(
@@ -151,11 +177,49 @@ def trace_system(system: System, s: State, gaps: dict[str, Traced], u: Any) -> S
         (tuple(contacts.values()), tuple(transitions.values())),
         (tuple(contacts), tuple(transitions)),
         None if system.coordinates is None else tuple(system.coordinates),
+        quaternions_of(system, s.q.size),
         _Label(system._class_name),
     )
 
 
+def _trace_aux_rates(system: System, s: State, u: Any) -> dict[str, Traced]:
+    owner = system._class_name
+    if not (size := sum(leaf.size for leaf in jax.tree.leaves(s.aux))):
+        if _overrides(system, "aux_rates"):
+            raise ValueError(
+                f"{owner} defines aux_rates, but the state has no aux. Give State(q, v, aux=...)."
+            )
+        return {}
+
+    def rates(s: State, u: Array) -> PyTree:
+        value = system.aux_rates(s, u)
+        return like_aux(f"{owner}.aux_rates", value, s.aux)
+
+    if u is not None:
+        traced = Traced.by_content(rates, s, u)
+        if traced.degree(-1) and not _overrides(system, "actuation"):
+            warnings.warn(
+                f"{owner}.aux_rates reads u, and the default actuation applies u as a force too. "
+                "Define actuation(self, s, u): return u if that is meant, or else zeros like s.v.",
+                stacklevel=2,
+            )
+        return {"aux_rates": traced}
+    # Without a control nothing says how many inputs there are, so the likely numbers are tried.
+    errors = []
+    for shape in (), (1,), s.v.shape, (size,):
+        try:
+            zero = np.zeros(shape, s.q.dtype)
+            traced = Traced.by_content(lambda s, zero=zero: rates(s, jnp.asarray(zero)), s)
+            if not traced.stray_index():
+                return {"unforced_aux_rates": traced}
+        except (IndexError, TypeError, ValueError) as error:
+            errors.append(error)
+    raise errors[0] if errors else ValueError(f"{owner}.aux_rates reads beyond an array's end.")
+
+
 def _overrides(system: System, method: str) -> bool:
+    if isinstance(system, Snapshot):
+        return method in system.methods or f"unforced_{method}" in system.methods
     return method in vars(system) or getattr(type(system), method) is not getattr(System, method)
 
 

@@ -1,6 +1,7 @@
 """The state that users see, and the flat form that the solvers work on."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -22,20 +23,23 @@ class State(eqx.Module):
 
     Attributes:
         q: Generalised coordinates, a vector.
-        v: Their rates, of the same shape.
+        v: Their rates. A quaternion's four entries have three: its angular velocity, in the body.
         t: Time.
         mode: An integer that only resets change.
         closed: For each contact's name, whether it is in lasting contact: a boolean shaped like
             its gap. What is left out is inferred from `q` and `v` when a simulation starts.
         memory: Any pytree of arrays that only resets change, such as a foothold.
+        aux: First-order states, which `System.aux_rates` drives: an array or a pytree of real
+            arrays. A list or tuple of numbers becomes an array.
     """
 
-    q: Float[Array, "*batch n"]
+    q: Float[Array, "*batch coordinates"]
     v: Float[Array, "*batch n"]
     t: Float[Array, "*batch"]
     mode: Int[Array, "*batch"]
     closed: Any
     memory: PyTree
+    aux: PyTree
 
     def __init__(
         self,
@@ -45,6 +49,8 @@ class State(eqx.Module):
         mode: Any = 0,
         closed: Mapping[str, Any] | None = None,
         memory: PyTree = None,
+        *,
+        aux: PyTree = None,
     ) -> None:
         typed = [x.dtype for x in jax.tree.leaves((q, v)) if eqx.is_inexact_array(x)]
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(*typed) if typed else float)
@@ -58,7 +64,7 @@ class State(eqx.Module):
         if closed is not None and not isinstance(closed, Mapping):
             raise TypeError(f"State.closed must map contact names to booleans, got {closed!r}.")
         self.closed = None if closed is None else {k: _cast(x, bool) for k, x in closed.items()}
-        self.memory = memory
+        self.memory, self.aux = memory, real_arrays("State.aux", aux, dtype)
 
     def replace(self, **changes: Any) -> "State":
         """A copy with the given fields changed, as in `s.replace(v=-s.v)`."""
@@ -87,6 +93,20 @@ def canonical(state: State) -> State:
     return state.replace(closed=None, memory=jax.tree.map(strong, state.memory))
 
 
+def real_arrays(what: str, tree: PyTree, dtype: Any) -> PyTree:
+    """`tree` with its numbers, and its lists and tuples of numbers, as arrays of that type."""
+
+    def is_array(node: Any) -> bool:
+        if type(node) not in (list, tuple) or not node:
+            return False
+        return all(is_array(x) or np.isscalar(x) or getattr(x, "ndim", 1) == 0 for x in node)
+
+    try:
+        return jax.tree.map(lambda x: jnp.asarray(_cast(x, dtype)), tree, is_leaf=is_array)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{what} must be real arrays or a pytree of them, got {tree!r}.") from error
+
+
 def _cast(value: Any, dtype: Any = None) -> Any:
     if isinstance(value, jax.Array) and dtype in (None, value.dtype) and not value.weak_type:
         return value
@@ -103,13 +123,52 @@ def _vector(name: str, value: Any, dtype: Any) -> Array:
     return array if array.ndim else array[None]
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """What the vectors of a `Point` stand for.
+
+    Attributes:
+        quaternions: Where in `q` each unit quaternion begins, in increasing order.
+        aux: The pytree structure of `State.aux` and its leaves' shapes, if it has any entries.
+    """
+
+    quaternions: tuple[int, ...] = ()
+    aux: tuple[Any, tuple[tuple[int, ...], ...]] | None = None
+
+    @classmethod
+    def of(cls, quaternions: Any, aux: PyTree) -> "Space":
+        """Given a system's `quaternions` and a state's `aux`."""
+        leaves, structure = jax.tree.flatten(aux)
+        shapes = tuple(leaf.shape for leaf in leaves)
+        form = (structure, shapes) if any(map(math.prod, shapes)) else None
+        return cls(tuple(sorted(map(int, quaternions))), form)
+
+    def like_aux(self, flat: Float[Array, "*batch aux"] | None) -> PyTree:
+        """`Point.aux` in the form of `State.aux`."""
+        if self.aux is None or flat is None:
+            return None
+        structure, shapes = self.aux
+        ends = np.cumsum([0, *map(math.prod, shapes)])
+        parts = zip(ends, ends[1:], shapes, strict=False)
+        return structure.unflatten(
+            [flat[..., a:b].reshape(flat.shape[:-1] + shape) for a, b, shape in parts]
+        )
+
+    @property
+    def spins(self) -> tuple[int, ...]:
+        """Where in `v` each quaternion's angular velocity begins."""
+        return tuple(start - k for k, start in enumerate(self.quaternions))
+
+
 class Point(NamedTuple):
     """A `State` with the contacts' flags in one vector, and the input `u` that is being held.
 
-    If the model's switches are located, `pieces` has the piece that each is in, or `FREE`.
+    If the model's switches are located, `pieces` has the piece that each is in, or `FREE`. If it
+    has auxiliary states, `aux` has them in one vector.
     """
 
-    q: Float[Array, " n"]
+    q: Float[Array, " coordinates"]
     v: Float[Array, " n"]
     t: Float[Array, ""]
     mode: Int[Array, ""]
@@ -117,6 +176,8 @@ class Point(NamedTuple):
     u: Float[Array, "*inputs"]
     memory: PyTree
     pieces: Any = None
+    aux: Any = None
+    space: Space = Space()
 
 
 FREE = -(2**31)

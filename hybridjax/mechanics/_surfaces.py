@@ -1,5 +1,6 @@
 """The surfaces that bound a motion, and the forces of those that hold it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,8 +12,8 @@ from ..numerics._complementarity import pack, unpack
 from ..numerics._linear import diagonal, solve
 from ..numerics._rounding import magnitude
 from ._dynamics import (
+    Surfaces,
     constrained_solve,
-    curvature,
     free_force,
     lagrangian_gradients,
     mass_matrix,
@@ -20,11 +21,12 @@ from ._dynamics import (
     rate,
 )
 from ._model import Model, reads
+from ._space import coordinate_sizes, gyroscopic
 from ._state import Point
 
 
 class ActiveSet(eqx.Module):
-    """The holonomic constraints and the gaps in `mask`, as a function of a `Point`.
+    """The constraints and the gaps in `mask`, as a function of a `Point`.
 
     The gaps must be independent, so they need no more rows than there are coordinates. Rows
     that are not in use are zero, and so is a constraint that the mode has switched off.
@@ -35,6 +37,14 @@ class ActiveSet(eqx.Module):
 
     def __call__(self, x: Point) -> Float[Array, " k"]:
         return self.of(surfaces(self.model, x))
+
+    def speeds(self, x: Point) -> Float[Array, " k"]:
+        """As `surface_speeds`, for these rows."""
+        return _plus_velocity_constraints(self.model, rate(self, x), x, lambda f, x: f(x))
+
+    def rows(self, x: Point) -> Float[Array, "k n"]:
+        """The derivatives of those speeds in `v`."""
+        return _plus_velocity_constraints(self.model, normals(self, x), x, _by_velocity)
 
     def pack(self, values: Float[Array, "gaps *k"]) -> Array:
         """A value for each gap, in the rows after the constraints."""
@@ -51,7 +61,9 @@ class ActiveSet(eqx.Module):
 
 
 class Geometry(NamedTuple):
-    """The local geometry of all surfaces: the holonomic constraints, then every gap.
+    """The local geometry of all surfaces: the constraints, then every gap.
+
+    A constraint on velocities has a speed and a row, but its value is always zero.
 
     Attributes:
         mass: The mass matrix M.
@@ -69,16 +81,39 @@ class Geometry(NamedTuple):
 
 
 def surfaces(model: Model, x: Point) -> Float[Array, " surfaces"]:
-    """The holonomic constraints, then every gap."""
+    """The holonomic constraints, a zero for each constraint on velocities, then every gap."""
     return jnp.concatenate([model.constraints(x), model.gaps(x)])
+
+
+def surface_speeds(model: Model, x: Point) -> Float[Array, " surfaces"]:
+    """The time derivatives of `surfaces`, with the constraints on velocities in their places."""
+    speeds = rate(eqx.Partial(surfaces, model), x)
+    return _plus_velocity_constraints(model, speeds, x, lambda f, x: f(x))
+
+
+def _plus_velocity_constraints(
+    model: Model, values: Array, x: Point, of: Callable[[Surfaces, Point], Array]
+) -> Array:
+    """`values` with `of(velocity_constraints, x)` in the rows of those constraints."""
+    stop, count = model.layout.constraints, model.layout.velocity_constraints
+    if not count:
+        return values
+    return jnp.concatenate(
+        [values[: stop - count], of(model.velocity_constraints, x), values[stop:]]
+    )
+
+
+def _by_velocity(speeds: Surfaces, x: Point) -> Float[Array, "k n"]:
+    return jax.jacfwd(lambda v: speeds(x._replace(v=v)))(x.v)
 
 
 @jax.jit
 def geometry_at(model: Model, x: Point) -> Geometry:
     """The geometry at `x`."""
     values = eqx.Partial(surfaces, model)
-    mass, rows = mass_matrix(model, x), normals(values, x)
-    return Geometry(mass, values(x), rate(values, x), rows, solve(mass, rows.T))
+    mass = mass_matrix(model, x)
+    rows = _plus_velocity_constraints(model, normals(values, x), x, _by_velocity)
+    return Geometry(mass, values(x), surface_speeds(model, x), rows, solve(mass, rows.T))
 
 
 def velocity_scale(mass: Float[Array, "n n"], v: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -91,8 +126,8 @@ def surface_scales(
     model: Model, x: Point, v_scale: Float[Array, " n"]
 ) -> tuple[Float[Array, " surfaces"], Float[Array, " surfaces"]]:
     """The scales of the rounding errors in each surface's value and speed."""
-    values = eqx.Partial(surfaces, model)
-    return magnitude(values, x), magnitude(lambda y: rate(values, y), x._replace(v=v_scale))
+    values, speeds = eqx.Partial(surfaces, model), eqx.Partial(surface_speeds, model)
+    return magnitude(values, x), magnitude(speeds, x._replace(v=v_scale))
 
 
 def state_scales(active: ActiveSet, x: Point, dt: Array) -> Point:
@@ -101,7 +136,7 @@ def state_scales(active: ActiveSet, x: Point, dt: Array) -> Point:
     A coordinate that the surfaces hold at zero has no size of its own, but is left with the
     rounding of the forces and of the other coordinates.
     """
-    model, mass, rows = active.model, mass_matrix(active.model, x), jnp.abs(normals(active, x))
+    model, mass, rows = active.model, mass_matrix(active.model, x), jnp.abs(active.rows(x))
     response = rows / diagonal(mass)
     mobility = jnp.sum(rows * response, axis=1)
 
@@ -111,25 +146,30 @@ def state_scales(active: ActiveSet, x: Point, dt: Array) -> Point:
     v = velocity_scale(mass, jnp.abs(x.v) + dt * force_scale(model, x) / diagonal(mass))
     values, speeds = map(active.of, surface_scales(model, x, v))
     v += spread(speeds)
-    return x._replace(q=jnp.abs(x.q) + dt * v + spread(values), v=v)
+    return x._replace(q=jnp.abs(x.q) + coordinate_sizes(x, dt * v + spread(values)), v=v)
 
 
 def force_magnitude(model: Model, x: Point) -> Float[Array, " n"]:
     """The scale of the rounding error in each force. `force_scale` is a cheaper estimate."""
-    potential = magnitude(lambda y: lagrangian_gradients(model, y)[0], x)
+    potential = magnitude(lambda y: _potential_force(model, y), x)
     return potential + magnitude(model.force, x)
 
 
 def force_scale(model: Model, x: Point) -> Float[Array, " n"]:
     """The size of the forces on each coordinate, before they cancel each other."""
-    return jnp.abs(lagrangian_gradients(model, x)[0]) + jnp.abs(model.force(x))
+    return jnp.abs(_potential_force(model, x)) + jnp.abs(model.force(x))
+
+
+def _potential_force(model: Model, x: Point) -> Float[Array, " n"]:
+    by_q, p = lagrangian_gradients(model, x)
+    return by_q + gyroscopic(x, p) if x.space.quaternions else by_q
 
 
 @jax.jit
 def acceleration(active: ActiveSet, x: Point) -> tuple[Float[Array, " n"], Float[Array, " gaps"]]:
     """The acceleration on the active surfaces, and each gap's force, positive when it pushes."""
     mass, force = mass_matrix(active.model, x), free_force(active.model, x)
-    result, multipliers = constrained_solve(mass, normals(active, x), force, -curvature(active, x))
+    result, multipliers = constrained_solve(mass, active.rows(x), force, -rate(active.speeds, x))
     return result, active.unpack(multipliers)
 
 

@@ -24,6 +24,7 @@ LARGEST_ARRAY = 16
 MOST_SWITCHES = 64
 """The most switches of one function that are located."""
 
+_LOCATED = ("lagrangian", "force", "gaps", "velocity_constraints", "aux_rates")
 _OPAQUE = ("hybridjax_unlocated", "hypot")
 """The functions that opt out, and a smooth one whose switches only guard against overflow."""
 _LIMITED_DOMAIN = ("sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh")
@@ -33,7 +34,7 @@ _HIGHEST_PIECE = 2**30
 
 
 class Switches(eqx.Module):
-    """The switches of a model's Lagrangian, force and gaps, as functions of a `Point`.
+    """The switches of a model's Lagrangian, force, gaps and the like, as functions of a `Point`.
 
     Attributes:
         margins: How far each argument is above its piece's lower end; then, below the upper end.
@@ -59,7 +60,7 @@ class _Held(NamedTuple):
 
 def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     """The model with its switches located, and `x` with the pieces that they are in."""
-    counts = {name: _count(getattr(model, name), x) for name in ("lagrangian", "force", "gaps")}
+    counts = {name: _count(getattr(model, name), x) for name in _LOCATED}
     if not (total := sum(counts.values())):
         return model, x
     like = x._replace(pieces=jnp.full(total, FREE, jnp.int32))
@@ -101,8 +102,8 @@ def _is_traced(node: Any) -> bool:
     return isinstance(node, Traced)
 
 
-def _count(function: Traced, x: Point) -> int:
-    if not contains(function.jaxpr, PIECEWISE):
+def _count(function: Traced | None, x: Point) -> int:
+    if function is None or not contains(function.jaxpr, PIECEWISE):
         return 0
     return jax.eval_shape(lambda: _hold(function, x, None)).pieces.size
 

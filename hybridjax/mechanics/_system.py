@@ -22,7 +22,8 @@ class Contact(eqx.Module):
 
     Attributes:
         gap: `gap(s) >= 0`, a scalar or a vector. It may depend on `q`, `t`, `mode` and `memory`.
-        restitution: Newton's coefficient, in [0, 1]; one value, or one for each gap.
+        restitution: Newton's coefficient, in [0, 1]; one value, or one for each gap. Or a function
+            `restitution(s)` that gives them, which is read just before an impact.
         friction: Coulomb's coefficient: one value, one for each gap, or a function `friction(s)`
             that returns either.
         slip: `slip(s)`, the tangential velocity, with one or two components for each gap.
@@ -82,9 +83,13 @@ class System(eqx.Module):
     Attributes:
         coordinates: Optional names of the coordinates, for summaries and plots. Set it as a
             class attribute, without an annotation: `coordinates = ("x", "angle")`.
+        quaternions: Where in `q` unit quaternions (w, x, y, z) begin; a class attribute too. With
+            `quaternions = (3,)`, `q[3:7]` is one, and `v[3:6]` is its angular velocity in the body.
+            So `v` is shorter than `q`. Forces are as long as `v`, with torques in the body.
     """
 
     coordinates: ClassVar[tuple[str, ...] | None] = None
+    quaternions: ClassVar[tuple[int, ...]] = ()
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -96,8 +101,8 @@ class System(eqx.Module):
         raise NotImplementedError(f"{type(self).__name__} must define lagrangian(self, s).")
 
     def force(self, s: State) -> Float[Array, " n"]:
-        """The non-conservative generalised force. It may depend on `s.closed`."""
-        return jnp.zeros_like(s.q)
+        """The non-conservative generalised force. It may depend on `s.closed` and `s.aux`."""
+        return jnp.zeros_like(s.v)
 
     def actuation(self, s: State, u: Array) -> Float[Array, " n"]:
         """The generalised force of the input `u`."""
@@ -106,6 +111,20 @@ class System(eqx.Module):
     def constraints(self, s: State) -> Float[Array, " c"]:
         """Independent holonomic constraints, which are zero at all times."""
         return jnp.zeros(0, s.q.dtype)
+
+    def velocity_constraints(self, s: State) -> Float[Array, " c"]:
+        """Independent constraints on the velocities, such as rolling, which are zero at all times.
+
+        They must be affine in `s.v`. Their forces do no virtual work (Lagrange-d'Alembert).
+        """
+        return jnp.zeros(0, s.q.dtype)
+
+    def aux_rates(self, s: State, u: Array) -> PyTree:
+        """The time derivative of `s.aux`, shaped like it. Without a control, `u` is zero."""
+        raise NotImplementedError(
+            f"The state has aux, so {self._class_name} must define aux_rates(self, s, u). "
+            "Keep what only resets change in memory."
+        )
 
     def contacts(self) -> Mapping[str, Contact | Friction]:
         """The contacts, by name."""

@@ -37,7 +37,7 @@ def pivots(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
 
 def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     """The diagonal, as a slice, which is cheaper to trace and run than a gather."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (matrix.shape[0] + 1,))
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (matrix.shape[1] + 1,))
 
 
 def _eliminate(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:

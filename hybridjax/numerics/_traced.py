@@ -75,7 +75,8 @@ class Traced(eqx.Module):
         It is zero if the result does not depend on the leaf, and infinite if it may be no
         polynomial.
         """
-        inputs = [float(i == leaf) for i in range(len(self.jaxpr.invars))]
+        count = len(self.jaxpr.invars)
+        inputs = [float(i == leaf % count) for i in range(count)]
         return max(_degrees(self.jaxpr, inputs), default=0)
 
     def stray_index(self) -> tuple[int, int] | None:

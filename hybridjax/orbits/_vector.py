@@ -36,7 +36,9 @@ def as_point(layout: Layout, state: State) -> Point:
 
 def layout_for(system: System, state: State) -> Layout:
     """The layout of `system`, for a state as a user may write it."""
-    return cached_layout(system, state.replace(memory=jax.tree.map(jnp.asarray, state.memory)))
+    layout = cached_layout(system, state.replace(memory=jax.tree.map(jnp.asarray, state.memory)))
+    layout.refuse("This analysis", "quaternions", "velocity_constraints", "aux")
+    return layout
 
 
 def rows_of(run: Trajectory) -> State:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..integrators._failures import first_failure
@@ -81,8 +82,9 @@ class LoopState(NamedTuple):
         )
 
     def is_spent(self, task: Task) -> Bool[Array, ""]:
-        """Whether the run has taken too many steps. A switch's jump and two steps do not count."""
+        """Whether the run has taken too many steps, besides those of switches and readings."""
         free = 0 if self.chatter is None else 3 * self.chatter.total
+        free += 0 if task.sampled is None else 4 * self.counters.inputs
         return self.counters.entries - free >= task.most_entries
 
     def is_running(self, task: Task) -> Bool[Array, ""]:
@@ -231,6 +233,9 @@ def _next_start(
     if task.hold is not None:
         u = get(task.hold.values, jnp.minimum(loop.counters.inputs, len(task.hold.times) - 1))
         x = x._replace(u=jnp.where(new_input, u, x.u))
+    if task.sampled is not None:
+        u = lax.cond(new_input, lambda: task.sampled.read(task.model.layout, x), lambda: x.u)  # type: ignore[union-attr]
+        x = x._replace(u=u)
     if loop.chatter is not None and task.method.steps_over_sliding:
         x = released(task.model, x, guard, loop.chatter.is_sliding(task.model))
     return end._replace(x=x)

@@ -31,6 +31,8 @@ def assemble(task: Task, result: Result) -> Trajectory:
         status=status_of(code),
         coordinates=layout.coordinates,
         steps=result.counters.steps,
+        aux=states.aux,
+        quaternions=layout.space.quaternions,
     )
 
 

@@ -61,17 +61,26 @@ def through_step(
     """The changes of the state after a step, and of its entry."""
     (inputs, unpack), (d_time, d_value) = _inputs(task, state, change), change.input
     to_input, located = entry.kind == TO_INPUT, entry.guard >= 0
+    begins = to_input & ~located & (entry.fraction == 1)
 
     def way(*inputs: PyTree) -> Array:
-        """The time left to the target. A held input's time is varied apart, by `d_time`."""
+        """The time left to the target. The time of a `Hold` is varied apart, by `d_time`."""
         task, start = unpack(*inputs)
-        return jnp.where(to_input, 0, task.grid_time(entry.target)) - start.x.t
+        return (
+            jnp.where(to_input, task.reading_time(entry.target), task.grid_time(entry.target))
+            - start.x.t
+        )
 
     def stepped(inputs: PyTree, remaining: Array, h: Array) -> tuple[Any, Any]:
         task, start = unpack(*inputs)
         span = Span(h, remaining, task.dt)
         end, record = task.method.replay_step(task.model, start, span, entry.record)
-        end = end._replace(x=end.x._replace(t=start.x.t + h))
+        x, sampled = end.x._replace(t=start.x.t + h), task.sampled
+        if sampled is not None:
+            x = x._replace(
+                u=lax.cond(begins, lambda: sampled.read(task.model.layout, x), lambda: x.u)
+            )
+        end = end._replace(x=x)
         results = end, entry._replace(h=h, remaining=remaining, record=record)
         return tuple(map(reals_of, results)), results
 
@@ -101,8 +110,7 @@ def through_step(
     if len(Roles.of(task).contacts):
         changes = lax.cond(located, with_event_time, lambda: changes)
     d_end, d_entry = changes
-    if task.start.u.size:
-        begins = to_input & ~located & (entry.fraction == 1)
+    if task.start.u.size and task.sampled is None:
         end = with_reals(state, d_end)
         du = jnp.where(begins, 0 if d_value is None else d_value, end.x.u)
         d_end = reals_of(end._replace(x=end.x._replace(u=du)))

@@ -15,12 +15,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..compiler._insulation import insulated_jit
 from ..integrators._error_control import ErrorControl
-from ..integrators._failures import first_failure
+from ..integrators._failures import all_finite, first_failure
 from ..integrators._interface import AbstractIntegrator
 from ..mechanics._checks import check_control, check_state, check_system, is_concrete
 from ..mechanics._hold import Hold
 from ..mechanics._layout import Layout
 from ..mechanics._model import Feedback, Model, layout_of, point_of
+from ..mechanics._sampled import Sampled
 from ..mechanics._snapshot import snapshot
 from ..mechanics._state import State, canonical, in_precision
 from ..mechanics._switches import with_switches
@@ -30,6 +31,7 @@ from ._assemble import assemble
 from ._carry import explained
 from ._debugging import provoke_nan
 from ._grid import (
+    MOST_STEPS,
     are_in_order,
     check_output_size,
     checked_times,
@@ -67,6 +69,7 @@ class _Numbers(NamedTuple):
     save_at: Any
     rtol: Any
     atol: Any
+    period: Any
 
 
 def simulate(
@@ -77,7 +80,7 @@ def simulate(
     *,
     steps: int | None = None,
     method: AbstractIntegrator | None = None,
-    control: Feedback | Hold | None = None,
+    control: Feedback | Hold | Sampled | None = None,
     until: str | Sequence[str] | None = None,
     occurrences: int = 1,
     save_every: int | None = 1,
@@ -108,8 +111,8 @@ def simulate(
         steps: The number of equal steps, in place of `dt`.
         method: The integrator: by default `Moreau()` for a model with friction, and otherwise
             `Variational`, of order 4 or of the order that suits `rtol`.
-        control: The input of `system.actuation`: a function or module `control(s) -> u`, or a
-            `Hold`.
+        control: The input of `system.actuation`: a function or module `control(s) -> u`, a
+            `Hold`, or a `Sampled`.
         until: The name of an event to stop just after, or several names.
         occurrences: How often `until` must happen before the run stops.
         save_every: Keep every so many grid points, and the end. `None` keeps only the end.
@@ -132,6 +135,9 @@ def simulate(
     check_state(start)
     system, control = with_parameters(system), with_parameters(control)
     check_system(system)
+    control, period = (
+        (control.control, control.period) if isinstance(control, Sampled) else (control, None)
+    )
     check_control(control)
     given, start = start, canonical(start)
     dtype = start.q.dtype
@@ -163,7 +169,9 @@ def simulate(
     rows = len(save_at) if save_at is not None else steps // save_every if save_every else 1
     check_output_size(rows, events, numbers, dtype)
 
-    times = [None if x is None else _number(x, dtype) for x in (t1, dt, save_at, *tolerances)]
+    times = [
+        None if x is None else _number(x, dtype) for x in (t1, dt, save_at, *tolerances, period)
+    ]
     declared = layout.declared(given.closed)
     arguments: Any = (system, control, start, declared, _Numbers(*times), method, settings)
     showing = progress and is_concrete(arguments)
@@ -197,7 +205,8 @@ def _number(value: Any, dtype: Any) -> Any:
 def cached_layout(system: System, state: State) -> Layout:
     """The layout of `system` for states shaped like `state`, traced once for each structure."""
     system = snapshot(system, state)[0]
-    leaves, structure = jax.tree.flatten((system, state.q, state.memory))
+    state = state if state.closed is None else state.replace(closed=None)
+    leaves, structure = jax.tree.flatten((system, state))
     kinds = tuple(_Shaped(x.shape, jax.typeof(x).dtype) if eqx.is_array(x) else x for x in leaves)
     return _layout(structure, kinds)
 
@@ -226,23 +235,28 @@ def _simulate(
     *,
     bar: Any,
 ) -> Trajectory:
-    t1, dt, save_at, rtol, atol = numbers
+    t1, dt, save_at, rtol, atol, period = numbers
     hold = in_precision(control, t1.dtype) if isinstance(control, Hold) else None
-    x = point_of(start, declared == 1, None if hold is None else hold(start))
-    model, x = with_switches(Model(system, x, control if hold is None else None), x)
+    x = point_of(start, declared == 1, None if hold is None else hold(start), system.quaternions)
+    sampled = None if period is None else Sampled(control, period)
+    if sampled is not None:
+        # The loop reads it again, once the start's contacts are known.
+        x = x._replace(u=sampled.read(layout_of(system, start), x))
+    feedback = control if hold is None and sampled is None else None
+    model, x = with_switches(Model(system, x, feedback), x)
     dt = (t1 - x.t) / settings.steps if dt is None else dt
     rounding = 8 * jnp.finfo(t1.dtype).eps * (jnp.abs(t1) + jnp.abs(x.t))
     # `count_steps` takes up to 0.01 of a step for rounding; twice that is allowed here.
     valid = (t1 >= x.t - rounding) & (t1 - x.t <= (settings.steps + 0.02) * dt + rounding)
-    valid &= jnp.all((model.restitution >= 0) & (model.restitution <= 1))
+    valid &= model.has_valid_restitution(x)
+    valid &= period is None or (period > 0) & (period * MOST_STEPS > t1 - x.t)
     valid &= jnp.all(model.friction.kinetic(x) >= 0)
     valid &= hold is None or jnp.all(jnp.diff(hold.times) >= 0)
     if save_at is not None:
         valid &= are_in_order(save_at, x.t, t1)
     elif not settings.has_grid and settings.save_every is not None:
         save_at = default_times(x.t, t1, settings.save_every)
-    finite = jnp.all(jnp.isfinite(jnp.concatenate([x.q, x.v, x.t[None], t1[None]])))
-    code = first_failure(0, non_finite=~finite, invalid_input=~valid)
+    code = first_failure(0, non_finite=~all_finite(x.q, x.v, x.t, x.aux, t1), invalid_input=~valid)
     # An empty interval has no time scale of its own, and needs none.
     dt = jnp.where(dt > 0, dt, 1)
     if rtol is not None:
@@ -250,6 +264,17 @@ def _simulate(
         method = ErrorControl(method, rtol, atol, duration)
     static = {name: x for name, x in vars(settings).items() if name != "has_grid"}
     task = Task(
-        method, model, x, declared, dt, t1, hold, code, **static, save_at=save_at, progress=bar
+        method,
+        model,
+        x,
+        declared,
+        dt,
+        t1,
+        hold,
+        code,
+        **static,
+        save_at=save_at,
+        progress=bar,
+        sampled=sampled,
     )
     return assemble(task, run(task))

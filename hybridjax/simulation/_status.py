@@ -30,7 +30,7 @@ class Status(eqx.Enumeration):
     )
     singular_mass = (
         "The mass matrix is singular or indefinite. Give every coordinate kinetic energy, and "
-        "check the sign of the Lagrangian."
+        "check the sign of the Lagrangian. Declare a unit quaternion in the system's `quaternions`."
     )
     zeno = (
         "The model's own transitions accumulate (a Zeno point), and resets cannot be completed. "
@@ -46,12 +46,14 @@ class Status(eqx.Enumeration):
         "step, and check for contacts or constraints that contradict each other."
     )
     inconsistent_state = (
-        "The start, or the result of a reset, violates a holonomic constraint, or the "
-        "constraints are not independent. Move it onto them, and drop redundant ones."
+        "The start, or the result of a reset, violates a constraint or has a quaternion far from "
+        "unit length, or the constraints are not independent. Move it onto them, and drop "
+        "redundant ones."
     )
     invalid_input = (
-        "A traced value is out of range. Keep restitution in [0, 1], friction non-negative, t1 "
-        "after the start and Hold's times increasing; with dt, a traced start time must be >= 0."
+        "A traced value, or a coefficient that depends on the state, is out of range. Keep "
+        "restitution in [0, 1], friction non-negative, t1 after the start, Hold's times increasing "
+        "and Sampled's period positive; with dt, a traced start time must be >= 0."
     )
     sliding = (
         "The motion would slide along a switch (a sign, where or the like) or between two modes: "

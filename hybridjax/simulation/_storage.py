@@ -19,7 +19,7 @@ from ._enumerations import codes_of, enumeration_of, is_item, names_of, statuses
 from ._events import Events
 from ._status import Status
 
-FORMAT = Format("hybridjax trajectory", 1)
+FORMAT = Format("hybridjax trajectory", 2)
 _OPTIONAL = ("steps",)
 """The fields of a trajectory that a file may lack, and that older readers pass over."""
 _OWN = {"State": State, "Events": Events}
@@ -151,6 +151,9 @@ def _record(name: str, module: str | None, fields: dict[str, Any]) -> Any:
     If the program has no such pytree class, a named tuple with the same fields stands in.
     """
     cls: Any = _OWN[name] if module is None else _class(name, module)
+    if cls is State:
+        # A state that was stored before there were auxiliary ones has none.
+        fields.setdefault("aux", None)
     if _field_names(cls) == list(fields):
         if issubclass(cls, tuple):
             return tuple.__new__(cls, fields.values())

@@ -110,6 +110,8 @@ def summarise_trajectory(trajectory: Any) -> Summary:
         return Summary(f"Trajectory: a batch of shape {t.shape[:-1]}, {_rows(t.shape[-1])}", rows)
     energy = np.asarray(trajectory.energy)
     rows += [("final q", numbers(final.q, names)), ("final v", numbers(final.v, names))]
+    if aux := jax.tree.leaves(final.aux):
+        rows.append(("final aux", numbers(np.concatenate([*map(np.ravel, aux)]))))
     if closed := [name for name, flags in (final.closed or {}).items() if np.any(flags)]:
         rows.append(("closed", listed(closed)))
     rows.append(("energy", _span(energy)))

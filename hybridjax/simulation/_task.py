@@ -11,6 +11,7 @@ from ..integrators._error_control import ErrorControl
 from ..integrators._interface import AbstractIntegrator
 from ..mechanics._hold import Hold
 from ..mechanics._model import Model
+from ..mechanics._sampled import Sampled
 from ..mechanics._state import Point
 from ..numerics._table import get
 
@@ -37,6 +38,7 @@ class Task(eqx.Module):
         occurrences: How many of those must happen before the run stops.
         save_at: The times of the rows, if they are not grid points.
         progress: The key of a progress bar for the loop to advance, if one is shown.
+        sampled: The feedback that sets the held input, in place of `hold`, if there is one.
     """
 
     method: AbstractIntegrator
@@ -54,6 +56,7 @@ class Task(eqx.Module):
     occurrences: int = eqx.field(static=True)
     save_at: Float[Array, " rows"] | None = None
     progress: Int[Array, ""] | None = None
+    sampled: Sampled | None = None
 
     @property
     def is_controlled(self) -> bool:
@@ -93,6 +96,14 @@ class Task(eqx.Module):
         time = self.start.t + k.astype(self.dt.dtype) * self.dt
         return jnp.where((k < self.steps) & (time < self.t1), time, self.t1)
 
+    def reading_time(self, k: Int[Array, ""]) -> Float[Array, ""] | int:
+        """The time of the sampled feedback's reading number `k`, or zero if there is none."""
+        return (
+            0
+            if self.sampled is None
+            else self.start.t + k.astype(self.dt.dtype) * self.sampled.period
+        )
+
     def time_rounding(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """Times within this of `t` are `t`."""
         return 4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(self.start.t) + self.dt)
@@ -100,12 +111,15 @@ class Task(eqx.Module):
     def next_target(self, grid: Array, inputs: Array) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         """The next time that a step must end at, and whether the held input changes there."""
         time = self.grid_time(grid)
-        if self.hold is None:
+        if self.hold is not None:
+            count = len(self.hold.times)
+            change, is_left = get(self.hold.times, jnp.minimum(inputs, count - 1)), inputs < count
+        elif self.sampled is not None:
+            change, is_left = jnp.asarray(self.reading_time(inputs)), jnp.array(True)
+        else:
             return time, jnp.array(False)
-        count = len(self.hold.times)
-        change = get(self.hold.times, jnp.minimum(inputs, count - 1))
         rounding = jnp.where(grid < self.steps, 1, -1) * self.time_rounding(time)
-        first = (inputs < count) & (grid > 0) & (change <= time + rounding)
+        first = is_left & (grid > 0) & (change <= time + rounding)
         return jnp.where(first, change, time), first
 
     def saved_after(self, saved: Array, grid: Array, on_grid: Array, t: Array) -> Int[Array, ""]:

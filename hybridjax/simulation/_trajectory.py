@@ -21,7 +21,7 @@ class Trajectory(eqx.Module):
     Attributes:
         t: The time of each row.
         q: The coordinates.
-        v: Their rates.
+        v: The velocities.
         energy: p·v - L.
         mode: The mode.
         memory: The memory, stacked.
@@ -38,10 +38,12 @@ class Trajectory(eqx.Module):
         coordinates: The names of the coordinates, if the model gives them.
         steps: How many steps were taken, partial ones included. `None` for a plan, and for a file
             that does not say.
+        aux: The auxiliary states, stacked; `None` if there are none.
+        quaternions: The model's `quaternions`.
     """
 
     t: Float[Array, "*batch rows"]
-    q: Float[Array, "*batch rows n"]
+    q: Float[Array, "*batch rows coordinates"]
     v: Float[Array, "*batch rows n"]
     energy: Float[Array, "*batch rows"]
     mode: Int[Array, "*batch rows"]
@@ -57,6 +59,8 @@ class Trajectory(eqx.Module):
     status: Status
     coordinates: tuple[str, ...] | None = eqx.field(static=True)
     steps: Int[Array, "*batch"] | None = None
+    aux: PyTree = None
+    quaternions: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

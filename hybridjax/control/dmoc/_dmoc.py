@@ -159,6 +159,7 @@ def prepared(problem: ControlProblem) -> tuple[ControlProblem, Layout]:
     """The problem's snapshot and its model's layout, if DMOC can solve it."""
     problem = snapshot_of(problem, "DMOC")
     layout = cached_layout(problem.system, problem.start)
+    layout.refuse("DMOC", "quaternions", "velocity_constraints", "aux")
     if layout.frictional:
         raise ValueError(
             f"DMOC cannot plan with the friction of contact {layout.frictional[0]!r}. "

@@ -123,7 +123,7 @@ def event_terms(grid: NodeGrid, switch: EventData, left: Array, right: Array) ->
         b.initial - a.initial,
         arrival(model, before, now),
         # A contact that would bounce can close only if it is reached at no speed.
-        jnp.where(now.close, model.restitution * speed, 0),
+        jnp.where(now.close, model.restitution(before) * speed, 0),
     ]
     if collides and model.resets:
         # The projection is there to remove rounding, not to mend a reset that leaves its surfaces.
@@ -195,7 +195,7 @@ def jump(model: Model, x: Point, now: EventFlags, struck: Array | None) -> tuple
     if struck is None:
         x, impulses = apply_reset(model, x, transition), x.q[:0]
     else:
-        restitution = jnp.where(now.struck, model.restitution, 0)
+        restitution = jnp.where(now.struck, model.restitution(x), 0)
         x, impulses = jump_map(model, x, transition, jnp.any(struck > 0, axis=0), restitution)
         impulses = struck @ impulses
     return x._replace(closed=x.closed & ~now.release | now.close), impulses

@@ -57,7 +57,9 @@ class DMOCProgram(eqx.Module):
             found = jnp.where(declared < 0, resting(model, traced.start), declared > 0)
             closed |= (schedule.start < 0) & found
         traced = eqx.tree_at(lambda p: p.start.closed, traced, closed)
-        close = schedule.instants.close & ~(schedule.tentative & (model.restitution > 0))
+        close = schedule.instants.close & ~(
+            schedule.tentative & (model.restitution(traced.start) > 0)
+        )
         self.schedule = dataclasses.replace(
             schedule, instants=schedule.instants._replace(close=close)
         )

@@ -37,7 +37,9 @@ def known_contacts(
     plastic = [np.zeros(0, bool)]
     for name, shape in layout.contacts:
         e = contacts[name].restitution  # type: ignore[union-attr]
-        plastic.append(np.broadcast_to(not is_concrete(e) or np.asarray(e) == 0, shape).ravel())
+        plastic.append(
+            np.broadcast_to(callable(e) or not is_concrete(e) or np.asarray(e) == 0, shape).ravel()
+        )
     closed = np.full(layout.gaps, -1, np.int8)
     if is_concrete(start.closed):
         closed = np.asarray(layout.declared(jax.tree.map(np.asarray, start.closed)))
@@ -50,5 +52,5 @@ def known_contacts(
 
 @insulated_jit
 def _resting(system: System, start: State) -> Bool[Array, " gaps"]:
-    x = point_of(start, jnp.zeros(layout_of(system, start.q, start.memory).gaps, bool))
+    x = point_of(start, jnp.zeros(layout_of(system, start).gaps, bool))
     return resting(Model(system, x), x)

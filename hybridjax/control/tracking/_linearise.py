@@ -96,7 +96,7 @@ def _field(model: Model, knot: Knots) -> Float[Array, " m"]:
 def _jump(model: Model, x: Point, after: Knots, jump: Jumps) -> Float[Array, " m"]:
     x = apply_reset(model, x, jump.cause)
     speeds = _speeds(model, after._replace(x=after.x._replace(closed=after.x.closed | jump.struck)))
-    bounces = with_constraints(model, 0, jnp.where(after.x.closed, 0, model.restitution))
+    bounces = with_constraints(model, 0, jnp.where(after.x.closed, 0, model.restitution(x)))
     miss = speeds(x) * (1 + jnp.pad(bounces, (0, after.friction.size)))
     return vector_of(x._replace(v=x.v + _correction(model, x, _rows(speeds, x), miss)))
 

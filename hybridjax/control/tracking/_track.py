@@ -159,6 +159,7 @@ def _feedforward(model: Model, knots: Knots, control: Any, count: int) -> Feedfo
 def _model(system: System, run: Trajectory, count: int) -> Model:
     system = snapshot(system, run.final, Hold([0.0], np.zeros((1, count))))[0]
     layout = cached_layout(system, run.final)
+    layout.refuse("track", "quaternions", "velocity_constraints", "aux")
     if layout.events != run.events.names or set(layout.frictional) != set(run.slip):
         raise ValueError(
             f"The plan is of a model with the events {run.events.names} and friction at "

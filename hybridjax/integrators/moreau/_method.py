@@ -30,7 +30,7 @@ class Moreau(AbstractIntegrator):
     steps_over_sliding: ClassVar[bool] = True
 
     def check(self, layout: Layout) -> None:
-        """Every model will do."""
+        layout.refuse("Moreau", "quaternions", "aux")
 
     def init(self, model: Model, x: Point) -> tuple[MoreauState, Trend]:
         return MoreauState.at_start(model, x), Trend(jnp.zeros_like(x.v), Stability.at_start(x))

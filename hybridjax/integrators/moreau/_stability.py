@@ -10,7 +10,7 @@ from ...mechanics._model import Model
 from ...mechanics._sites import Scalar
 from ...mechanics._state import Point
 from ...numerics._linear import diagonal
-from .._balance import Balance, power, surface_speeds, surfaces_move
+from .._balance import Balance, power, surfaces_move, work_of_impulses
 from .._interface import Span
 from ._step import MidpointStep, is_short
 
@@ -60,7 +60,7 @@ class Stability(NamedTuple):
         middle, mean = x._replace(q=x.q + h / 2 * x.v, t=x.t + h / 2), (x.v + end.v) / 2
         works = [h * power(model, middle, mean), step.friction @ mean]
         if surfaces_move(model):
-            speeds = surface_speeds(model, middle)
+            speeds = work_of_impulses(model, middle)
             works.append(step.choices.impulses.impulses[: len(speeds), 0] @ speeds)
         kinetic, change = end.v @ step.mass @ end.v / 2, end.v - x.v
         balance, _ = self.balance.after_step(energy(model, end), kinetic, jnp.stack(works))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...mechanics._dynamics import curvature, free_force
+from ...mechanics._dynamics import free_force, rate
 from ...mechanics._jump import with_constraints
 from ...mechanics._model import Model, reads
 from ...mechanics._scales import AS_TYPED, SIMULTANEOUS, Scales, as_force
@@ -14,7 +14,7 @@ from ...mechanics._state import Point
 from ...mechanics._surfaces import (
     ActiveSet,
     Geometry,
-    surfaces,
+    surface_speeds,
 )
 from ...numerics._complementarity import Solution, complementarity
 from ._jump import (
@@ -33,13 +33,13 @@ _BRIEF = 16
 
 
 def choose_impact(
-    model: Model, geometry: Geometry, scales: Scales, proposal: Impact
+    model: Model, x: Point, geometry: Geometry, scales: Scales, proposal: Impact
 ) -> tuple[Impact, Solution]:
     """Newton's law as a complementarity problem over the contacts in `proposal.basis`."""
     solution = _solve(
         model,
         geometry,
-        (1 + with_constraints(model, 0, proposal.restitution(model))) * geometry.speed,
+        (1 + with_constraints(model, 0, proposal.restitution(model, x))) * geometry.speed,
         float(jnp.finfo(geometry.speed.dtype).eps) ** SIMULTANEOUS * scales.speed,
         proposal.basis,
         jnp.zeros_like(proposal.basis),
@@ -61,10 +61,12 @@ class Negligible(NamedTuple):
     struck: Bool[Array, " gaps"]
 
     @classmethod
-    def of(cls, model: Model, scales: Scales, struck: Array, fastest: Array) -> "Negligible":
+    def of(
+        cls, model: Model, scales: Scales, struck: Array, restitution: Array, fastest: Array
+    ) -> "Negligible":
         """Given the fastest impact on each gap so far."""
         eps, first = float(jnp.finfo(fastest.dtype).eps), model.layout.constraints
-        share = jnp.where(struck, eps**_ZENO * (model.restitution < 1), eps**_ZENO_IN_TURNS)
+        share = jnp.where(struck, eps**_ZENO * (restitution < 1), eps**_ZENO_IN_TURNS)
         return cls(share * fastest, scales.lowest_bounce[first:], struck)
 
     def includes(self, speed: Array, pressure: Array | float = 1.0) -> Bool[Array, " gaps"]:
@@ -98,7 +100,7 @@ def choose_rest(
     eps, first = float(jnp.finfo(dt.dtype).eps), model.layout.constraints
     if not model.layout.gaps:
         return proposal, jnp.array(True)
-    bias = curvature(lambda y: surfaces(model, y), x)
+    bias = rate(lambda y: surface_speeds(model, y), x)
     scale = scales.acceleration + jnp.abs(bias)
     pull = jnp.where(
         proposal.active, eps**AS_TYPED * as_force(geometry, scale)[first:] + 4 * residue, 0

@@ -1,28 +1,34 @@
 """The equations of one variational step on the active surfaces.
 
 The surfaces hold at the Lobatto points, through impulses there. The last
-impulse puts the end velocity on them too. For one stage this is RATTLE. docs/mathematics.md has the
+impulse puts the end velocity on them too. For one stage this is RATTLE. With constraints on
+velocities it is the discrete Lagrange-d'Alembert principle. docs/mathematics.md has the
 equations, with `s` stages and `n` coordinates; `k` counts the rows of the active set.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...mechanics._dynamics import momentum, normals, rate
+from ...mechanics._dynamics import momentum, rate
+from ...mechanics._space import moved, on_rotations, transported, velocity_in_chart
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet
-from ...numerics._jacobian import with_jacobian
 from ...numerics._linear import diagonal
+from ...numerics._table import with_reals
+from ._auxiliary import aux_residual
 from ._legendre import (
     Scheme,
     Stages,
+    Terms,
+    chart_terms,
     over_stages,
     stage_jacobians,
-    stage_terms,
+    stages_of,
     tableau_of,
 )
 
@@ -31,19 +37,27 @@ _SHORT_STEP = 1 / 3
 
 
 class Unknowns(NamedTuple):
-    """What a step solves for: stage velocities, and impulses at all but the last Lobatto point."""
+    """What a step solves for.
+
+    Attributes:
+        velocities: Those of the stages.
+        impulses: Those at all but the last Lobatto point.
+        aux: The changes of the auxiliary states up to each Radau point, if there are any.
+    """
 
     velocities: Stages
     impulses: Float[Array, "s k"]
+    aux: Any = None
 
     def ravel(self) -> Float[Array, " unknowns"]:
-        """One vector, velocities first."""
-        return jnp.concatenate([self.velocities.ravel(), self.impulses.ravel()])
+        """One vector, with the impulses last, as an elimination without pivoting needs."""
+        parts = jax.tree.leaves((self.velocities, self.aux, self.impulses))
+        return jnp.concatenate([part.ravel() for part in parts])
 
     def like(self, flat: Float[Array, " unknowns"]) -> "Unknowns":
         """The reverse of `ravel`."""
-        velocities, impulses = jnp.split(flat, [self.velocities.size])
-        return Unknowns(velocities.reshape(self[0].shape), impulses.reshape(self[1].shape))
+        velocities, aux, impulses = with_reals((self.velocities, self.aux, self.impulses), flat)
+        return Unknowns(velocities, impulses, aux)
 
 
 class Equations(eqx.Module):
@@ -58,68 +72,92 @@ class Equations(eqx.Module):
 
     def discrete_euler_lagrange(self, z: Unknowns) -> tuple[Array, Float[Array, " n"]]:
         """The residual, and the momentum at the end before the last impulse."""
-        forces, momenta = over_stages(
-            lambda stage: stage_terms(self.scheme, self.active.model, stage, self.h),
-            *(self.scheme, self.x, self.h, z.velocities),
-        )
-        residual, impulse = self._momentum_residual(forces, momenta - self.p, *self._reactions(z))
-        return residual, self.p + impulse
+        scheme, x, h = self.scheme, self.x, self.h
+        terms = functools.partial(chart_terms, scheme, self.active.model, x, h)
+        return self._residual(z, jax.vmap(terms)(stages_of(scheme, x, h, z.velocities, z.aux)))
 
     def linearised(self, z: Unknowns) -> tuple[tuple[Array, Array], ...]:
         """`discrete_euler_lagrange`, its Jacobians in `z.ravel()`, and each stage's F and ∂P/∂V."""
-        (forces, momenta), jacobians = stage_jacobians(
-            self.scheme, self.active.model, self.x, self.h, z.velocities
+        terms, jacobians = stage_jacobians(
+            self.scheme, self.active.model, self.x, self.h, z.velocities, z.aux
         )
         widen = ((0, 0), (0, 0), (0, z.impulses.size))
-        columns = [jnp.pad(jacobian.reshape(*forces.shape, -1), widen) for jacobian in jacobians]
-        reactions, by_z = with_jacobian(lambda y: self._reactions(z.like(y)), z.ravel())
-        columns += by_z
-        residual, impulse = self._momentum_residual(forces, momenta - self.p, *reactions)
-        inertia = diagonal(jacobians[1].reshape(forces.size, -1)).reshape(forces.shape)
-        by_z = jax.vmap(self._momentum_residual, -1, -1)(*columns)
-        return (residual, self.p + impulse), by_z, (forces, inertia)
+        columns = jax.tree.map(lambda jacobian: jnp.pad(jacobian, widen), jacobians)
 
-    def arrival(self, velocities: Stages) -> Point:
+        def column(dz: Array, d_terms: Terms) -> Any:
+            return jax.jvp(self._residual, (z, terms), (z.like(dz), d_terms))
+
+        directions = jnp.eye(z.ravel().size, dtype=self.h.dtype)
+        values, by_z = jax.vmap(column, -1, (None, -1))(directions, columns)
+        inertia = diagonal(jacobians.momentum.reshape(z.velocities.size, -1))
+        return values, by_z, (terms.force, inertia.reshape(z.velocities.shape))
+
+    def arrival(self, z: Unknowns) -> Point:
         """The end of the step, still with the old velocity."""
-        mean = tableau_of(self.scheme, self.x).weights @ velocities
-        return self.x._replace(q=self.x.q + self.h * mean, t=self.x.t + self.h)
+        x, mean = self.x, tableau_of(self.scheme, self.x).weights @ z.velocities
+        aux = None if z.aux is None else x.aux + z.aux[-1]
+        return moved(x, self.h * mean)._replace(t=x.t + self.h, aux=aux)
 
-    def _momentum_residual(
-        self, forces: Stages, gained: Stages, reactions: Stages, violations: Array
-    ) -> tuple[Array, Array]:
-        """The residual of the momentum balance and the step's impulse, linear in the arguments.
-
-        `gained` is Pᵢ - p₀, and `violations` are the surfaces' equations.
-        """
-        table = tableau_of(self.scheme, self.x)
-        felt = (self.h * table.integrals) @ forces + table.reactions @ reactions
-        residual = jnp.concatenate([(gained - felt).ravel(), violations.ravel()])
-        return residual, self.h * (table.weights @ forces) + jnp.sum(reactions, axis=0)
-
-    def _reactions(self, z: Unknowns) -> tuple[Stages, Float[Array, "s k"]]:
-        """The impulses as generalised ones, and the surfaces' values at their points over h."""
-        if z.impulses.size == 0:
-            return jnp.zeros_like(z.velocities), z.impulses
+    def _residual(self, z: Unknowns, terms: Terms) -> tuple[Array, Float[Array, " n"]]:
+        """`discrete_euler_lagrange`, given the stages' terms."""
         table, x, h = tableau_of(self.scheme, self.x), self.x, self.h
+        reactions, torques, violations = self._reactions(z)
+        felt = (h * table.integrals) @ terms.force + table.reactions @ reactions
+        impulse = h * (table.weights @ terms.force) + jnp.sum(reactions, axis=0)
+        start, end = self.p, self.p + impulse
+        if x.space.quaternions:
+            # Turning the whole path gives the balance of angular momentum, in the start's axes.
+            # That fixes the momentum at the end, and through it the chart's at the start.
+            turn = h * (table.weights @ z.velocities)
+            total = self.p + h * (table.weights @ terms.torque) + jnp.sum(torques, axis=0)
+            start = on_rotations(x, velocity_in_chart(x, turn, total) - impulse, start)
+            end = on_rotations(x, transported(x, -turn, total), end)
+        aux = (
+            None
+            if z.aux is None
+            else aux_residual(self.scheme, self.active.model, x, h, z.velocities, z.aux)
+        )
+        return Unknowns(terms.momentum - start - felt, violations, aux).ravel(), end
+
+    def _reactions(self, z: Unknowns) -> tuple[Stages, Stages, Float[Array, "s k"]]:
+        """The impulses as generalised ones, in the chart and in the start's axes; and the
+        surfaces' values at their points over h."""
+        if z.impulses.size == 0:
+            return jnp.zeros_like(z.velocities), jnp.zeros_like(z.velocities), z.impulses
+        table, x, h, active = tableau_of(self.scheme, self.x), self.x, self.h, self.active
         paths = table.to_lobatto @ z.velocities
 
-        def surfaces_at(path: Array, fraction: Array) -> tuple[Array, Array, Array]:
-            y = x._replace(q=x.q + h * path, v=jnp.zeros_like(path), t=x.t + h * fraction)
-            return self.active(y), normals(self.active, y), rate(self.active, y)
+        def surfaces_at(path: Array, fraction: Array) -> tuple[Array, ...]:
+            y = moved(x, h * path)._replace(v=jnp.zeros_like(path), t=x.t + h * fraction)
+            rows = active.rows(y)
+            in_chart = jax.vmap(lambda row: velocity_in_chart(x, -h * path, row))(rows)
+            at_start = jax.vmap(lambda row: transported(x, h * path, row))(rows)
+            return active(y), in_chart, at_start, rate(active, y)
 
-        values, rows, drifts = jax.vmap(surfaces_at)(paths, jnp.asarray(table.lobatto))
+        values, rows, at_start, drifts = jax.vmap(surfaces_at)(paths, jnp.asarray(table.lobatto))
         # On a very short step g / h is mostly rounding, so the trapezoid rule for it takes over.
         short = jnp.abs(h) < float(jnp.finfo(h.dtype).eps) ** _SHORT_STEP * self.dt
         slopes = jnp.sum((rows + rows[0]) * paths[:, None], axis=2)
         trapezoid = (slopes + (drifts + drifts[0]) * table.lobatto[:, None]) / 2
         violations = jnp.where(short, trapezoid, values * (1 / jnp.where(short, 1, h)))[1:]
-        reactions = jnp.sum(rows[:-1] * z.impulses[:, :, None], axis=1)
+        violations = self._with_velocity_constraints(z, violations)
+        reactions = (jnp.sum(g[:-1] * z.impulses[:, :, None], axis=1) for g in (rows, at_start))
         # An unused row gets the equation Λ = 0, which keeps the Jacobian regular.
-        return reactions, jnp.where(jnp.any(rows[0] != 0, axis=1), violations, z.impulses)
+        return *reactions, jnp.where(jnp.any(rows[0] != 0, axis=1), violations, z.impulses)  # type: ignore[return-value]
+
+    def _with_velocity_constraints(self, z: Unknowns, violations: Array) -> Float[Array, "s k"]:
+        """A constraint on velocities holds at the stages. Its integrals stand for a value."""
+        model, table = self.active.model, tableau_of(self.scheme, self.x)
+        stop, count = model.layout.constraints, model.layout.velocity_constraints
+        if not count:
+            return violations
+        slips = over_stages(model.velocity_constraints, self.scheme, self.x, self.h, z.velocities)
+        parts = violations[:, : stop - count], table.to_lobatto[1:] @ slips, violations[:, stop:]
+        return jnp.concatenate(parts, axis=1)
 
 
 def end_conditions(
     active: ActiveSet, x: Point, p: Float[Array, " n"], impulse: Float[Array, " k"]
 ) -> tuple[Float[Array, " n"], Float[Array, " k"]]:
     """Zero when `x.v` has the momentum `p` plus the last impulse, and follows the surfaces."""
-    return momentum(active.model, x) - p - impulse @ normals(active, x), rate(active, x)
+    return momentum(active.model, x) - p - impulse @ active.rows(x), active.speeds(x)

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ...mechanics._dynamics import restitution_of
 from ...mechanics._jump import apply_reset, collide
 from ...mechanics._model import Model
+from ...mechanics._space import moved
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet, Geometry, acceleration, geometry_at
 from ...numerics._linear import diagonal, solve
@@ -33,10 +35,10 @@ class Impact(NamedTuple):
     leaving: Bool[Array, " gaps"]
     basis: Bool[Array, " gaps"]
 
-    def restitution(self, model: Model) -> Float[Array, " gaps"]:
+    def restitution(self, model: Model, x: Point) -> Float[Array, " gaps"]:
         """The coefficient that applies to each gap. With -1, the impact law keeps its speed."""
-        keeps_speed = -self.leaving.astype(model.restitution.dtype)
-        return jnp.where(self.struck, model.restitution, keeps_speed)
+        keeps_speed = -self.leaving.astype(x.q.dtype)
+        return jnp.where(self.struck, restitution_of(model, x, self.struck), keeps_speed)
 
 
 class Rest(NamedTuple):
@@ -69,10 +71,11 @@ def strike(
     model: Model, state: VariationalState, geometry: Geometry, impact: Impact
 ) -> tuple[Array, Array]:
     """The changes of `q` and `v` in an impact. That of `q` only removes rounding from the gaps."""
-    dq, dv, _ = collide(ActiveSet(model, impact.basis), geometry, impact.restitution(model))
+    restitution = impact.restitution(model, state.x)
+    dq, dv, _ = collide(ActiveSet(model, impact.basis), geometry, restitution)
     if state.discrete_energy.size == 0 or model.layout.constraints or not model.layout.gaps:
         return dq, dv
-    elastic = impact.struck & (model.restitution == 1)
+    elastic = impact.struck & (restitution == 1)
     alone = (jnp.sum(impact.basis) == 1) & jnp.all(impact.basis == elastic)
     chosen = elastic.astype(dq.dtype)
     return dq, lax.cond(
@@ -98,17 +101,20 @@ def come_to_rest(
     after = displaced(geometry, dq, dv)
     tail_end = jnp.where(rest.resting & ~rest.closed, state.tail_end, 0)
     if model.layout.gaps:
+        restitution = choices.impact.restitution(model, state.x)
         tail_end = lax.cond(
             jnp.any(rest.beginning),
             lambda: jnp.where(
-                rest.beginning, x.t + zeno_tail(active, x, geometry, after, choices), tail_end
+                rest.beginning,
+                x.t + zeno_tail(active, x, geometry, after, choices, restitution),
+                tail_end,
             ),
             lambda: tail_end,
         )
         settled, stopped, _ = collide(active, after, jnp.zeros_like(tail_end))
         dq, x = dq + settled, x._replace(v=x.v + stopped)
     return VariationalState(
-        x._replace(q=x.q + dq), rest.resting, rest.active, tail_end, state.discrete_energy
+        moved(x, dq), rest.resting, rest.active, tail_end, state.discrete_energy
     )
 
 
@@ -120,7 +126,12 @@ def displaced(geometry: Geometry, dq: Float[Array, " n"], dv: Float[Array, " n"]
 
 
 def zeno_tail(
-    active: ActiveSet, x: Point, before: Geometry, after: Geometry, choices: JumpChoices
+    active: ActiveSet,
+    x: Point,
+    before: Geometry,
+    after: Geometry,
+    choices: JumpChoices,
+    restitution: Array,
 ) -> Float[Array, " gaps"]:
     """The duration of all remaining bounces: a geometric series of flights 2u/a.
 
@@ -131,7 +142,7 @@ def zeno_tail(
     arriving, leaving = (geometry.speed[model.layout.constraints :] for geometry in (before, after))
     pressing = pressing_acceleration(active, after, acceleration(active, x)[1])
     fastest = jnp.max(jnp.where(struck, -arriving, 0))
-    ratio = jnp.where(struck, model.restitution, leaving / jnp.where(fastest > 0, fastest, 1))
+    ratio = jnp.where(struck, restitution, leaving / jnp.where(fastest > 0, fastest, 1))
     converges = begins & (ratio < 1) & (pressing > 0) & (fastest > 0)
     tail = jnp.where(converges, 2 * leaving / jnp.where(converges, pressing * (1 - ratio), 1), 0)
     # A redundant contact comes to rest with those that bear its load.

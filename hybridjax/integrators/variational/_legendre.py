@@ -4,19 +4,25 @@ On a step of length h the path is a polynomial, given by its velocities V at the
 and the discrete Lagrangian is the quadrature h Σ bᵢ L(Qᵢ, Vᵢ). With Fᵢ = ∂L/∂q + force and
 Pᵢ = ∂L/∂v at the stages, varying V gives p₀ = Pᵢ - h Σ aᵢⱼ Fⱼ and p₁ = p₀ + h Σ bⱼ Fⱼ.
 Solving for velocities rather than positions keeps these regular as h goes to zero.
+
+A quaternion's path is q₀ exp ξ, and ξ is the polynomial. This *chart* is centred on the step's
+start, so the discrete Lagrangian depends on q₀ through it too (Bou-Rabee and Marsden 2009).
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...mechanics._checks import shaped
 from ...mechanics._dynamics import lagrangian_gradients
 from ...mechanics._model import Model
+from ...mechanics._space import moved, transported, velocity_in_chart
 from ...mechanics._state import Point
 from ...numerics._jacobian import with_jacobian
 from ._tableau import Tableau, tableau
@@ -59,6 +65,62 @@ def stage_terms(
     return potential + model.force(x), momentum
 
 
+class Stage(NamedTuple):
+    """A point of a step's path, in the chart about the step's start.
+
+    Attributes:
+        offset: Its displacement ξ from the start.
+        velocity: V, the rate of that. For a quaternion it is not quite the angular velocity.
+        aux: The auxiliary states, if there are any.
+        t: The time.
+    """
+
+    offset: Float[Array, " n"]
+    velocity: Float[Array, " n"]
+    aux: Any
+    t: Float[Array, ""]
+
+    def point(self, start: Point) -> Point:
+        """The same as a `Point`."""
+        v = velocity_in_chart(start, self.offset, self.velocity)
+        return moved(start, self.offset)._replace(v=v, t=self.t, aux=self.aux)
+
+
+class Terms(NamedTuple):
+    """What a stage adds to the equations.
+
+    Attributes:
+        force: F, in the chart.
+        momentum: P, in the chart.
+        torque: If there are quaternions, ∂L/∂q + force in the axes of the step's start.
+    """
+
+    force: Any
+    momentum: Any
+    torque: Any = None
+
+
+def stages_of(scheme: Scheme, x: Point, h: Array, velocities: Stages, aux: Any = None) -> Stage:
+    """The stages of the step from `x`, stacked. `aux` is the change of that at the Radau points."""
+    table = tableau_of(scheme, x)
+    if x.aux is not None:
+        aux = (
+            jnp.tile(x.aux, (len(velocities), 1)) if aux is None else x.aux + table.from_radau @ aux
+        )
+    return Stage(h * (table.integrals @ velocities), velocities, aux, x.t + h * table.nodes)
+
+
+def chart_terms(scheme: Scheme, model: Model, x: Point, h: Array, stage: Stage) -> Terms:
+    """`stage_terms` for the Lagrangian L(q₀ exp ξ, T(ξ) V) of the chart about `x`."""
+    force, momentum = stage_terms(scheme, model, stage.point(x), h)
+    if not x.space.quaternions:
+        return Terms(force, momentum)
+    _, pull_back = jax.vjp(lambda *y: velocity_in_chart(x, *y), stage.offset, stage.velocity)
+    bending, in_chart = pull_back(momentum)
+    turned = velocity_in_chart(x, -stage.offset, force)
+    return Terms(turned + bending, in_chart, transported(x, stage.offset, force))
+
+
 def over_stages(
     function: Callable[[Point], Any],
     scheme: Scheme,
@@ -66,15 +128,14 @@ def over_stages(
     h: Array,
     velocities: Stages,
     inputs: Array | None = None,
+    aux: Any = None,
 ) -> Any:
     """`function` at every stage of the step from `x`, stacked. `inputs` gives each its own `u`."""
-    table = tableau_of(scheme, x)
-    positions, times = x.q + h * (table.integrals @ velocities), x.t + h * table.nodes
 
-    def at(q: Array, v: Array, t: Array, u: Array | None) -> Any:
-        return function(x._replace(q=q, v=v, t=t, u=x.u if u is None else u))
+    def at(stage: Stage, u: Array | None) -> Any:
+        return function(stage.point(x)._replace(u=x.u if u is None else u))
 
-    return jax.vmap(at)(positions, velocities, times, inputs)
+    return jax.vmap(at)(stages_of(scheme, x, h, velocities, aux), inputs)
 
 
 def legendre_transforms(
@@ -89,7 +150,8 @@ def legendre_transforms(
 
     The first is the momentum at the start that each stage implies, -D₁L_d - f⁻; the discrete
     Euler-Lagrange equation says that all equal the true one. The second is the momentum at the
-    end, D₂L_d + f⁺. For the midpoint rule `velocities` is `((q₁ - q₀) / h)[None]`.
+    end, D₂L_d + f⁺. For the midpoint rule `velocities` is `((q₁ - q₀) / h)[None]`. These are for a
+    model without quaternions; `Equations` has the general form.
     """
     table = tableau_of(scheme, x)
     forces, momenta = over_stages(
@@ -100,26 +162,30 @@ def legendre_transforms(
 
 
 def stage_jacobians(
-    scheme: Scheme, model: Model, x: Point, h: Float[Array, ""], velocities: Stages
-) -> tuple[tuple[Stages, Stages], tuple[Float[Array, "s n s n"], Float[Array, "s n s n"]]]:
-    """F and P at every stage, and their derivatives in the stage velocities."""
+    scheme: Scheme, model: Model, x: Point, h: Float[Array, ""], velocities: Stages, aux: Any
+) -> tuple[Terms, Terms]:
+    """The terms of every stage, and their derivatives in the velocities and then in `aux`."""
+    table, terms = tableau_of(scheme, x), functools.partial(chart_terms, scheme, model, x, h)
+    if len(velocities) == 1 and aux is None:
+        return with_jacobian(
+            lambda v: jax.vmap(terms)(stages_of(scheme, x, h, v[None])), velocities[0]
+        )
 
-    def terms(stage: Point) -> Any:
-        return stage_terms(scheme, model, stage, h)
+    # A stage sees the others only through its own point, so its directions serve all of them.
+    def local(stage: Stage) -> Any:
+        values, by_q = with_jacobian(lambda y: terms(stage._replace(offset=y)), stage.offset)
+        _, by_v = with_jacobian(lambda y: terms(stage._replace(velocity=y)), stage.velocity)
+        if aux is None:
+            return values, (by_q, by_v)
+        return values, (by_q, by_v, jax.jacfwd(lambda y: terms(stage._replace(aux=y)))(stage.aux))
 
-    if len(velocities) == 1:
-        return with_jacobian(lambda v: over_stages(terms, scheme, x, h, v), velocities)
+    def spread(jacobian: Array, shares: Any) -> Array:
+        return (jacobian[:, :, None] * shares[:, None, :, None]).reshape(*velocities.shape, -1)
 
-    # A stage sees the others only through its position, so 2n directions serve all of them.
-    def local(stage: Point) -> Any:
-        values, by_q = with_jacobian(lambda q: terms(stage._replace(q=q)), stage.q)
-        _, by_v = with_jacobian(lambda v: terms(stage._replace(v=v)), stage.v)
-        return tuple(zip(by_q, by_v, strict=True)), values
+    def chained(by_q: Array, by_v: Array, *by_aux: Array) -> Array:
+        own = np.eye(len(velocities), dtype=h.dtype)
+        by_velocities = spread(by_q, h * table.integrals) + spread(by_v, own)
+        return jnp.concatenate([by_velocities, *(spread(j, table.from_radau) for j in by_aux)], 2)
 
-    def chained(by_q: Array, by_v: Array) -> Array:
-        moved = h * tableau_of(scheme, x).integrals
-        own = jnp.eye(len(velocities), dtype=h.dtype)
-        return by_q[:, :, None] * moved[:, None, :, None] + by_v[:, :, None] * own[:, None, :, None]
-
-    (forces, momenta), values = over_stages(local, scheme, x, h, velocities)
-    return values, (chained(*forces), chained(*momenta))
+    values, jacobians = jax.vmap(local)(stages_of(scheme, x, h, velocities, aux))
+    return values, jax.tree.map(chained, *jacobians)

@@ -65,6 +65,10 @@ class Variational(AbstractIntegrator):
         return Scheme(self.order, self.tolerance, self.discrete_lagrangian)
 
     def check(self, layout: Layout) -> None:
+        if self.discrete_lagrangian:
+            layout.refuse("A discrete_lagrangian of your own", "quaternions")
+        if self.collision == "energy":
+            layout.refuse("collision='energy'", "quaternions", "aux")
         if layout.frictional:
             raise ValueError(
                 f"Variational cannot simulate the friction of contact {layout.frictional[0]!r}. "
@@ -109,7 +113,7 @@ class Variational(AbstractIntegrator):
 
     def report(self, model: Model, state: VariationalState) -> ContactReport:
         if not model.layout.gaps:
-            return ContactReport(model.layout.split(model.restitution), {}, {}, {})
+            return ContactReport(model.layout.split(state.x.q[:0]), {}, {}, {})
         forces = acceleration(ActiveSet(model, state.active), state.x)[1]
         return ContactReport(model.layout.split(forces), {}, {}, {})
 

@@ -43,7 +43,7 @@ class Predictor(NamedTuple):
     def constant(cls, scheme: Scheme, active: ActiveSet, x: Point) -> "Predictor":
         """Predicts no change."""
         stages, rows = (
-            (scheme.order // 2, x.q.size),
+            (scheme.order // 2, x.v.size),
             jax.eval_shape(ActiveSet.__call__, active, x).size,
         )
         shapes = stages, (stages[0], rows), (), (_REMEMBERED, *stages)
@@ -66,10 +66,11 @@ class Predictor(NamedTuple):
 
     def guess(self, equations: Equations) -> Unknowns:
         """The unknowns of a step. The misses say nothing about one of another length."""
-        velocities, impulses = self._extrapolated(equations)
+        z, aux = self._extrapolated(equations), equations.x.aux
         alike = jnp.abs(equations.h - self.length) < _SAME_LENGTH * self.length
         miss = jnp.where(self.trusted & alike, jnp.sum(self.misses, axis=0), 0)
-        return Unknowns(velocities + miss, impulses)
+        changes = None if aux is None else jnp.zeros((len(miss) + 1, aux.size), aux.dtype)
+        return Unknowns(z.velocities + miss, z.impulses, changes)
 
     def _extrapolated(self, equations: Equations) -> Unknowns:
         """No change, if the step reaches too far beyond what is known."""

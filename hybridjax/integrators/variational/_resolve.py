@@ -46,7 +46,7 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     now = _situation(model, before, trigger)
     state, geometry, scales = now[:3]
 
-    impact, impulses = choose_impact(model, geometry, scales, _proposed_impact(model, now))
+    impact, impulses = choose_impact(model, state.x, geometry, scales, _proposed_impact(model, now))
     dq, dv = strike(model, state, geometry, impact)
     speed = geometry.speed[first:]
     strikes = impact.struck & (speed < -now.still)
@@ -55,7 +55,8 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     after = displaced(geometry, dq, dv)
     rounding = _eps(dt) ** SIMULTANEOUS * (jnp.abs(geometry.rows) @ jnp.abs(dv))[first:]
     stopped = now.touching & (jnp.abs(after.speed[first:]) <= now.still + rounding)
-    slow = Negligible.of(model, scales, impact.struck, fastest)
+    restitution = impact.restitution(model, state.x)
+    slow = Negligible.of(model, scales, impact.struck, restitution, fastest)
     bouncing = now.touching & ~stopped & slow.includes(after.speed[first:]) & jnp.any(strikes)
     proposal = _proposed_rest(trigger, now, impact.struck, stopped, bouncing)
     x = state.x._replace(v=state.x.v + dv, closed=proposal.closed & ~proposal.active)
@@ -72,6 +73,7 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     given = trigger.guard < model.crossings
     code = first_failure(
         check_point(model, state.x, geometry, scales, now.starting, given),
+        invalid_input=jnp.any(strikes & ~((restitution >= 0) & (restitution <= 1))),
         inconsistent_state=jnp.any(dependent[:first]),
         contact_failure=~impulses.solved | ~solved,
         non_finite=~all_finite(end.x.q, end.x.v, end.tail_end),

@@ -13,17 +13,21 @@ from ...mechanics._dynamics import (
     is_regular,
     mass_matrix,
     momentum,
-    normals,
-    rate,
 )
+from ...mechanics._space import displacement_sizes, on_rotations
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet, velocity_scale
 from ...numerics._implicit import implicit
 from ...numerics._linear import diagonal, solve
 from ...numerics._newton import Update, newton
+from ...numerics._rounding import magnitude
+from ._auxiliary import aux_slopes, unresolved
 from ._equations import Equations, Unknowns, end_conditions
 from ._legendre import Stages
 
+_LONGEST_TURN = 2.0
+"""A step may turn a body by so many radians, or its auxiliary states by that phase. The chart is
+singular at 2π."""
 _KEEPS_JACOBIAN = 0.01
 """The most that a correction may be of the one before, for the Jacobian to be kept."""
 
@@ -72,6 +76,7 @@ class _Linearisation(NamedTuple):
         forces: Each stage's F.
         inertia: The diagonal of each stage's ∂P/∂V.
         stiffness: As in `SolvedStep`.
+        aux_scale: What the rounding of their rates leaves of the auxiliary states, over eps.
     """
 
     jacobian: Any
@@ -79,6 +84,7 @@ class _Linearisation(NamedTuple):
     forces: Stages
     inertia: Stages
     stiffness: Float[Array, ""]
+    aux_scale: Any
 
 
 class _Iterate(NamedTuple):
@@ -94,7 +100,7 @@ class _Iterate(NamedTuple):
 
 def _keeps_jacobian(z: Unknowns) -> bool:
     """Beyond 16 coordinates, a Jacobian costs more than the iterations that it saves."""
-    return z.velocities.shape[1] > 16
+    return z.velocities.shape[1] > 16 and z.aux is None
 
 
 def _linearise(equations: Equations, z: Unknowns) -> tuple[tuple[Array, Array], _Linearisation]:
@@ -102,9 +108,18 @@ def _linearise(equations: Equations, z: Unknowns) -> tuple[tuple[Array, Array], 
     departure = jnp.abs(z.like(diagonal(jacobian)).velocities * (1 / inertia) - 1)
     # For a spring the departure is (hω)² / 4 with one stage, and (hω)² / 24 with two.
     stiffness = jnp.max(departure) * (2 if len(inertia) == 1 else 4)
+    x, h, aux_scale = equations.x, equations.h, None
+    if x.space.quaternions:
+        turn = on_rotations(x, h * z.velocities[0], jnp.zeros_like(x.v))
+        stiffness = jnp.maximum(stiffness, turn @ turn / _LONGEST_TURN**2)
+    if z.aux is not None:
+        slopes = aux_slopes(equations.scheme, x, jacobian, z.velocities.size)
+        stiffness = jnp.maximum(stiffness, unresolved(slopes) / _LONGEST_TURN**2)
+        terms = magnitude(equations.active.model.aux_rates, equations.arrival(z))
+        aux_scale = h * terms / (1 + jnp.abs(diagonal(slopes)))
     if _keeps_jacobian(z):
         jacobian = solve(jacobian, jnp.eye(len(jacobian), dtype=jacobian.dtype))
-    return values, _Linearisation(jacobian, p_by_z, forces, inertia, stiffness)
+    return values, _Linearisation(jacobian, p_by_z, forces, inertia, stiffness, aux_scale)
 
 
 def _improve(equations: Equations, old: _Iterate) -> Update:
@@ -129,7 +144,7 @@ def _improve(equations: Equations, old: _Iterate) -> Update:
     )
     small = jnp.all(jnp.abs(change) <= tolerance**0.5 * scale)
     size, whole = squared(change), squared(scale)
-    in_rounding = h * h * size <= (4 * eps) ** 2 * (h * h * whole + squared(x.q))
+    in_rounding = h * h * size <= (4 * eps) ** 2 * (h * h * whole + squared(displacement_sizes(x)))
     new = old._replace(
         z=z,
         p=p - linear.p_by_z @ correction,
@@ -140,7 +155,14 @@ def _improve(equations: Equations, old: _Iterate) -> Update:
         small &= ~old.reuses | (size / old.size * size <= tolerance**2 * whole)
         quick = size <= _KEEPS_JACOBIAN**2 * jnp.where(old.reuses, old.size, whole)
         new = new._replace(linear=linear, reuses=quick, size=size)
-    return Update(new, size, small | in_rounding, size <= eps * whole)
+    update = Update(new, size, small | in_rounding, size <= eps * whole)
+    if z.aux is None:
+        return update
+    moved = jnp.max(jnp.abs(z.like(correction).aux), axis=0)
+    scale = jnp.abs(x.aux) + jnp.max(jnp.abs(z.aux), axis=0) + linear.aux_scale
+    settled = jnp.all(moved <= tolerance**0.5 * scale)
+    sizes = jnp.append(moved**2, size)
+    return Update(new, sizes, update.converged & settled, update.passable & settled)
 
 
 def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
@@ -150,10 +172,11 @@ def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
         linear = jax.tree.map(jnp.zeros_like, jax.eval_shape(_linearise, equations, guess)[1])
     start = _Iterate(guess, equations.p, zero, linear, jnp.array(False), zero)
     update = functools.partial(_improve, equations)
-    (z, p, stiffness, *_), converged = newton(update, start, zero.dtype)
-    end = equations.arrival(z.velocities)._replace(v=z.velocities[-1])
+    parts = () if guess.aux is None else (guess.aux.shape[1] + 1,)
+    (z, p, stiffness, *_), converged = newton(update, start, zero.dtype, parts)
+    end = equations.arrival(z)._replace(v=z.velocities[-1])
     (v, impulse, mass), inverted = _velocity_of(equations.active, end, p)
-    reaction = impulse @ normals(equations.active, end)
+    reaction = impulse @ equations.active.rows(end)
     return SolvedStep(
         x=end._replace(v=v),
         p=p + reaction,
@@ -169,12 +192,12 @@ def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
 
 def _velocity_of(active: ActiveSet, x: Point, p: Float[Array, " n"]) -> tuple[Any, Bool[Array, ""]]:
     """The inverse Legendre transform onto the surfaces: velocity, last impulse and mass matrix."""
-    model, rows, eps = active.model, normals(active, x), float(jnp.finfo(p.dtype).eps)
+    model, rows, eps = active.model, active.rows(x), float(jnp.finfo(p.dtype).eps)
 
     def update(iterate: tuple[Array, Array, Array]) -> Update:
         y = x._replace(v=iterate[0])
         mass = mass_matrix(model, y)
-        change, impulse = constrained_solve(mass, rows, p - momentum(model, y), -rate(active, y))
+        change, impulse = constrained_solve(mass, rows, p - momentum(model, y), -active.speeds(y))
         v = y.v + change
         miss = momentum(model, y._replace(v=v)) - p - impulse @ rows
         terms = jnp.abs(mass) @ (jnp.abs(v) + jnp.abs(y.v)) + jnp.abs(p)
@@ -198,7 +221,7 @@ def with_derivative(equations: Equations, known: StepSolution) -> tuple[Point, S
     residual, p = equations.discrete_euler_lagrange(z)
     dz, dp = implicit(_stage_response, (equations, z), residual, (residual, p))
     z = z.like(z.ravel() + dz)
-    end = equations.arrival(z.velocities)._replace(v=v)
+    end = equations.arrival(z)._replace(v=v)
     conditions = end_conditions(equations.active, end, p + dp, impulse)
     dv, d_impulse = implicit(_end_response, (equations.active, end), conditions, (v, impulse))
     return end._replace(v=v + dv), StepSolution(z, impulse + d_impulse, v + dv)
@@ -214,5 +237,5 @@ def _stage_response(at: tuple[Equations, Unknowns], d_residual: Array) -> tuple[
 def _end_response(at: tuple[ActiveSet, Point], change: tuple[Array, Array]) -> tuple[Array, Array]:
     """The changes of the velocity and the last impulse that cancel one of `end_conditions`."""
     (active, end), (d_momentum, d_speed) = at, change
-    mass, rows = mass_matrix(active.model, end), normals(active, end)
+    mass, rows = mass_matrix(active.model, end), active.rows(end)
     return constrained_solve(mass, rows, -d_momentum, -d_speed)

@@ -6,10 +6,11 @@ from jaxtyping import Array, Bool, Int
 
 from ...mechanics._dynamics import momentum
 from ...mechanics._model import Model
+from ...mechanics._space import moved
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet
 from ...numerics._table import select
-from .._balance import Balance, power, surface_speeds, surfaces_move
+from .._balance import Balance, power, surfaces_move, work_of_impulses
 from .._failures import all_finite, first_failure
 from .._guards import Guards
 from .._interface import Span, Step
@@ -114,13 +115,13 @@ def _balance(equations: Equations, step: SolvedStep, old: Balance) -> tuple[Bala
         # Another quadrature keeps another energy, which may be far from this one.
         return old, jnp.zeros_like(h)
     model, table, z = active.model, tableau_of(scheme, x), step.solution.unknowns
-    powers = over_stages(lambda y: power(model, y, y.v), scheme, x, h, z.velocities)
+    powers = over_stages(lambda y: power(model, y, y.v), scheme, x, h, z.velocities, aux=z.aux)
     works = [h * (table.weights @ powers)]
     if surfaces_move(model):
 
         def work(path: Array, fraction: Array, impulse: Array) -> Array:
-            y = x._replace(q=x.q + h * path, t=x.t + h * fraction)
-            return impulse @ active.of(surface_speeds(model, y))
+            y = moved(x, h * path)._replace(t=x.t + h * fraction)
+            return impulse @ active.of(work_of_impulses(model, y))
 
         impulses = jnp.vstack([z.impulses, step.solution.impulse])
         paths = table.to_lobatto @ z.velocities
@@ -136,7 +137,7 @@ def _flaw(step: SolvedStep, guards: Guards, subdivided: Bool[Array, ""]) -> Int[
     """Why a step cannot be used, as a status code; zero if it can."""
     return first_failure(
         0,
-        non_finite=~all_finite(step.x.q, step.x.v, guards.value),
+        non_finite=~all_finite(step.x.q, step.x.v, step.x.aux, guards.value),
         singular_mass=~step.regular,
         no_convergence=~step.converged,
         step_too_long=step.stiffness > jnp.where(subdivided, _ACCURATE, 1),

@@ -75,7 +75,7 @@ def _hit(model: Model, x: Point, event: str) -> Point:
     own = np.equal(impacts, layout.event(event)) & ~x.closed
     reach = jnp.abs(geometry.rows[layout.constraints :]) @ jnp.abs(x.q)
     struck = own & (gaps <= jnp.min(jnp.where(own, gaps, jnp.inf)) + AT_SURFACE(gaps) * reach)
-    restitution = with_constraints(model, 0, jnp.where(struck, model.restitution, 0))
+    restitution = with_constraints(model, 0, jnp.where(struck, model.restitution(x), 0))
     impulses = complementarity(
         *lax.stop_gradient((geometry.rows, geometry.response, (1 + restitution) * geometry.speed)),
         jnp.zeros_like(geometry.speed),

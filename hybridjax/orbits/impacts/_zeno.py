@@ -156,7 +156,11 @@ def _check(model: Model, orbit: Orbit, box: Sequence[float], gamma: float | None
     if any(reads(function, "t") for function in (model.lagrangian, model.force, model.gaps)):
         raise ValueError("The theorem is for autonomous models, but this one reads the time.")
     section = f"{layout.contacts[0][0]}.close"
-    if model.restitution[0] != 0 or orbit.settings.section != section:
+    if (
+        model.restitution_varies
+        or model.restitution(as_point(layout, orbit.state))[0] != 0
+        or orbit.settings.section != section
+    ):
         raise ValueError(f"Find the orbit with zero restitution and section={section!r}.")
     if np.shape(box) != (3,) or not np.all(np.asarray(box) > 0):
         raise ValueError(f"box must be three positive numbers (ε₁, ε₂, ε₃), got {box!r}.")

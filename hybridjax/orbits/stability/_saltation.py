@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import is_concrete
-from ...mechanics._dynamics import impact_law
+from ...mechanics._dynamics import impact_law, restitution_of
 from ...mechanics._jump import apply_reset, with_constraints
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
@@ -56,10 +56,10 @@ def saltation_at(system: System, control: Any, instant: EventInstant) -> Float[A
     """The saltation matrix of one instant, on the whole vector."""
     x, model = instant.before, Model(system, instant.before, control)
     taking = independent(model, instant.after._replace(closed=instant.struck | instant.stopped))
-    bounces = jnp.where(instant.struck & ~instant.stopped, model.restitution, 0)
 
     def jump(z: Array) -> Array:
         y = apply_reset(model, with_vector(x, z), instant.guard)
+        bounces = restitution_of(model, y, instant.struck & ~instant.stopped)
         geometry, active = geometry_at(model, y), ActiveSet(model, taking)
         rows = map(active.of, (geometry.rows, geometry.speed, with_constraints(model, 0, bounces)))
         return vector_of(y._replace(v=y.v + impact_law(geometry.mass, *rows)[0]))
