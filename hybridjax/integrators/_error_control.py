@@ -160,7 +160,8 @@ class ErrorControl(AbstractIntegrator):
         return self.method.guard_counts(model)
 
     def longest_step(self, solver: Controller) -> Float[Array, ""]:
-        return solver.longest
+        own = self.method.longest_step(solver.inner)
+        return solver.longest if own is None else jnp.minimum(solver.longest, own)
 
     def report(self, model: Model, state: MethodState) -> ContactReport:
         return self.method.report(model, state)

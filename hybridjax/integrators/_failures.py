@@ -26,6 +26,7 @@ NAMES = (
     "inconsistent_state",
     "invalid_input",
     "sliding",
+    "indeterminate",
 )
 CODE = {name: code for code, name in enumerate(NAMES)}
 

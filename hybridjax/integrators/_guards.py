@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..mechanics._dynamics import mass_matrix, rate
+from ..mechanics._friction import FrictionMode
 from ..mechanics._model import Model, reads, reads_aux
 from ..mechanics._space import q_rate
 from ..mechanics._state import Point
@@ -92,14 +93,17 @@ def along_motion(
     return jax.jvp(at, (x.q, x.v, x.t, x.aux), rates)
 
 
-def transition_guards(model: Model, x: Point, gaps: Bool[Array, " gaps"], dt: Array) -> Guards:
+def transition_guards(
+    model: Model, x: Point, gaps: Bool[Array, " gaps"], dt: Array, mode: FrictionMode | None = None
+) -> Guards:
     """The transitions' guards, for the motion on the constraints and on those independent gaps."""
-    active = ActiveSet(model, gaps)
+    active = ActiveSet(model, gaps, mode)
     if reads(model.guards, "v") or reads_aux(model, model.guards):
         value, change = along_motion(model.guards, active, x)
     else:
         value, change = model.guards(x), rate(model.guards, x)
-    scales = state_scales(active, x, dt) if model.layout.gaps + model.layout.constraints else x
+    is_held = model.layout.gaps + model.layout.constraints + active.sticking_rows
+    scales = state_scales(active, x, dt) if is_held else x
     size = magnitude(model.guards, x, scales) + switch_noise(model, x, dt)
     return Guards.of(value, change, size, jnp.abs(change), dt)
 

@@ -100,14 +100,15 @@ class Jump(NamedTuple):
         state: The state after the event.
         record: What `replay_jump` needs to know, such as the contacts that took part.
         solver: The solver state for going on.
-        contact_events: Flags for every gap's impact, then its closing, then its release.
+        contact_events: Flags for every gap's impact, then its closing, then its release; then
+            those of `Layout.slip_events`.
         code: A failure that ends the run, or zero.
     """
 
     state: MethodState
     record: PyTree
     solver: PyTree
-    contact_events: Bool[Array, " 3*gaps"]
+    contact_events: Bool[Array, " sources"]
     code: Int[Array, ""]
 
 
@@ -152,9 +153,11 @@ class AbstractIntegrator(eqx.Module):
     Attributes:
         steps_over_sliding: Whether the steps follow a motion that slides along a switch, by
             crossing it back and forth. Otherwise such a motion ends the run.
+        locates_friction: Whether sticking and slipping are events.
     """
 
     steps_over_sliding: ClassVar[bool] = False
+    locates_friction: ClassVar[bool] = False
 
     def check(self, layout: Layout) -> None:
         """Raise a `ValueError` for a model that the method cannot simulate."""

@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from ..numerics._roots import with_finite_slopes
 from ..numerics._traced import Traced
 from ._checks import has_friction, kinetic_friction, per_gap, vector
 from ._layout import Layout
@@ -39,6 +40,42 @@ class Patch(NamedTuple):
     def components(self) -> int:
         """The directions of slip at each: none, one in the plane, or two in space."""
         return 0 if self.slip is None else math.prod(self.slip) // max(self.points, 1)
+
+
+class FrictionMode(NamedTuple):
+    """What friction does at each contact point. While this holds, the motion is smooth.
+
+    A point with the normal force N feels -μ N `heading`, plus the multipliers of its `basis` rows.
+
+    Attributes:
+        loaded: The points that are pressed on their surface. The others feel no friction.
+        stuck: Those of them that do not slip.
+        basis: Independent components of their slips, which are held as constraints on velocities.
+        heading: The direction of a sliding point's slip. A redundant component of a stuck one has
+            its share of the bound here, and the other components have zero.
+        borne: The normal force on each redundant gap. The independent ones bear the rest.
+        speed_scale: The slip that the forces at the last event would give each point in a step.
+            A point at rest has no speed of its own to measure rounding errors by.
+    """
+
+    loaded: Bool[Array, " points"]
+    stuck: Bool[Array, " points"]
+    basis: Bool[Array, "points width"]
+    heading: Float[Array, "points width"]
+    borne: Float[Array, " gaps"]
+    speed_scale: Float[Array, " points"]
+
+    @classmethod
+    def free(cls, friction: "Coulomb", x: Point) -> "FrictionMode":
+        """No friction anywhere."""
+        zeros = jnp.zeros(friction.in_use.shape, x.q.dtype)
+        none, borne = zeros != 0, jnp.zeros(x.closed.shape, x.q.dtype)
+        return cls(none[:, 0], none[:, 0], none, zeros, borne, zeros[:, 0])
+
+    @property
+    def sliding(self) -> Bool[Array, " points"]:
+        """The points that slip under a load."""
+        return self.loaded & ~self.stuck
 
 
 class Coulomb(eqx.Module):
@@ -73,9 +110,7 @@ class Coulomb(eqx.Module):
             return jnp.asarray(value, dtype)
 
         def patch(name: str) -> Patch:
-            shape = dict(layout.contacts).get(name)
-            if shape is None:
-                shape = jax.eval_shape(lambda x: load(name, layout.state(x), x.v), like).shape
+            shape = dict([*layout.contacts, *zip(layout.sliders, layout.loads, strict=True)])[name]
             if not has_friction(contacts[name]):
                 return Patch(name, shape, None)
             found = jax.eval_shape(lambda x: slip(name, layout.state(x)), like)
@@ -112,10 +147,11 @@ class Coulomb(eqx.Module):
             return jnp.where(given & ~(own < least), own, least)
 
         counts = [p.points for p in patches]
-        self.slips, self.loads = Traced(slips, like), Traced(loads, like, like.v)
-        self.kinetic = Traced(kinetic, like)
+        self.slips = Traced(slips, like)
+        self.loads = _repaired(Traced(loads, like, like.v), (like, like.v))
+        self.kinetic = _repaired(Traced(kinetic, like), like)
         has_static = any(value is not None for value in sticking.values())
-        self.static = Traced(static, like) if has_static else None
+        self.static = _repaired(Traced(static, like), like) if has_static else None
 
     def coefficients(self, x: Point, still: Bool[Array, " points"] | bool) -> Array:
         """Each point's coefficient at `x`: the static one where its slip is `still` zero."""
@@ -127,6 +163,26 @@ class Coulomb(eqx.Module):
     def components(self) -> tuple[int, ...]:
         """The number of directions of slip at each contact point."""
         return tuple(p.components for p in self.patches for _ in range(p.points))
+
+    @property
+    def in_use(self) -> Bool[np.ndarray, "points width"]:
+        """The entries of `slips` that are no padding."""
+        counts = np.array(self.components, int)
+        return np.arange(counts.max(initial=0)) < counts[:, None]
+
+    @property
+    def rough(self) -> Int[np.ndarray, " rough"]:
+        """The points that have friction."""
+        return np.flatnonzero(self.components)
+
+    @property
+    def spatial(self) -> Int[np.ndarray, " spatial"]:
+        """The points whose slip has two components."""
+        return np.flatnonzero(np.equal(self.components, 2))
+
+    def rows(self, x: Point) -> Float[Array, "points width n"]:
+        """W = ∂slips/∂v, which is also the direction of each force of friction."""
+        return jax.jacfwd(lambda v: self.slips(x._replace(v=v)))(x.v)
 
     def by_contact(self, values: Shaped[Array, " points"], rough: bool) -> dict[str, Array]:
         """A value for each point, grouped by contact: all of them, or only the `rough` ones."""
@@ -150,6 +206,12 @@ class Coulomb(eqx.Module):
             parts.append((patch, values[start : start + patch.points]))
             start += patch.points
         return parts
+
+
+def _repaired(function: Traced, like: Any) -> Traced:
+    """With finite slopes, which a law in the norm of a slip would lack while it sticks."""
+    moving = [eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(like)]
+    return with_finite_slopes(function, like, moving, is_potential=False)
 
 
 def _coefficient(patch: Patch, what: str, given: Any, layout: Layout, x: Point) -> Array:

@@ -104,7 +104,7 @@ def with_constraints(model: Model, value: float, gaps: Array) -> Array:
 
 def coupled(model: Model, geometry: Geometry, seed: Array, among: Array) -> Bool[Array, " gaps"]:
     """`seed`, with the contacts `among` that an impulse on it reaches, however indirectly."""
-    if model.layout.gaps <= 1:
+    if len(seed) <= 1:
         return seed
     among = with_constraints(model, True, among)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Int, Shaped
 from ._state import Point, Space, State, with_keys
 
 CONTACT_EVENTS = ("impact", "close", "release")
+SLIP_EVENTS = ("stick", "slip")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +30,9 @@ class Layout:
         coordinates: The names of the coordinates, if the model gives them.
         velocity_constraints: How many of the constraints are on velocities.
         space: Where the quaternions are, and the form of the auxiliary states.
+        loads: The shape of each `Friction` contact's load.
+        slip_events: If sticking and slipping are events, each frictional contact's name and its
+            number of points.
     """
 
     dimension: int
@@ -41,6 +45,8 @@ class Layout:
     coordinates: tuple[str, ...] | None
     velocity_constraints: int = 0
     space: Space = Space()
+    loads: tuple[tuple[int, ...], ...] = ()
+    slip_events: tuple[tuple[str, int], ...] = ()
 
     def refuse(self, who: str, *features: str) -> None:
         """Raise if the model has `"quaternions"`, `"velocity_constraints"` or `"aux"`, as named."""
@@ -55,9 +61,19 @@ class Layout:
 
     @property
     def events(self) -> tuple[str, ...]:
-        """All event names: three for each contact, then the transitions."""
+        """All event names: three for each contact, the transitions, and any `slip_events`."""
         names = (f"{name}.{kind}" for name, _ in self.contacts for kind in CONTACT_EVENTS)
-        return (*names, *self.transitions)
+        slips = (f"{name}.{kind}" for name, _ in self.slip_events for kind in SLIP_EVENTS)
+        return (*names, *self.transitions, *slips)
+
+    def with_slip_events(self) -> "Layout":
+        """The layout for a method that logs where friction sticks and slips."""
+        shapes = dict(self.contacts) | dict(zip(self.sliders, self.loads, strict=True))
+        points = tuple((n, math.prod(k)) for n, k in shapes.items() if n in self.frictional)
+        layout = dataclasses.replace(self, slip_events=points)
+        if clashes := {name for name in self.transitions if layout.events.count(name) > 1}:
+            raise ValueError(f"Transition {clashes.pop()!r} has a contact event's name. Rename it.")
+        return layout
 
     def event(self, name: str) -> int:
         """The position of an event in `events`."""
@@ -67,7 +83,8 @@ class Layout:
     def sources(self) -> tuple[Int[np.ndarray, " sources"], Int[np.ndarray, " sources"]]:
         """The event and the component within its contact, for each source of events.
 
-        The sources are: every transition, then every gap's impact, closing and release.
+        The sources are: every transition, then every gap's impact, closing and release, then
+        any `slip_events`: every frictional point's sticking, and its slipping.
         """
         pairs = [(self.event(name), 0) for name in self.transitions]
         pairs += [
@@ -75,6 +92,12 @@ class Layout:
             for kind in CONTACT_EVENTS
             for name, shape in self.contacts
             for component in range(math.prod(shape))
+        ]
+        pairs += [
+            (self.event(f"{name}.{kind}"), component)
+            for kind in SLIP_EVENTS
+            for name, points in self.slip_events
+            for component in range(points)
         ]
         events, components = np.array(pairs, np.int32).reshape(-1, 2).T
         return events, components

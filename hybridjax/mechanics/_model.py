@@ -56,16 +56,24 @@ class Model(eqx.Module):
     switches: Any
     layout: Layout = eqx.field(static=True)
 
-    def __init__(self, system: System, like: Point, feedback: Feedback | None = None) -> None:
+    def __init__(
+        self,
+        system: System,
+        like: Point,
+        feedback: Feedback | None = None,
+        slip_events: bool = False,
+    ) -> None:
         """Trace and check `system` on points shaped like `like`.
 
         The input is `feedback(s)` if that is given, and otherwise `Point.u` unless it is empty.
+        With `slip_events`, sticking and slipping are events, and friction's switches are located.
         """
         dtype = like.q.dtype
         system, feedback = in_precision((system, feedback), dtype)
         aux = like.space.like_aux(like.aux)
         example = State(like.q, like.v, memory=with_keys(like.memory), aux=aux)
-        self.layout = layout = layout_of(system, example)
+        layout = layout_of(system, example)
+        self.layout = layout = layout.with_slip_events() if slip_events else layout
         contacts = {n: c for n, c in system.contacts().items() if isinstance(c, Contact)}
         transitions = system.transitions()
         owner = system._class_name
@@ -200,6 +208,12 @@ def layout_of(system: System, state: State) -> Layout:
     """The static structure of `system`, found from the shapes of its functions at such a state."""
     entries, transitions = system.contacts(), system.transitions()
     contacts = {name: c for name, c in entries.items() if isinstance(c, Contact)}
+    sliders = {name: c for name, c in entries.items() if isinstance(c, Friction)}
+
+    def loads(s: State, gaps: list[Array]) -> list[Array]:
+        closed = {name: gap <= 0 for name, gap in zip(contacts, gaps, strict=True)}
+        s = s.replace(closed=closed | dict.fromkeys(sliders, True))
+        return [vector(f"The load of {n!r}", c.load(s, s.v), s.q.dtype) for n, c in sliders.items()]
 
     def sizes(s: State) -> tuple[list[Array], list[Array]]:
         s, dtype = s.replace(closed=dict.fromkeys(entries, False)), s.q.dtype
@@ -211,11 +225,12 @@ def layout_of(system: System, state: State) -> Layout:
 
     with naming_contacts(system):
         gaps, (holonomic, on_velocities) = jax.eval_shape(sizes, state)
+        load_shapes = tuple(load.shape for load in jax.eval_shape(loads, state, gaps))
     names = system.coordinates
     layout = Layout(
         dimension=state.v.shape[0],
         contacts=tuple((name, gap.shape) for name, gap in zip(contacts, gaps, strict=True)),
-        sliders=tuple(name for name, c in entries.items() if isinstance(c, Friction)),
+        sliders=tuple(sliders),
         frictional=tuple(name for name, c in entries.items() if has_friction(c)),
         transitions=tuple(transitions),
         terminal=tuple(name for name, t in transitions.items() if t.terminal),
@@ -223,6 +238,7 @@ def layout_of(system: System, state: State) -> Layout:
         coordinates=None if names is None else tuple(names),
         velocity_constraints=on_velocities.size,
         space=Space.of(system.quaternions, state.aux),
+        loads=load_shapes,
     )
     if clashes := {name for name in transitions if layout.events.count(name) > 1}:
         raise ValueError(f"Transition {clashes.pop()!r} has a contact event's name. Rename it.")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..numerics._complementarity import pack, unpack
@@ -20,7 +21,9 @@ from ._dynamics import (
     normals,
     rate,
 )
+from ._friction import FrictionMode
 from ._model import Model, reads
+from ._sliding import sliding_solve
 from ._space import coordinate_sizes, gyroscopic
 from ._state import Point
 
@@ -30,21 +33,46 @@ class ActiveSet(eqx.Module):
 
     The gaps must be independent, so they need no more rows than there are coordinates. Rows
     that are not in use are zero, and so is a constraint that the mode has switched off.
+
+    With `friction`, the slips that stick follow in further rows, as constraints on velocities.
     """
 
     model: Model
     mask: Bool[Array, " gaps"]
+    friction: FrictionMode | None = None
 
     def __call__(self, x: Point) -> Float[Array, " k"]:
         return self.of(surfaces(self.model, x))
 
     def speeds(self, x: Point) -> Float[Array, " k"]:
         """As `surface_speeds`, for these rows."""
-        return _plus_velocity_constraints(self.model, rate(self, x), x, lambda f, x: f(x))
+        return self._plus_velocity_rows(rate(self, x), x, lambda f, x: f(x))
 
     def rows(self, x: Point) -> Float[Array, "k n"]:
         """The derivatives of those speeds in `v`."""
-        return _plus_velocity_constraints(self.model, normals(self, x), x, _by_velocity)
+        return self._plus_velocity_rows(normals(self, x), x, _by_velocity)
+
+    @property
+    def sticking_rows(self) -> int:
+        """How many of the last rows are for slips."""
+        slips = 0 if self.friction is None else self.friction.basis.size
+        return min(slips, self.model.layout.dimension)
+
+    def held_slips(self, x: Point) -> Float[Array, " sticking_rows"]:
+        """The slips in those rows."""
+        assert self.friction is not None
+        held = (self.friction.basis & self.model.friction.in_use).ravel()
+        return pack(held, self.model.friction.slips(x).ravel(), self.sticking_rows)
+
+    def force(self, x: Point) -> Float[Array, " n"]:
+        """The generalised force of friction at the points that slide."""
+        assert self.friction is not None
+        friction, mode = self.model.friction, self.friction
+        if np.all(friction.rough >= self.model.layout.gaps) and not friction.loads.degree(-1):
+            normal = jnp.concatenate([mode.borne, friction.loads(x, jnp.zeros_like(x.v))])
+        else:
+            normal = contact_forces(self, x).normal
+        return jnp.where(mode.sliding, normal, 0) @ _drag(self, x)[1]
 
     def pack(self, values: Float[Array, "gaps *k"]) -> Array:
         """A value for each gap, in the rows after the constraints."""
@@ -52,12 +80,40 @@ class ActiveSet(eqx.Module):
 
     def unpack(self, values: Float[Array, " k"]) -> Float[Array, " gaps"]:
         """A value for each gap, from one for each row."""
-        return unpack(self.mask, values[self.model.layout.constraints :])
+        first, stop = self.model.layout.constraints, len(values) - self.sticking_rows
+        return unpack(self.mask, values[first:stop])
 
     def of(self, values: Float[Array, "surfaces *k"]) -> Array:
         """A value for each row, from one for each constraint and gap."""
         constraints, gaps = jnp.split(values, [self.model.layout.constraints])
-        return jnp.concatenate([constraints, self.pack(gaps)])
+        parts = [constraints, self.pack(gaps)]
+        if self.sticking_rows:
+            parts.append(jnp.zeros((self.sticking_rows, *values.shape[1:]), values.dtype))
+        return jnp.concatenate(parts)
+
+    def _plus_velocity_rows(
+        self, values: Array, x: Point, of: Callable[[Surfaces, Point], Array]
+    ) -> Array:
+        values = _plus_velocity_constraints(self.model, values, x, of)
+        if self.friction is None:
+            return values
+        return jnp.concatenate([values[: -self.sticking_rows], of(self.held_slips, x)])
+
+
+class ContactForces(NamedTuple):
+    """The dynamics in one mode of friction.
+
+    Attributes:
+        acceleration: That of the coordinates.
+        normal: The force on each gap, then the loads of the `Friction` points, of either sign.
+        tangential: The force of friction at each point.
+        margin: The distance from Painlevé's paradox, as in `Sliding`.
+    """
+
+    acceleration: Float[Array, " n"]
+    normal: Float[Array, " points"]
+    tangential: Float[Array, "points width"]
+    margin: Float[Array, ""]
 
 
 class Geometry(NamedTuple):
@@ -168,9 +224,72 @@ def _potential_force(model: Model, x: Point) -> Float[Array, " n"]:
 @jax.jit
 def acceleration(active: ActiveSet, x: Point) -> tuple[Float[Array, " n"], Float[Array, " gaps"]]:
     """The acceleration on the active surfaces, and each gap's force, positive when it pushes."""
+    if active.friction is not None:
+        forces = contact_forces(active, x)
+        return forces.acceleration, forces.normal[: active.model.layout.gaps]
     mass, force = mass_matrix(active.model, x), free_force(active.model, x)
     result, multipliers = constrained_solve(mass, active.rows(x), force, -rate(active.speeds, x))
     return result, active.unpack(multipliers)
+
+
+@jax.jit
+def contact_forces(active: ActiveSet, x: Point) -> ContactForces:
+    """The forces on an active set with friction."""
+    model, mode = active.model, active.friction
+    assert mode is not None
+    friction, force, (shares, drag) = model.friction, free_force(model, x), _drag(active, x)
+    borne = mode.borne if may_be_redundant(model) else jnp.zeros_like(mode.borne)
+
+    def normal(a: Array, multipliers: Array) -> Array:
+        return jnp.concatenate([active.unpack(multipliers) + borne, friction.loads(x, a)])
+
+    a, multipliers, margin = sliding_solve(
+        mass_matrix(model, x),
+        active.rows(x),
+        force + borne @ normals(model.gaps, x),
+        -rate(active.speeds, x),
+        drag[friction.rough],
+        lambda *solution: normal(*solution)[friction.rough],
+        is_linear=friction.loads.degree(-1) <= 1,
+    )
+    held = unpack((mode.basis & friction.in_use).ravel(), multipliers[-active.sticking_rows :])
+    forces = normal(a, multipliers)
+    return ContactForces(a, forces, held.reshape(shares.shape) + forces[:, None] * shares, margin)
+
+
+@jax.jit
+def stopping(active: ActiveSet, x: Point) -> Float[Array, " n"]:
+    """The change of `v` that stops the rows of an active set with friction, while others slide."""
+    model, rough = active.model, active.model.friction.rough
+    return sliding_solve(
+        mass_matrix(model, x),
+        active.rows(x),
+        jnp.zeros_like(x.v),
+        -active.speeds(x),
+        _drag(active, x)[1][rough],
+        lambda _, impulses: on_points(model, active.unpack(impulses), 0)[rough],
+        is_linear=True,
+    ).change
+
+
+def _drag(active: ActiveSet, x: Point) -> tuple[Array, Float[Array, "points n"]]:
+    """Friction for a unit of each normal force: in the point's tangent plane, and generalised."""
+    friction, mode = active.model.friction, active.friction
+    assert mode is not None
+    coefficients = jnp.where(mode.loaded, friction.coefficients(x, mode.stuck), 0)
+    shares = jnp.where(friction.in_use, -coefficients[:, None] * mode.heading, 0)
+    return shares, jnp.sum(shares[:, :, None] * friction.rows(x), axis=1)
+
+
+def may_be_redundant(model: Model) -> bool:
+    """Whether a gap may depend on other surfaces."""
+    return model.layout.gaps + model.layout.constraints > 1
+
+
+def on_points(model: Model, gaps: Array, others: bool | int) -> Array:
+    """A value for each contact point, from one for each gap and one for all `Friction` points."""
+    count = len(model.friction.components) - len(gaps)
+    return jnp.concatenate([gaps, jnp.full(count, others, gaps.dtype)])
 
 
 @jax.jit

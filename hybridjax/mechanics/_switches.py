@@ -60,7 +60,8 @@ class _Held(NamedTuple):
 
 def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     """The model with its switches located, and `x` with the pieces that they are in."""
-    counts = {name: _count(getattr(model, name), x) for name in _LOCATED}
+    functions = {name: getattr(model, name) for name in _LOCATED} | _of_friction(model, x)
+    counts = {name: _count(function, x) for name, function in functions.items()}
     if not (total := sum(counts.values())):
         return model, x
     like = x._replace(pieces=jnp.full(total, FREE, jnp.int32))
@@ -69,11 +70,14 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     own = {name: slice(end - counts[name], end) for name, end in ends.items() if counts[name]}
 
     def survey(y: Point) -> list[Array]:
-        parts = [_hold(getattr(model, name), y, y.pieces[own[name]])[1:] for name in own]
+        parts = [_hold(functions[name], y, y.pieces[own[name]])[1:] for name in own]
         return list(map(jnp.concatenate, zip(*parts, strict=True)))
 
     def held(name: str) -> Traced:
-        return Traced(lambda y: _continued(getattr(model, name), y, y.pieces[own[name]]), like)
+        def call(y: Point, *_: Array) -> Array:
+            return _continued(functions[name], y, y.pieces[own[name]])
+
+        return Traced(call, like, *([like.v] if name == "loads" else []))
 
     margins = Traced(lambda y: jnp.concatenate(survey(y)[1:]), like)
     switches = Switches(margins, Traced(lambda y: survey(y)[0], like), total, "lagrangian" in own)
@@ -81,8 +85,19 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     guards = Traced(lambda y: jnp.append(located.guards(y), margins(y)), like)
     changes = {name: held(name) for name in own} | {"guards": guards, "switches": switches}
     for name, value in changes.items():
-        object.__setattr__(located, name, value)
+        object.__setattr__(located if hasattr(located, name) else located.friction, name, value)
     return located, x._replace(pieces=switches.pieces(like))
+
+
+def _of_friction(model: Model, x: Point) -> dict[str, Traced]:
+    """The functions of friction to locate. A guard cannot watch a load that reads accelerations."""
+    friction = model.friction
+    if not model.layout.slip_events:
+        return {}
+    functions = {"slips": friction.slips, "kinetic": friction.kinetic}
+    if not friction.loads.degree(-1):
+        functions["loads"] = Traced(lambda y: friction.loads(y, jnp.zeros_like(y.v)), x)
+    return functions
 
 
 def _taking_pieces(model: Model, like: Point) -> Model:

@@ -129,3 +129,29 @@ def complementarity(
     )
     solved = end.solved & ~jnp.any(end.entering)
     return Solution(end.multipliers, end.basis, end.basis | end.redundant, solved)
+
+
+def independent_rows(
+    rows: Float[Array, "m n"], response: Float[Array, "n m"], priority: Float[Array, " m"]
+) -> Bool[Array, " m"]:
+    """Rows that span all with a positive `priority`, by Gram and Schmidt in the metric M⁻¹.
+
+    A row goes before all whose priority is lower by one. Otherwise the fractional part counts, as
+    far as the row is orthogonal to those before it.
+    """
+    eps, own = float(jnp.finfo(rows.dtype).eps), jnp.sum(rows * response.T, axis=1)
+    rank, weight = jnp.floor(priority), 0.01 + 0.98 * (priority - jnp.floor(priority))
+
+    def take(_: Array, left: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows, columns, chosen = left
+        squares = jnp.sum(rows * columns, axis=1)
+        free = (priority > 0) & ~chosen & (squares > eps**0.7 * own)
+        score = jnp.where(free, rank + weight * jnp.sqrt(squares / own), -jnp.inf)
+        best = free & (jnp.arange(len(rows)) == jnp.argmax(score))
+        row, column = (jnp.sum(jnp.where(best[:, None], x, 0), axis=0) for x in (rows, columns))
+        shares = (rows @ column / jnp.where(jnp.any(best), row @ column, 1))[:, None]
+        return rows - shares * row, columns - shares * column, chosen | best
+
+    return lax.fori_loop(0, min(rows.shape), take, (rows, response.T, jnp.zeros(len(rows), bool)))[
+        2
+    ]

@@ -40,7 +40,7 @@ def choose_tolerances(rtol: Any, atol: Any, has_grid: bool, dtype: Any) -> Toler
 def choose_method(method: Any, layout: Layout, tolerances: Tolerances) -> AbstractIntegrator:
     """The method that was given, if it suits the call, or else the default."""
     rtol = tolerances[0]
-    if method is None and layout.frictional:
+    if method is None and layout.frictional and rtol is None:
         method = Moreau()
     elif method is None:
         method = Variational() if rtol is None else _variational_for(rtol, layout)
@@ -48,9 +48,8 @@ def choose_method(method: Any, layout: Layout, tolerances: Tolerances) -> Abstra
         raise TypeError(f"method must be Variational(order=...) or Moreau(), got {method!r}.")
     method.check(layout)
     if rtol is not None and method.error_order() is None:
-        reason = ", the method for friction," if isinstance(method, Moreau) else " as given"
         raise TypeError(
-            f"{type(method).__name__}{reason} has no error control. Give exactly one of dt (the "
+            f"{type(method).__name__} as given has no error control. Give exactly one of dt (the "
             "length of a step) and steps (their number), and no rtol or atol."
         )
     return with_parameters(method)
@@ -61,6 +60,6 @@ def _variational_for(rtol: float, layout: Layout) -> Variational:
     limits = (1e-5, 1e-7) if layout.dimension <= _FEW_COORDINATES else (1e-7, 1e-11)
     order = 4 + 2 * sum(bool(rtol < limit) for limit in limits)
     # Surfaces must hold to rounding, or their contacts would open and close by themselves.
-    if order == 8 or layout.gaps or layout.constraints:
+    if order == 8 or layout.gaps or layout.constraints or layout.frictional:
         return Variational(order)
     return Variational(order, tolerance=_NEWTON_SHARE * limits[order // 2 - 2])

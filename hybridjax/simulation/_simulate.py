@@ -109,8 +109,8 @@ def simulate(
         dt: The length of a step. If it does not divide the interval, the last step is shorter.
             With `rtol` it is the spacing of the rows, and the longest step.
         steps: The number of equal steps, in place of `dt`.
-        method: The integrator: by default `Moreau()` for a model with friction, and otherwise
-            `Variational`, of order 4 or of the order that suits `rtol`.
+        method: The integrator: by default `Variational`, of order 4 or of the order that suits
+            `rtol`; but `Moreau()` for fixed steps of a model with friction.
         control: The input of `system.actuation`: a function or module `control(s) -> u`, a
             `Hold`, or a `Sampled`.
         until: The name of an event to stop just after, or several names.
@@ -148,6 +148,7 @@ def simulate(
     has_grid = dt is not None or steps is not None
     tolerances = choose_tolerances(rtol, atol, has_grid, dtype)
     method = choose_method(method, layout, tolerances)
+    layout = layout.with_slip_events() if method.locates_friction else layout
 
     steps = count_steps(start.t, t1, dt, steps if has_grid else 1, dtype)
     save_every = None if save_every is None else positive_integer("save_every", save_every)
@@ -243,7 +244,7 @@ def _simulate(
         # The loop reads it again, once the start's contacts are known.
         x = x._replace(u=sampled.read(layout_of(system, start), x))
     feedback = control if hold is None and sampled is None else None
-    model, x = with_switches(Model(system, x, feedback), x)
+    model, x = with_switches(Model(system, x, feedback, method.locates_friction), x)
     dt = (t1 - x.t) / settings.steps if dt is None else dt
     rounding = 8 * jnp.finfo(t1.dtype).eps * (jnp.abs(t1) + jnp.abs(x.t))
     # `count_steps` takes up to 0.01 of a step for rounding; twice that is allowed here.

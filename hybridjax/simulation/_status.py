@@ -60,6 +60,11 @@ class Status(eqx.Enumeration):
         "both sides push it back. Write dry friction as a Friction and a corner as two contacts, "
         "smooth the switch (tanh for sign), or add a mode that slides."
     )
+    indeterminate = (
+        "Rigid contacts with Coulomb's law do not decide the motion from here: friction jams "
+        "(Painlevé's paradox), or the motion depends on how redundant contacts share their load. "
+        "Use time-stepping, method=Moreau() with a dt, which picks one of the possible motions."
+    )
 
 
 class SimulationError(RuntimeError):

@@ -81,6 +81,9 @@ class Task(eqx.Module):
         inputs = 0 if self.hold is None else len(self.hold.times)
         points = len(self.model.friction.components)
         steps = 2 * self.steps + inputs + _MOST_CONTROLLED * self.is_controlled
+        # A slip in space halves in each step on its way to zero.
+        if self.model.layout.slip_events and self.model.friction.spatial.size:
+            steps += 64 * self.capacity
         return steps + max(2 * self.capacity, 2048) + 16 * (points + 1)
 
     def without_tables(self) -> "Task":

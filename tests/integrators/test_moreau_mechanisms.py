@@ -137,10 +137,10 @@ def test_mistakes_are_named_before_compiling():
     start = hj.State([0.0], [1.0])
     with pytest.raises(ValueError, match="slip of contact 'pad' has shape"):
         hj.simulate(Skewed(), start, 1.0, 0.1)
-    with pytest.raises(
-        ValueError, match="Variational cannot simulate the friction of contact 'pad'"
-    ):
-        hj.simulate(Slider(), start, 1.0, 0.1, method=hj.Variational())
+    with pytest.raises(ValueError, match="does not take the friction of 'pad'"):
+        hj.simulate(Slider(), start, 1.0, 0.1, method=hj.Variational(2, collision="energy"))
+    with pytest.raises(ValueError, match="Unknown event"):
+        hj.simulate(Slider(), start, 1.0, 0.1, until="pad.stick")
     with pytest.raises(ValueError, match="friction coefficient of contact 'pad'"):
         hj.simulate(Slider(-1.0), start, 1.0, 0.1)
 

@@ -10,6 +10,7 @@ from ...mechanics._dynamics import free_force, rate
 from ...mechanics._jump import with_constraints
 from ...mechanics._model import Model, reads
 from ...mechanics._scales import AS_TYPED, SIMULTANEOUS, Scales, as_force
+from ...mechanics._sites import impact_cones, site_speeds
 from ...mechanics._state import Point
 from ...mechanics._surfaces import (
     ActiveSet,
@@ -17,6 +18,7 @@ from ...mechanics._surfaces import (
     surface_speeds,
 )
 from ...numerics._complementarity import Solution, complementarity
+from ...numerics._cone_solver import ConeSolution, solve_cones
 from ._jump import (
     Impact,
     Rest,
@@ -45,6 +47,31 @@ def choose_impact(
         jnp.zeros_like(proposal.basis),
     )
     return proposal._replace(basis=solution.basis[model.layout.constraints :]), solution
+
+
+def with_collision(
+    model: Model,
+    x: Point,
+    geometry: Geometry,
+    scales: Scales,
+    involved: Array,
+    impact: Impact,
+    dt: Array,
+) -> Impact:
+    """The impact with Coulomb's law, if the constraints or those gaps are struck."""
+    still = float(jnp.finfo(dt.dtype).eps) ** SIMULTANEOUS * scales.speed
+    approaches = jnp.where(
+        with_constraints(model, True, jnp.zeros_like(involved)),
+        jnp.abs(geometry.speed) > still,
+        with_constraints(model, False, involved) & (geometry.speed < -still),
+    )
+    collides, nothing = jnp.any(approaches), ConeSolution.nothing(site_speeds(model, x))
+    collision = lax.cond(
+        collides,
+        lambda: solve_cones(impact_cones(model, x, involved, impact.struck, dt), nothing.impulses),
+        lambda: nothing,
+    )
+    return impact._replace(involved=involved, collides=collides, collision=collision)
 
 
 class Negligible(NamedTuple):
@@ -77,6 +104,13 @@ class Negligible(NamedTuple):
         """
         faded = self.faded * jnp.where(self.struck, jnp.minimum(pressure, 1), 1)
         return (speed > 0) & (speed <= jnp.maximum(faded, self.lost))
+
+    def is_brief(self, speed: Array, pressing: Array, scale: Array, dt: Array) -> Array:
+        """Whether each rebound is negligible, under a `pressing` acceleration of that `scale`.
+
+        A slow bounce can still be a long flight, if little presses the contact shut.
+        """
+        return (_BRIEF * speed <= pressing * dt) & self.includes(speed, _BRIEF * pressing / scale)
 
 
 def choose_rest(
@@ -123,9 +157,7 @@ def choose_rest(
 
     active = found.basis[first:]
     pressing = pressing_acceleration(ActiveSet(model, active), geometry, found.multipliers[first:])
-    # A slow bounce can still be a long flight, if little presses the contact shut.
-    speed, pressure = geometry.speed[first:], _BRIEF * pressing / scales.acceleration[first:]
-    brief = (_BRIEF * speed <= pressing * dt) & slow.includes(speed, pressure)
+    brief = slow.is_brief(geometry.speed[first:], pressing, scales.acceleration[first:], dt)
     flies = proposal.beginning & active & ~brief
     resting = found.tight[first:] & ~flies
     rest = Rest(resting & proposal.closed, resting, active & ~flies, resting & proposal.beginning)

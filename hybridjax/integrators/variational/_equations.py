@@ -21,8 +21,10 @@ from ...mechanics._surfaces import ActiveSet
 from ...numerics._linear import diagonal
 from ...numerics._table import with_reals
 from ._auxiliary import aux_residual
+from ._heading import misalignment
 from ._legendre import (
     Scheme,
+    Stage,
     Stages,
     Terms,
     chart_terms,
@@ -43,21 +45,24 @@ class Unknowns(NamedTuple):
         velocities: Those of the stages.
         impulses: Those at all but the last Lobatto point.
         aux: The changes of the auxiliary states up to each Radau point, if there are any.
+        turns: How far each slip in space has turned at each stage, if there are any.
     """
 
     velocities: Stages
     impulses: Float[Array, "s k"]
     aux: Any = None
+    turns: Any = None
 
     def ravel(self) -> Float[Array, " unknowns"]:
         """One vector, with the impulses last, as an elimination without pivoting needs."""
-        parts = jax.tree.leaves((self.velocities, self.aux, self.impulses))
+        parts = jax.tree.leaves((self.velocities, self.aux, self.turns, self.impulses))
         return jnp.concatenate([part.ravel() for part in parts])
 
     def like(self, flat: Float[Array, " unknowns"]) -> "Unknowns":
         """The reverse of `ravel`."""
-        velocities, aux, impulses = with_reals((self.velocities, self.aux, self.impulses), flat)
-        return Unknowns(velocities, impulses, aux)
+        parts = self.velocities, self.aux, self.turns, self.impulses
+        velocities, aux, turns, impulses = with_reals(parts, flat)
+        return Unknowns(velocities, impulses, aux, turns)
 
 
 class Equations(eqx.Module):
@@ -72,14 +77,18 @@ class Equations(eqx.Module):
 
     def discrete_euler_lagrange(self, z: Unknowns) -> tuple[Array, Float[Array, " n"]]:
         """The residual, and the momentum at the end before the last impulse."""
-        scheme, x, h = self.scheme, self.x, self.h
-        terms = functools.partial(chart_terms, scheme, self.active.model, x, h)
-        return self._residual(z, jax.vmap(terms)(stages_of(scheme, x, h, z.velocities, z.aux)))
+        scheme, active = self.scheme, self.active
+        terms = functools.partial(chart_terms, scheme, active.model, self.x, self.h, active=active)
+        return self._residual(z, jax.vmap(terms)(self.stages(z)))
+
+    def stages(self, z: Unknowns) -> Stage:
+        """Stacked."""
+        return stages_of(self.scheme, self.x, self.h, z.velocities, z.aux, z.turns)
 
     def linearised(self, z: Unknowns) -> tuple[tuple[Array, Array], ...]:
         """`discrete_euler_lagrange`, its Jacobians in `z.ravel()`, and each stage's F and ∂P/∂V."""
         terms, jacobians = stage_jacobians(
-            self.scheme, self.active.model, self.x, self.h, z.velocities, z.aux
+            self.scheme, self.active, self.x, self.h, z.velocities, z.aux, z.turns
         )
         widen = ((0, 0), (0, 0), (0, z.impulses.size))
         columns = jax.tree.map(lambda jacobian: jnp.pad(jacobian, widen), jacobians)
@@ -117,7 +126,12 @@ class Equations(eqx.Module):
             if z.aux is None
             else aux_residual(self.scheme, self.active.model, x, h, z.velocities, z.aux)
         )
-        return Unknowns(terms.momentum - start - felt, violations, aux).ravel(), end
+        across = None
+        if z.turns is not None:
+            across = jax.vmap(lambda stage: misalignment(self.active, stage.point(x), stage.turns))(
+                self.stages(z)
+            )
+        return Unknowns(terms.momentum - start - felt, violations, aux, across).ravel(), end
 
     def _reactions(self, z: Unknowns) -> tuple[Stages, Stages, Float[Array, "s k"]]:
         """The impulses as generalised ones, in the chart and in the start's axes; and the
@@ -148,12 +162,19 @@ class Equations(eqx.Module):
     def _with_velocity_constraints(self, z: Unknowns, violations: Array) -> Float[Array, "s k"]:
         """A constraint on velocities holds at the stages. Its integrals stand for a value."""
         model, table = self.active.model, tableau_of(self.scheme, self.x)
-        stop, count = model.layout.constraints, model.layout.velocity_constraints
-        if not count:
-            return violations
-        slips = over_stages(model.velocity_constraints, self.scheme, self.x, self.h, z.velocities)
-        parts = violations[:, : stop - count], table.to_lobatto[1:] @ slips, violations[:, stop:]
-        return jnp.concatenate(parts, axis=1)
+        for speeds, stop, count in (
+            (
+                model.velocity_constraints,
+                model.layout.constraints,
+                model.layout.velocity_constraints,
+            ),
+            (self.active.held_slips, violations.shape[1], self.active.sticking_rows),
+        ):
+            if count:
+                slips = over_stages(speeds, self.scheme, self.x, self.h, z.velocities)
+                before, after = violations[:, : stop - count], violations[:, stop:]
+                violations = jnp.concatenate([before, table.to_lobatto[1:] @ slips, after], axis=1)
+        return violations
 
 
 def end_conditions(

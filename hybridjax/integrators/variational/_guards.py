@@ -7,9 +7,11 @@ from jaxtyping import Array, Float
 
 from ...mechanics._dynamics import rate
 from ...mechanics._model import Model
-from ...mechanics._surfaces import ActiveSet, release_guards, surface_scales
+from ...mechanics._surfaces import release_guards, surface_scales
 from .._guards import Guards, along_motion, transition_guards
 from .._interface import Span
+from ._heading import steered
+from ._slip_guards import slip_guard_values
 from ._state import SolverState, VariationalState
 
 _REDUNDANT = -0.2
@@ -20,8 +22,8 @@ before the active set is chosen anew."""
 def read_guards(
     model: Model, state: VariationalState, solver: SolverState, v_scale: Array, span: Span
 ) -> Guards:
-    """Every guard at the end of a step, given the scales of its velocities' rounding errors."""
-    transitions = transition_guards(model, state.x, state.active, span.dt)
+    """All guards but friction's at a step's end, given the scales of rounding in its velocities."""
+    transitions = transition_guards(model, state.x, state.active, span.dt, state.friction)
     if not model.layout.gaps:
         return transitions
     contacts = _contacts(model, state, solver, v_scale, span)
@@ -30,24 +32,25 @@ def read_guards(
 
 def guard_values(model: Model, state: VariationalState) -> Float[Array, " guards"]:
     """The guards whose zeros fix the time of an event, for differentiation."""
-    x = state.x
-    if not model.layout.gaps:
-        return model.guards(x)
-    forces = release_guards(ActiveSet(model, state.active), x)
-    contacts = jnp.where(state.active, forces, model.gaps(x))
-    return jnp.concatenate([model.guards(x), contacts, _until_tail_end(state)])
+    x, parts = state.x, [model.guards(state.x)]
+    if model.layout.gaps:
+        forces = release_guards(state.active_set(model), x)
+        parts += [jnp.where(state.active, forces, model.gaps(x)), _until_tail_end(state)]
+    if state.friction is not None:
+        parts.append(slip_guard_values(model, state, x))
+    return jnp.concatenate(parts)
 
 
 def _contacts(
     model: Model, state: VariationalState, solver: SolverState, v_scale: Array, span: Span
 ) -> Guards:
     """An open contact watches its gap, and an active one its force."""
-    x, active, dt = state.x, ActiveSet(model, state.active), span.dt
+    x, active, dt = state.x, state.active_set(model), span.dt
     size, speed = (s[model.layout.constraints :] for s in surface_scales(model, x, v_scale))
     gaps = Guards.of(model.gaps(x), rate(model.gaps, x), size, speed + solver.speed_scale, dt)
 
     def with_forces() -> Guards:
-        value, change = along_motion(lambda y: release_guards(active, y), active, x)
+        value, change = along_motion(lambda y: release_guards(steered(active, y), y), active, x)
         forces = Guards.of(value, change, solver.force_scale + jnp.abs(value), jnp.abs(change), dt)
         # A contact that rests without being active is redundant, as long as its gap stays zero.
         band = gaps.tolerance * float(jnp.finfo(dt.dtype).eps) ** _REDUNDANT
@@ -58,8 +61,10 @@ def _contacts(
         )
 
     # In the fast path a small model's contact forces cost less than a branch around them.
+    # Friction's guards need them anyway.
     resting = jnp.any(state.resting)
-    guards = with_forces() if span.speculative else lax.cond(resting, with_forces, lambda: gaps)
+    always = span.speculative or state.friction is not None
+    guards = with_forces() if always else lax.cond(resting, with_forces, lambda: gaps)
     return guards._replace(is_gap=~state.resting, may_sink=~state.resting)
 
 

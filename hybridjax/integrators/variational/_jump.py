@@ -3,21 +3,32 @@
 These maps are smooth, and derivatives through events are theirs. `_resolve` makes the choices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...mechanics._dynamics import restitution_of
+from ...mechanics._dynamics import curvature, normals, restitution_of
+from ...mechanics._friction import FrictionMode
 from ...mechanics._jump import apply_reset, collide
 from ...mechanics._model import Model
+from ...mechanics._sites import impact_cones
 from ...mechanics._space import moved
 from ...mechanics._state import Point
-from ...mechanics._surfaces import ActiveSet, Geometry, acceleration, geometry_at
+from ...mechanics._surfaces import (
+    ActiveSet,
+    Geometry,
+    acceleration,
+    geometry_at,
+    on_points,
+    stopping,
+)
+from ...numerics._cone_solver import ConeSolution, solve_cones
 from ...numerics._linear import diagonal, solve
 from ._collision import energy_collision
+from ._heading import YOUNG, aligned
 from ._state import VariationalState
 
 
@@ -29,11 +40,17 @@ class Impact(NamedTuple):
         leaving: Those that keep their speed, and are only lifted back onto their surface.
         basis: Independent contacts that take the impulse. Those of them that are neither `struck`
             nor `leaving` take it with zero restitution.
+        involved: With friction, the gaps that may take an impulse.
+        collides: With friction, whether there is more to remove than rounding.
+        collision: With friction, the impulses in Coulomb's cones.
     """
 
     struck: Bool[Array, " gaps"]
     leaving: Bool[Array, " gaps"]
     basis: Bool[Array, " gaps"]
+    involved: Any = None
+    collides: Any = None
+    collision: ConeSolution | None = None
 
     def restitution(self, model: Model, x: Point) -> Float[Array, " gaps"]:
         """The coefficient that applies to each gap. With -1, the impact law keeps its speed."""
@@ -42,12 +59,17 @@ class Impact(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """The contacts after an event, as in `VariationalState`, and the Zeno tails `beginning` now."""
+    """The contacts after an event, as in `VariationalState`, and the Zeno tails `beginning` now.
+
+    With friction, the independent slips that are `halted` are put at exactly zero.
+    """
 
     closed: Bool[Array, " gaps"]
     resting: Bool[Array, " gaps"]
     active: Bool[Array, " gaps"]
     beginning: Bool[Array, " gaps"]
+    friction: FrictionMode | None = None
+    halted: Any = None
 
 
 class JumpChoices(NamedTuple):
@@ -58,13 +80,30 @@ class JumpChoices(NamedTuple):
 
 
 def apply_jump(
-    model: Model, state: VariationalState, guard: Int[Array, ""], choices: JumpChoices
-) -> VariationalState:
-    """The state after the event of that guard."""
+    model: Model, state: VariationalState, guard: Int[Array, ""], choices: JumpChoices, dt: Array
+) -> tuple[VariationalState, JumpChoices]:
+    """The state after the event of that guard, and the choices with their derivatives."""
     state = state._replace(x=apply_reset(model, state.x, guard))
     geometry = geometry_at(model, state.x)
     dq, dv = strike(model, state, geometry, choices.impact)
-    return come_to_rest(model, state, geometry, dq, dv, choices)
+    dv, impact = with_friction(model, state.x, dv, choices.impact, dt)
+    return come_to_rest(model, state, geometry, dq, dv, choices), choices._replace(impact=impact)
+
+
+def with_friction(
+    model: Model, x: Point, dv: Array, impact: Impact, dt: Array
+) -> tuple[Float[Array, " n"], Impact]:
+    """The change of `v` by the impact's `collision` if it has one, in place of `dv`."""
+    if (known := impact.collision) is None:
+        return dv, impact
+
+    def collision() -> tuple[Array, ConeSolution]:
+        cones = impact_cones(model, x, impact.involved, impact.struck, dt)
+        solution = solve_cones(cones, known)
+        return cones.change(solution.impulses), solution
+
+    dv, solution = lax.cond(impact.collides, collision, lambda: (dv, known))
+    return dv, impact._replace(collision=solution)
 
 
 def strike(
@@ -112,10 +151,13 @@ def come_to_rest(
             lambda: tail_end,
         )
         settled, stopped, _ = collide(active, after, jnp.zeros_like(tail_end))
-        dq, x = dq + settled, x._replace(v=x.v + stopped)
-    return VariationalState(
-        moved(x, dq), rest.resting, rest.active, tail_end, state.discrete_energy
-    )
+        dq, x = dq + settled, x._replace(v=x.v + stopped) if rest.friction is None else x
+    x, mode = moved(x, dq), rest.friction
+    if mode is not None:
+        halting = ActiveSet(model, rest.active, mode._replace(basis=rest.halted))
+        x = x._replace(v=x.v + stopping(halting, x))
+        mode = aligned(model, x, mode, YOUNG)
+    return VariationalState(x, rest.resting, rest.active, tail_end, state.discrete_energy, mode)
 
 
 def displaced(geometry: Geometry, dq: Float[Array, " n"], dv: Float[Array, " n"]) -> Geometry:
@@ -140,13 +182,30 @@ def zeno_tail(
     """
     model, begins, struck = active.model, choices.rest.beginning, choices.impact.struck
     arriving, leaving = (geometry.speed[model.layout.constraints :] for geometry in (before, after))
-    pressing = pressing_acceleration(active, after, acceleration(active, x)[1])
+    if (mode := choices.rest.friction) is None:
+        pressing = pressing_acceleration(active, after, acceleration(active, x)[1])
+    else:
+        pressing = _pressing_with_friction(ActiveSet(model, active.mask, mode), x)
     fastest = jnp.max(jnp.where(struck, -arriving, 0))
     ratio = jnp.where(struck, restitution, leaving / jnp.where(fastest > 0, fastest, 1))
     converges = begins & (ratio < 1) & (pressing > 0) & (fastest > 0)
     tail = jnp.where(converges, 2 * leaving / jnp.where(converges, pressing * (1 - ratio), 1), 0)
     # A redundant contact comes to rest with those that bear its load.
     return jnp.where(active.mask, tail, jnp.max(tail))
+
+
+def _pressing_with_friction(active: ActiveSet, x: Point) -> Float[Array, " gaps"]:
+    """As `pressing_acceleration`. A contact that is let go loses its friction too."""
+    model, mode = active.model, active.friction
+    assert mode is not None
+
+    def closing(gap: Bool[Array, " gaps"]) -> Array:
+        others = ~on_points(model, gap, False)
+        left = mode._replace(loaded=mode.loaded & others, basis=mode.basis & others[:, None])
+        a, _ = acceleration(ActiveSet(model, active.mask & ~gap, left), x)
+        return -jnp.sum(jnp.where(gap, normals(model.gaps, x) @ a + curvature(model.gaps, x), 0))
+
+    return lax.map(closing, jnp.eye(model.layout.gaps, dtype=bool))
 
 
 @jax.jit

@@ -24,7 +24,9 @@ from ...mechanics._dynamics import lagrangian_gradients
 from ...mechanics._model import Model
 from ...mechanics._space import moved, transported, velocity_in_chart
 from ...mechanics._state import Point
+from ...mechanics._surfaces import ActiveSet
 from ...numerics._jacobian import with_jacobian
+from ._heading import with_turns
 from ._tableau import Tableau, tableau
 
 Stages = Float[Array, "s n"]
@@ -73,12 +75,14 @@ class Stage(NamedTuple):
         velocity: V, the rate of that. For a quaternion it is not quite the angular velocity.
         aux: The auxiliary states, if there are any.
         t: The time.
+        turns: How far each slip in space has turned since the start, if there are any.
     """
 
     offset: Float[Array, " n"]
     velocity: Float[Array, " n"]
     aux: Any
     t: Float[Array, ""]
+    turns: Any = None
 
     def point(self, start: Point) -> Point:
         """The same as a `Point`."""
@@ -100,19 +104,28 @@ class Terms(NamedTuple):
     torque: Any = None
 
 
-def stages_of(scheme: Scheme, x: Point, h: Array, velocities: Stages, aux: Any = None) -> Stage:
+def stages_of(
+    scheme: Scheme, x: Point, h: Array, velocities: Stages, aux: Any = None, turns: Any = None
+) -> Stage:
     """The stages of the step from `x`, stacked. `aux` is the change of that at the Radau points."""
     table = tableau_of(scheme, x)
     if x.aux is not None:
         aux = (
             jnp.tile(x.aux, (len(velocities), 1)) if aux is None else x.aux + table.from_radau @ aux
         )
-    return Stage(h * (table.integrals @ velocities), velocities, aux, x.t + h * table.nodes)
+    return Stage(h * (table.integrals @ velocities), velocities, aux, x.t + h * table.nodes, turns)
 
 
-def chart_terms(scheme: Scheme, model: Model, x: Point, h: Array, stage: Stage) -> Terms:
-    """`stage_terms` for the Lagrangian L(q₀ exp ξ, T(ξ) V) of the chart about `x`."""
+def chart_terms(
+    scheme: Scheme, model: Model, x: Point, h: Array, stage: Stage, active: ActiveSet | None = None
+) -> Terms:
+    """`stage_terms` for the Lagrangian L(q₀ exp ξ, T(ξ) V) of the chart about `x`.
+
+    The force includes the sliding friction of an `active` set.
+    """
     force, momentum = stage_terms(scheme, model, stage.point(x), h)
+    if active is not None and active.friction is not None:
+        force += with_turns(active, stage.turns).force(stage.point(x))
     if not x.space.quaternions:
         return Terms(force, momentum)
     _, pull_back = jax.vjp(lambda *y: velocity_in_chart(x, *y), stage.offset, stage.velocity)
@@ -162,11 +175,15 @@ def legendre_transforms(
 
 
 def stage_jacobians(
-    scheme: Scheme, model: Model, x: Point, h: Float[Array, ""], velocities: Stages, aux: Any
+    scheme: Scheme, active: ActiveSet, x: Point, h: Array, velocities: Stages, aux: Any, turns: Any
 ) -> tuple[Terms, Terms]:
-    """The terms of every stage, and their derivatives in the velocities and then in `aux`."""
-    table, terms = tableau_of(scheme, x), functools.partial(chart_terms, scheme, model, x, h)
-    if len(velocities) == 1 and aux is None:
+    """The terms of every stage, and their derivatives in the velocities, `aux` and `turns`."""
+    table = tableau_of(scheme, x)
+    terms = functools.partial(chart_terms, scheme, active.model, x, h, active=active)
+    own = np.eye(len(velocities), dtype=h.dtype)
+    further = {"aux": table.from_radau} if aux is not None else {}
+    further |= {"turns": own} if turns is not None else {}
+    if len(velocities) == 1 and not further:
         return with_jacobian(
             lambda v: jax.vmap(terms)(stages_of(scheme, x, h, v[None])), velocities[0]
         )
@@ -175,17 +192,18 @@ def stage_jacobians(
     def local(stage: Stage) -> Any:
         values, by_q = with_jacobian(lambda y: terms(stage._replace(offset=y)), stage.offset)
         _, by_v = with_jacobian(lambda y: terms(stage._replace(velocity=y)), stage.velocity)
-        if aux is None:
-            return values, (by_q, by_v)
-        return values, (by_q, by_v, jax.jacfwd(lambda y: terms(stage._replace(aux=y)))(stage.aux))
+
+        def by(name: str) -> Terms:
+            return jax.jacfwd(lambda y: terms(stage._replace(**{name: y})))(getattr(stage, name))
+
+        return values, (by_q, by_v, *map(by, further))
 
     def spread(jacobian: Array, shares: Any) -> Array:
         return (jacobian[:, :, None] * shares[:, None, :, None]).reshape(*velocities.shape, -1)
 
-    def chained(by_q: Array, by_v: Array, *by_aux: Array) -> Array:
-        own = np.eye(len(velocities), dtype=h.dtype)
+    def chained(by_q: Array, by_v: Array, *by_further: Array) -> Array:
         by_velocities = spread(by_q, h * table.integrals) + spread(by_v, own)
-        return jnp.concatenate([by_velocities, *(spread(j, table.from_radau) for j in by_aux)], 2)
+        return jnp.concatenate([by_velocities, *map(spread, by_further, further.values())], 2)
 
-    values, jacobians = jax.vmap(local)(stages_of(scheme, x, h, velocities, aux))
+    values, jacobians = jax.vmap(local)(stages_of(scheme, x, h, velocities, aux, turns))
     return values, jax.tree.map(chained, *jacobians)

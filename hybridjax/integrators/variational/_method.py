@@ -1,16 +1,17 @@
 """`Variational`: the settings, and the parts of this folder behind the integrator's interface."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model
 from ...mechanics._state import Point
-from ...mechanics._surfaces import ActiveSet, acceleration
+from ...mechanics._surfaces import acceleration, contact_forces
 from .._interface import AbstractIntegrator, ContactReport, Jump, Regime, Span, Step, Trigger
 from ._guards import guard_values
 from ._jump import JumpChoices, apply_jump
@@ -25,8 +26,10 @@ class Variational(AbstractIntegrator):
     """A forced variational integrator with located events.
 
     It keeps the momenta of symmetries, and at a fixed step it is symplectic. Its order holds
-    through impacts, with holonomic constraints and in lasting contact. It does not handle Coulomb
-    friction.
+    through impacts, with constraints, in lasting contact, and through stick and slip in the plane.
+
+    Friction logs `"<name>.stick"` and `"<name>.slip"`. Where Coulomb's law does not determine the
+    motion, as in Painlevé's paradox, the run ends with `Status.indeterminate`.
 
     Attributes:
         order: 2, 4, 6 or 8. Order 2 is the midpoint rule.
@@ -42,6 +45,8 @@ class Variational(AbstractIntegrator):
             to `q + h * v`, that is, L_d / h. `L(q, v, τ)` is the Lagrangian at τ after the step's
             start. It must not divide by `h`, which can be zero. Forces stay at the midpoint.
     """
+
+    locates_friction: ClassVar[bool] = True
 
     order: int = eqx.field(static=True, default=4)
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
@@ -69,15 +74,14 @@ class Variational(AbstractIntegrator):
             layout.refuse("A discrete_lagrangian of your own", "quaternions")
         if self.collision == "energy":
             layout.refuse("collision='energy'", "quaternions", "aux")
-        if layout.frictional:
+        if self.collision == "energy" and layout.frictional:
             raise ValueError(
-                f"Variational cannot simulate the friction of contact {layout.frictional[0]!r}. "
-                "Use method=Moreau(), the default for a model with friction."
+                f"collision='energy' does not take the friction of {layout.frictional[0]!r}."
             )
 
     def init(self, model: Model, x: Point) -> tuple[VariationalState, SolverState]:
-        state = VariationalState.at_start(x, keeps_energy=self.collision == "energy")
-        return state, SolverState.at_start(self._scheme, model, state.x)
+        state = VariationalState.at_start(model, x, keeps_energy=self.collision == "energy")
+        return state, SolverState.at_start(self._scheme, model, state)
 
     def step(self, model: Model, state: VariationalState, solver: SolverState, span: Span) -> Step:
         return take_step(self._scheme, model, state, solver, span)
@@ -95,32 +99,43 @@ class Variational(AbstractIntegrator):
     def replay_jump(
         self, model: Model, state: VariationalState, guard: Array, dt: Array, record: JumpChoices
     ) -> tuple[VariationalState, JumpChoices]:
-        return apply_jump(model, state, guard, record), record
+        return apply_jump(model, state, guard, record, dt)
 
     def replay_guards(self, model: Model, state: VariationalState, record: StepSolution) -> Array:
         return guard_values(model, state)
 
     def guard_counts(self, model: Model) -> tuple[int, int]:
-        # One for each gap, and one for the end of a Zeno tail.
-        return model.layout.gaps + (model.layout.gaps > 0), 0
+        # One for each gap, one for the end of a Zeno tail, and two for each point with friction.
+        return model.layout.gaps + (model.layout.gaps > 0) + 2 * len(model.friction.rough), 0
 
     def error_order(self) -> int | None:
         # The discrete energy that the collision step keeps belongs to a fixed grid.
         return None if self.collision == "energy" else self.order
 
     def longest_step(self, solver: SolverState) -> Float[Array, ""]:
-        return solver.longest
+        watch = solver.watch
+        return solver.longest if watch is None else jnp.minimum(solver.longest, watch.horizon)
 
     def report(self, model: Model, state: VariationalState) -> ContactReport:
+        if state.friction is not None:
+            friction, forces = model.friction, contact_forces(state.active_set(model), state.x)
+            is_gap = np.arange(len(forces.normal)) < model.layout.gaps
+            normal = jnp.where(is_gap | state.friction.loaded, forces.normal, 0)
+            return ContactReport(
+                contact_force=friction.by_contact(normal, rough=False),
+                friction_force=friction.like_slips(forces.tangential),
+                slip=friction.like_slips(friction.slips(state.x)),
+                sticking=friction.by_contact(state.sticking(model), rough=True),
+            )
         if not model.layout.gaps:
             return ContactReport(model.layout.split(state.x.q[:0]), {}, {}, {})
-        forces = acceleration(ActiveSet(model, state.active), state.x)[1]
-        return ContactReport(model.layout.split(forces), {}, {}, {})
+        _, normal = acceleration(state.active_set(model), state.x)
+        return ContactReport(model.layout.split(normal), {}, {}, {})
 
     def regimes(self, model: Model) -> Sequence[Regime]:
         # Only where the step itself is cheap does the loop's bookkeeping matter.
         gaps = model.layout.gaps
-        if model.layout.dimension * self.order > 8 or gaps > 4:
+        if model.layout.dimension * self.order > 8 or gaps > 4 or model.layout.frictional:
             return ()
         return [_regime(False), *([_regime(True if gaps == 1 else None)] if gaps else [])]
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet
 from ._equations import Equations, Unknowns
+from ._heading import guess_turns
 from ._legendre import Scheme, Stages, tableau_of
 
 _REMEMBERED = 3
@@ -70,7 +71,8 @@ class Predictor(NamedTuple):
         alike = jnp.abs(equations.h - self.length) < _SAME_LENGTH * self.length
         miss = jnp.where(self.trusted & alike, jnp.sum(self.misses, axis=0), 0)
         changes = None if aux is None else jnp.zeros((len(miss) + 1, aux.size), aux.dtype)
-        return Unknowns(z.velocities + miss, z.impulses, changes)
+        turns = guess_turns(equations.active, len(miss), miss.dtype)
+        return Unknowns(z.velocities + miss, z.impulses, changes, turns)
 
     def _extrapolated(self, equations: Equations) -> Unknowns:
         """No change, if the step reaches too far beyond what is known."""

@@ -10,12 +10,19 @@ from ...mechanics._dynamics import momentum
 from ...mechanics._jump import apply_reset, coupled, meets_kink
 from ...mechanics._model import Model
 from ...mechanics._scales import AS_TYPED, SIMULTANEOUS, Scales, as_force, scales_at
+from ...mechanics._sites import on_gaps
 from ...mechanics._surfaces import Geometry, geometry_at
 from .._failures import all_finite, check_point, first_failure
 from .._interface import START, Jump, Trigger
-from ._choice import Negligible, choose_impact, choose_rest
-from ._jump import Impact, JumpChoices, Rest, come_to_rest, displaced, strike
+from ._choice import Negligible, choose_impact, choose_rest, with_collision
+from ._jump import Impact, JumpChoices, Rest, come_to_rest, displaced, strike, with_friction
+from ._slip_choice import choose_friction
+from ._slip_events import propose_slips, slip_events, watch_after
 from ._state import SolverState, VariationalState
+
+_MOST_JUMPS = 16
+"""With so many jumps at one instant, besides a few for each guard, friction has no mode to go on
+in."""
 
 
 class _Situation(NamedTuple):
@@ -46,8 +53,13 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     now = _situation(model, before, trigger)
     state, geometry, scales = now[:3]
 
-    impact, impulses = choose_impact(model, state.x, geometry, scales, _proposed_impact(model, now))
+    proposed = _proposed_impact(model, now)
+    impact, impulses = choose_impact(model, state.x, geometry, scales, proposed)
     dq, dv = strike(model, state, geometry, impact)
+    if state.friction is not None and geometry.value.size:
+        involved = proposed.basis & ~proposed.leaving
+        impact = with_collision(model, state.x, geometry, scales, involved, impact, dt)
+        dv, _ = with_friction(model, state.x, dv, impact, dt)
     speed = geometry.speed[first:]
     strikes = impact.struck & (speed < -now.still)
     fastest = jnp.maximum(solver.fastest, jnp.where(strikes, -speed, 0))
@@ -56,12 +68,20 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     rounding = _eps(dt) ** SIMULTANEOUS * (jnp.abs(geometry.rows) @ jnp.abs(dv))[first:]
     stopped = now.touching & (jnp.abs(after.speed[first:]) <= now.still + rounding)
     restitution = impact.restitution(model, state.x)
+    if impact.collision is not None:
+        stopped |= on_gaps(model, impact.collision.modes.pressed) & (restitution == 0)
+        impulses = impulses._replace(solved=impulses.solved & impact.collision.solved)
     slow = Negligible.of(model, scales, impact.struck, restitution, fastest)
     bouncing = now.touching & ~stopped & slow.includes(after.speed[first:]) & jnp.any(strikes)
     proposal = _proposed_rest(trigger, now, impact.struck, stopped, bouncing)
     x = state.x._replace(v=state.x.v + dv, closed=proposal.closed & ~proposal.active)
-    residues = jnp.where(now.own & state.active, trigger.residue, 0)
-    rest, solved = choose_rest(model, x, after, scales, proposal, slow, residues, dt)
+    solved = decided = jnp.array(True)
+    if state.friction is None:
+        residues = jnp.where(now.own & state.active, trigger.residue, 0)
+        rest, solved = choose_rest(model, x, after, scales, proposal, slow, residues, dt)
+    else:
+        slips = propose_slips(model, before, x, impact, proposal.active, trigger)
+        rest, force_scale, decided = choose_friction(model, x, proposal, slips, slow, dt)
     choices = JumpChoices(impact, rest)
     end = come_to_rest(model, state, geometry, dq, dv, choices)
 
@@ -69,6 +89,14 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     was_closed = jnp.where(now.starting, rest.closed & (trigger.declared != 0), before.x.closed)
     could_open = jnp.where(now.starting, (trigger.declared == 1) & stopped, was_closed)
     events = jnp.concatenate([strikes, rest.closed & ~was_closed, could_open & ~rest.closed])
+    if (watch := solver.watch) is not None:
+        # What the start's forces decide within their rounding is no event.
+        begun = end.x.t - watch.start > _eps(dt) ** AS_TYPED * dt + 64 * _eps(dt) * jnp.abs(end.x.t)
+        logs = begun | jnp.any(strikes)
+        events = jnp.concatenate([events, logs & slip_events(model, before, end, slips)])
+        decided &= watch.jumps < _MOST_JUMPS + 4 * (len(watch.peak) + model.crossings)
+        watch = watch._replace(jumps=jnp.where(jnp.any(strikes), 0, watch.jumps))
+        solver = solver._replace(watch=watch_after(model, end, watch, slips, force_scale))
     dependent = ~impulses.basis & jnp.any(geometry.rows != 0, axis=1)
     given = trigger.guard < model.crossings
     code = first_failure(
@@ -76,6 +104,7 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
         invalid_input=jnp.any(strikes & ~((restitution >= 0) & (restitution <= 1))),
         inconsistent_state=jnp.any(dependent[:first]),
         contact_failure=~impulses.solved | ~solved,
+        indeterminate=~decided,
         non_finite=~all_finite(end.x.q, end.x.v, end.tail_end),
     )
     solver = solver._replace(

@@ -1,6 +1,7 @@
 """Solves one variational step, and differentiates it by the implicit function theorem."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +24,14 @@ from ...numerics._newton import Update, newton
 from ...numerics._rounding import magnitude
 from ._auxiliary import aux_slopes, unresolved
 from ._equations import Equations, Unknowns, end_conditions
+from ._heading import starts_from_zero
 from ._legendre import Stages
 
 _LONGEST_TURN = 2.0
 """A step may turn a body by so many radians, or its auxiliary states by that phase. The chart is
 singular at 2π."""
+_BLURRED_TURN = 0.1
+"""Rounding blurs the direction of a slip that is nearly zero by up to this angle."""
 _KEEPS_JACOBIAN = 0.01
 """The most that a correction may be of the one before, for the Jacobian to be kept."""
 
@@ -88,7 +92,10 @@ class _Linearisation(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """`linear` is kept only for a large model, and `reuses` says whether it is still good."""
+    """`linear` is kept only for a large model, and `reuses` says whether it is still good.
+
+    A slip in space that starts from zero `waits`: the first iteration does not turn it.
+    """
 
     z: Unknowns
     p: Float[Array, " n"]
@@ -96,11 +103,12 @@ class _Iterate(NamedTuple):
     linear: _Linearisation | None
     reuses: Bool[Array, ""]
     size: Float[Array, ""]
+    waits: Any = None
 
 
 def _keeps_jacobian(z: Unknowns) -> bool:
     """Beyond 16 coordinates, a Jacobian costs more than the iterations that it saves."""
-    return z.velocities.shape[1] > 16 and z.aux is None
+    return z.velocities.shape[1] > 16 and z.aux is None and z.turns is None
 
 
 def _linearise(equations: Equations, z: Unknowns) -> tuple[tuple[Array, Array], _Linearisation]:
@@ -128,7 +136,7 @@ def _improve(equations: Equations, old: _Iterate) -> Update:
     tolerance = max(equations.scheme.tolerance or 0, eps)
     if old.linear is None:
         (residual, p), linear = _linearise(equations, z)
-        correction = solve(linear.jacobian, residual)
+        correction = solve(_steadied(equations, old, linear.jacobian), residual)
     else:
         residual, p = equations.discrete_euler_lagrange(z)
         linear = lax.cond(old.reuses, lambda: old.linear, lambda: _linearise(equations, z)[1])
@@ -156,13 +164,30 @@ def _improve(equations: Equations, old: _Iterate) -> Update:
         quick = size <= _KEEPS_JACOBIAN**2 * jnp.where(old.reuses, old.size, whole)
         new = new._replace(linear=linear, reuses=quick, size=size)
     update = Update(new, size, small | in_rounding, size <= eps * whole)
-    if z.aux is None:
-        return update
-    moved = jnp.max(jnp.abs(z.like(correction).aux), axis=0)
-    scale = jnp.abs(x.aux) + jnp.max(jnp.abs(z.aux), axis=0) + linear.aux_scale
-    settled = jnp.all(moved <= tolerance**0.5 * scale)
-    sizes = jnp.append(moved**2, size)
-    return Update(new, sizes, update.converged & settled, update.passable & settled)
+    if z.aux is not None:
+        moved = jnp.max(jnp.abs(z.like(correction).aux), axis=0)
+        scale = jnp.abs(x.aux) + jnp.max(jnp.abs(z.aux), axis=0) + linear.aux_scale
+        settled = jnp.all(moved <= tolerance**0.5 * scale)
+        sizes = jnp.append(moved**2, size)
+        update = Update(new, sizes, update.converged & settled, update.passable & settled)
+    if z.turns is not None:
+        turned = jnp.where(old.waits, 1, jnp.max(z.like(correction).turns ** 2))
+        update = Update(
+            new._replace(waits=jnp.array(False)),
+            jnp.append(turned, update.size),
+            update.converged & (turned <= tolerance),
+            update.passable & (turned <= _BLURRED_TURN**2),
+        )
+    return update
+
+
+def _steadied(equations: Equations, old: _Iterate, jacobian: Array) -> Array:
+    """The Jacobian, with the turns held while the iterate `waits` for slips to steer them by."""
+    if old.z.turns is None:
+        return jacobian
+    turns = jax.tree.map(jnp.zeros_like, old.z)._replace(turns=jnp.ones_like(old.z.turns)).ravel()
+    weight = jnp.where(old.waits, float(jnp.finfo(equations.h.dtype).max) ** 0.25, 0)
+    return jacobian + jnp.diag(weight * turns)
 
 
 def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
@@ -173,7 +198,12 @@ def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
     start = _Iterate(guess, equations.p, zero, linear, jnp.array(False), zero)
     update = functools.partial(_improve, equations)
     parts = () if guess.aux is None else (guess.aux.shape[1] + 1,)
+    if guess.turns is not None:
+        start = start._replace(waits=starts_from_zero(equations.active, equations.x))
+        parts = (math.prod(parts) + 1,)
     (z, p, stiffness, *_), converged = newton(update, start, zero.dtype, parts)
+    if z.turns is not None:
+        stiffness = jnp.maximum(stiffness, jnp.max(z.turns**2) / _LONGEST_TURN**2)
     end = equations.arrival(z)._replace(v=z.velocities[-1])
     (v, impulse, mass), inverted = _velocity_of(equations.active, end, p)
     reaction = impulse @ equations.active.rows(end)

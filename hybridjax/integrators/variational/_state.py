@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ...mechanics._friction import FrictionMode
 from ...mechanics._model import Model
 from ...mechanics._state import Point
-from ...mechanics._surfaces import ActiveSet
+from ...mechanics._surfaces import ActiveSet, on_points
 from .._balance import Balance
 from ._legendre import Scheme
 from ._predictor import Predictor
@@ -24,6 +25,7 @@ class VariationalState(NamedTuple):
         tail_end: When each tail ends.
         discrete_energy: For the energy collision step, that of the last step, and the time left
             to the next grid point; otherwise empty.
+        friction: Which points stick and which slide, if the model has friction.
     """
 
     x: Point
@@ -31,18 +33,55 @@ class VariationalState(NamedTuple):
     active: Bool[Array, " gaps"]
     tail_end: Float[Array, " gaps"]
     discrete_energy: Float[Array, " two_or_none"]
+    friction: FrictionMode | None = None
 
     @classmethod
-    def at_start(cls, x: Point, keeps_energy: bool) -> "VariationalState":
+    def at_start(cls, model: Model, x: Point, keeps_energy: bool) -> "VariationalState":
         """With every contact open."""
         none, dtype = jnp.zeros_like(x.closed), x.q.dtype
         energy = jnp.zeros(2 if keeps_energy else 0, dtype)
-        return cls(x._replace(closed=none), none, none, none.astype(dtype), energy)
+        friction = FrictionMode.free(model.friction, x) if model.layout.frictional else None
+        return cls(x._replace(closed=none), none, none, none.astype(dtype), energy, friction)
+
+    def active_set(self, model: Model) -> ActiveSet:
+        """The surfaces and slips that hold the motion."""
+        return ActiveSet(model, self.active, self.friction)
+
+    def sticking(self, model: Model) -> Bool[Array, " points"]:
+        """The contact points that are closed and do not slip."""
+        assert self.friction is not None
+        return self.friction.stuck & on_points(model, self.x.closed, True)
 
     @property
     def in_tail(self) -> Bool[Array, " gaps"]:
         """The contacts that rest but have yet to close."""
         return self.resting & ~self.x.closed
+
+
+class SlipWatch(NamedTuple):
+    """What a run with friction keeps track of.
+
+    Attributes:
+        force_scale: The size of the forces at the last event, normal and tangential to each point.
+        peak: The largest slip of each point since the last event.
+        horizon: The longest step that the slips in space allow.
+        margin: The distance from Painlevé's paradox.
+        jumps: How many there have been since time last passed.
+        start: The time at which the run began.
+    """
+
+    force_scale: Float[Array, "points 2"]
+    peak: Float[Array, " points"]
+    horizon: Float[Array, ""]
+    margin: Float[Array, ""]
+    jumps: Int[Array, ""]
+    start: Float[Array, ""]
+
+    @classmethod
+    def at_start(cls, model: Model, x: Point) -> "SlipWatch":
+        """Before the first jump, which fills it in."""
+        zeros, one = jnp.zeros((len(model.friction.components), 2), x.q.dtype), jnp.ones_like(x.t)
+        return cls(zeros, zeros[:, 0], one * jnp.inf, one, jnp.int32(0), x.t)
 
 
 class SolverState(NamedTuple):
@@ -60,6 +99,7 @@ class SolverState(NamedTuple):
         speed_scale: The speed that the forces at the last event would give each gap in a step.
             A contact at rest has no speed of its own to measure rounding errors by.
         force_scale: Likewise, the size of those forces on each gap.
+        watch: The same and more for friction, if the model has any.
     """
 
     p: Float[Array, " n"]
@@ -72,11 +112,14 @@ class SolverState(NamedTuple):
     fastest: Float[Array, " gaps"]
     speed_scale: Float[Array, " gaps"]
     force_scale: Float[Array, " gaps"]
+    watch: SlipWatch | None = None
 
     @classmethod
-    def at_start(cls, scheme: Scheme, model: Model, x: Point) -> "SolverState":
+    def at_start(cls, scheme: Scheme, model: Model, state: VariationalState) -> "SolverState":
         """Before the first jump, which fills it in."""
-        predictor = Predictor.constant(scheme, ActiveSet(model, x.closed), x)
+        x = state.x
+        predictor = Predictor.constant(scheme, state.active_set(model), x)
+        watch = SlipWatch.at_start(model, x) if model.layout.frictional else None
         zeros, longest = jnp.zeros(x.closed.shape, x.q.dtype), jnp.full((), jnp.inf, x.q.dtype)
         limits = longest, jnp.int32(0), Balance.at_start(x), jnp.ones_like(x.t), jnp.array(False)
-        return cls(jnp.zeros_like(x.v), predictor, *limits, zeros, zeros, zeros)
+        return cls(jnp.zeros_like(x.v), predictor, *limits, zeros, zeros, zeros, watch)

@@ -1,5 +1,7 @@
 """One variational step as the loop sees it: solved, checked, and subdivided if it is too long."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -8,18 +10,20 @@ from ...mechanics._dynamics import momentum
 from ...mechanics._model import Model
 from ...mechanics._space import moved
 from ...mechanics._state import Point
-from ...mechanics._surfaces import ActiveSet
+from ...numerics._cones import length
 from ...numerics._table import select
-from .._balance import Balance, power, surfaces_move, work_of_impulses
-from .._failures import all_finite, first_failure
+from .._balance import Balance, power, surfaces_move
+from .._failures import CODE, all_finite, first_failure
 from .._guards import Guards
 from .._interface import Span, Step
 from ._collision import discrete_energies
 from ._equations import Equations
 from ._guards import read_guards
-from ._legendre import Scheme, over_stages, tableau_of
+from ._heading import aligned, with_turns
+from ._legendre import Scheme, Stage, over_stages, tableau_of
+from ._slip_guards import SlipReading, read_slips
 from ._solve import SolvedStep, StepSolution, solve_step, with_derivative
-from ._state import SolverState, VariationalState
+from ._state import SlipWatch, SolverState, VariationalState
 
 _SHORTEST = 2.0**-20
 """A step that still fails at this part of a whole one fails for another reason than its length."""
@@ -40,6 +44,8 @@ _SUDDEN, _LEAST_SUDDEN = 64, 1e-3
 motion that the steps resolve, misses change smoothly."""
 _STRICT = 1e-4
 """After a gross miss, steps are subdivided until they miss by only this part of `_GROSS`."""
+_NEAR_JAM = 0.05
+"""A step that fails within this margin of Painlevé's paradox fails because of it."""
 
 
 def take_step(
@@ -47,7 +53,7 @@ def take_step(
 ) -> Step:
     """Solve the step, read the guards at its end, and reject it if it is flawed."""
     h, dt = span.h, span.dt
-    equations = Equations(scheme, ActiveSet(model, state.active), state.x, solver.p, h, dt)
+    equations = Equations(scheme, state.active_set(model), state.x, solver.p, h, dt)
     solved = solve_step(equations, solver.predictor.guess(equations))
     end = _arrived(model, state, span, solved.x._replace(t=span.end), solved.solution)
     guards = read_guards(model, end, solver, solved.v_scale, span)
@@ -56,6 +62,12 @@ def take_step(
     allowed = jnp.clip(_SUDDEN * solver.recent_miss, _LEAST_SUDDEN, 1)
     allowed = jnp.where(solver.strict, _STRICT, allowed)
     flaw = first_failure(_flaw(solved, guards, solver.longest < dt), step_too_long=miss > allowed)
+    watch = solver.watch
+    if watch is not None:
+        slips = _read_slips(equations, solved, end, watch)
+        guards, watch = Guards.joined(guards, slips.guards), slips.watch
+        watch = watch._replace(jumps=jnp.where(h > 0, 0, watch.jumps))
+        flaw = _with_friction(flaw, slips, solver.watch)
     sound = flaw == 0
 
     onward, again = solver.predictor.after(equations, solved.solution.unknowns, solved.x.v)
@@ -73,6 +85,7 @@ def take_step(
             balance=balance,
             recent_miss=jnp.where(span.new_input, 1, recent_miss),
             strict=solver.strict & (solver.longest < dt),
+            watch=watch,
         ),
         retry=solver._replace(
             predictor=select(sound & (h != 0), again, solver.predictor),
@@ -83,7 +96,8 @@ def take_step(
         guards=guards,
         rejected=flaw,
         # A new input changes the contact forces, and the rates of guards on velocities.
-        stale=span.new_input & (jnp.any(state.resting) | (model.crossings > 0)),
+        stale=span.new_input
+        & (jnp.any(state.resting) | (model.crossings > 0 or watch is not None)),
         code=first_failure(
             jnp.where(h <= _SHORTEST * dt, flaw, 0), step_too_long=sound & balance.has_drifted()
         ),
@@ -94,7 +108,7 @@ def replay_step(
     scheme: Scheme, model: Model, state: VariationalState, span: Span, known: StepSolution
 ) -> tuple[VariationalState, StepSolution]:
     """The step whose solution is known, as a differentiable function."""
-    active, p = ActiveSet(model, state.active), momentum(model, state.x)
+    active, p = state.active_set(model), momentum(model, state.x)
     x, solution = with_derivative(Equations(scheme, active, state.x, p, span.h, span.dt), known)
     return _arrived(model, state, span, x, solution), solution
 
@@ -102,6 +116,9 @@ def replay_step(
 def _arrived(
     model: Model, start: VariationalState, span: Span, x: Point, solution: StepSolution
 ) -> VariationalState:
+    if (turns := solution.unknowns.turns) is not None:
+        last: Any = with_turns(start.active_set(model), turns[-1]).friction
+        start = start._replace(friction=aligned(model, x, last))
     if start.discrete_energy.size == 0:
         return start._replace(x=x)
     _, energy = discrete_energies(model, start.x, span.h, solution.unknowns.velocities[0])
@@ -117,11 +134,18 @@ def _balance(equations: Equations, step: SolvedStep, old: Balance) -> tuple[Bala
     model, table, z = active.model, tableau_of(scheme, x), step.solution.unknowns
     powers = over_stages(lambda y: power(model, y, y.v), scheme, x, h, z.velocities, aux=z.aux)
     works = [h * (table.weights @ powers)]
-    if surfaces_move(model):
+    if active.friction is not None:
+
+        def friction_power(stage: Stage) -> Array:
+            y = stage.point(x)
+            return with_turns(active, stage.turns).force(y) @ y.v
+
+        works.append(h * (table.weights @ jax.vmap(friction_power)(equations.stages(z))))
+    if surfaces_move(model) or active.friction is not None:
 
         def work(path: Array, fraction: Array, impulse: Array) -> Array:
             y = moved(x, h * path)._replace(t=x.t + h * fraction)
-            return impulse @ active.of(work_of_impulses(model, y))
+            return -impulse @ active.speeds(y._replace(v=jnp.zeros_like(y.v)))
 
         impulses = jnp.vstack([z.impulses, step.solution.impulse])
         paths = table.to_lobatto @ z.velocities
@@ -131,6 +155,30 @@ def _balance(equations: Equations, step: SolvedStep, old: Balance) -> tuple[Bala
     noise = float(jnp.finfo(h.dtype).eps) ** 0.5 * step.held_back
     old = old._replace(rounding=jnp.maximum(old.rounding, noise))
     return old.after_step(new, step.kinetic, jnp.stack(works))
+
+
+def _read_slips(
+    equations: Equations, step: SolvedStep, end: VariationalState, watch: SlipWatch
+) -> SlipReading:
+    model, x, velocities = equations.active.model, equations.x, step.solution.unknowns.velocities
+
+    def size(y: Point) -> Array:
+        return length(model.friction.slips(y))
+
+    inside = over_stages(size, equations.scheme, x, equations.h, velocities)
+    passed = jnp.maximum(size(x), jnp.max(inside, axis=0))
+    return read_slips(model, end, watch, passed, step.v_scale, equations.dt)
+
+
+def _with_friction(flaw: Array, slips: SlipReading, before: SlipWatch) -> Int[Array, ""]:
+    """A step's flaw, given its friction. Near a jam the forces grow without bound."""
+    flaw = first_failure(
+        flaw,
+        indeterminate=slips.undecided,
+        non_finite=~all_finite(slips.guards.value),
+        step_too_long=slips.collapsed,
+    )
+    return jnp.where((flaw != 0) & (before.margin < _NEAR_JAM), CODE["indeterminate"], flaw)
 
 
 def _flaw(step: SolvedStep, guards: Guards, subdivided: Bool[Array, ""]) -> Int[Array, ""]:
