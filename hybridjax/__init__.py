@@ -42,6 +42,10 @@ from .orbits.stability._flow import FlowJacobian as FlowJacobian
 from .orbits.stability._flow import flow_jacobian as flow_jacobian
 from .orbits.stability._lyapunov import lyapunov_exponents as lyapunov_exponents
 from .orbits.stability._saltation import saltation_matrix as saltation_matrix
+from .robots._description import RobotFileError as RobotFileError
+from .robots._load import RobotWarning as RobotWarning
+from .robots._load import load_robot as load_robot
+from .robots._robot import Robot as Robot
 from .simulation._archive import FileFormatError as FileFormatError
 from .simulation._events import Events as Events
 from .simulation._simulate import simulate as simulate

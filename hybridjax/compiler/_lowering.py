@@ -52,10 +52,15 @@ def for_cpu(context: Any, run: Flat, axes: Axes, *args: Array) -> Sequence[Array
     """What stands in for `as_array_code` in a program for CPUs, given the context of lowering."""
     if not _native:
         return as_array_code(run, axes, *args)
-    # An export outlives this process, and with it the machine code.
-    if context.module_context.lowering_parameters.for_export or not _has_llvm():
+    if not makes_machine_code(context):
         return _in_turn(run, axes, *args)
     return over_devices(functools.partial(_as_machine_code, run), axes, *args)
+
+
+def makes_machine_code(context: Any) -> bool:
+    """Whether a kernel that is lowered for a CPU in this context does."""
+    # An export outlives this process, and with it the machine code.
+    return _native and not context.module_context.lowering_parameters.for_export and _has_llvm()
 
 
 @functools.cache

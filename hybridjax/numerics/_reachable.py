@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..compiler.formulas._formula import Formula
 from ._digest import captured_by, package_of
 
 _IMMUTABLE = (
@@ -30,6 +31,7 @@ _IMMUTABLE = (
     np.number,
     np.bool_,
     np.dtype,
+    Formula,
 )
 _CLOSED = ("builtins", "abc", "typing", "jax", "jaxlib", "equinox")
 """The packages whose classes nobody changes. A ready model's may be."""

@@ -10,6 +10,8 @@ from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
 from ..compiler._jaxprs import literal_value
+from ..compiler.formulas._formula import FORMULA, magnitudes
+from ..compiler.formulas._primitive import bind
 from ._traced import ADDITIVE
 
 _OPAQUE = ("pure_callback", "ffi_call")
@@ -71,6 +73,9 @@ def _through(equation: Any, inputs: list[tuple[Any, Any]]) -> list[tuple[Any, An
         return [_exact(result) for result in results]
     if name in ADDITIVE:
         return list(zip(results, apply(*sizes), strict=True))
+    if name == FORMULA:
+        behind = bind(magnitudes(equation.params["formula"]), *values, *sizes)
+        return list(zip(results, behind, strict=True))
     if name == "sub":
         return [(results[0], sizes[0] + sizes[1])]
     if name in ("mul", "dot_general"):

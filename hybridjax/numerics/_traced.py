@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from ..compiler._as_written import as_written
+from ..compiler.formulas._formula import FORMULA, degree
 from ._digest import Digest
 from ._reachable import reachable_from
 from ._recent import Recent
@@ -173,6 +174,8 @@ def _degree(equation: Any, operands: list[float]) -> float:
     name, highest = equation.primitive.name, max(operands, default=0)
     if highest == 0 or name in ADDITIVE or name in ("sub", "neg", "pad"):
         return highest
+    if name == FORMULA:
+        return degree(equation.params["formula"], tuple(operands))
     if name in ("mul", "dot_general"):
         return sum(operands)
     if name in ("square", "integer_pow") and equation.params.get("y", 2) > 0:

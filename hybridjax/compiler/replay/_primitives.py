@@ -10,12 +10,13 @@ from jax import float0
 from jax.extend.core import jaxprs_in_params
 
 from .._jaxprs import member_jaxpr
-from . import _elimination, _indexing, _movement, _reductions
+from . import _elimination, _formulas, _indexing, _movement, _reductions
 from ._arrays import is_long
 from ._decompositions import decomposed
 from ._elementwise import scalar_function
 
 RULES = _movement.RULES | _reductions.RULES | _indexing.RULES | _elimination.RULES
+RULES |= _formulas.RULES
 """By name, `rule(arrays, equation, *operands)` of the primitives that hold no jaxpr."""
 
 KERNEL = "hybridjax_kernel"

@@ -1,0 +1,149 @@
+"""Which pairs of shapes are simulated, and their contacts as formulas."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..compiler.formulas._formula import Formula, degree, formula_of, variables
+from ..compiler.formulas._primitive import evaluate
+from ..compiler.formulas._terms import Scalar
+from ..mechanics._layout import check_known
+from ._description import WORLD, Description, Frame, Geom, Pair, RobotFileError, listed
+from ._kinematics import Tree
+from ._touching import TOUCHES, Solid, slip
+
+BETWEEN_LINKS = "collisions"
+"""The name of the contact between links that both move."""
+RESERVED = BETWEEN_LINKS, "limits", "joint_friction"
+_ADDED_COLOR = (0.2, 0.2, 0.2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Patch:
+    """The points of one named contact.
+
+    Attributes:
+        gaps: Of `q` and the sizes.
+        slips: Of `q`, `v` and the sizes; `None` without friction.
+        pairs: For each point, the number of its pair of shapes.
+    """
+
+    name: str
+    gaps: Formula
+    slips: Formula | None
+    pairs: tuple[int, ...]
+
+
+class _Point(NamedTuple):
+    pair: int
+    gap: Scalar
+    slip: list[Scalar]
+
+
+def set_ground(robot: Description, ground: bool | None, friction: float) -> None:
+    """Add the plane z = 0 unless there is a plane, or remove all planes."""
+    planes = {k for k, geom in enumerate(robot.geoms) if geom.kind == "plane"}
+    if ground is False:
+        robot.pairs = [pair for pair in robot.pairs if not planes & {pair.first, pair.second}]
+        for k in planes:
+            robot.geoms[k] = robot.geoms[k]._replace(color=None, is_solid=False)
+    elif ground and not planes:
+        moving = [k for k, x in enumerate(robot.geoms) if x.is_solid and x.frame.joint != WORLD]
+        robot.pairs += [Pair(len(robot.geoms), k, friction) for k in moving]
+        robot.geoms.append(Geom("ground", "plane", 0, Frame(), np.zeros(3), _ADDED_COLOR, True))
+
+
+def add_spheres(robot: Description, spheres: Mapping[str, Any], friction: float) -> None:
+    """Spheres that touch the planes, each a radius or a radius and a position on a link."""
+    links = {link.name: k for k, link in enumerate(robot.links)}
+    check_known("link", spheres, links)
+    planes = [k for k, geom in enumerate(robot.geoms) if geom.kind == "plane" and geom.is_solid]
+    for name, given in spheres.items():
+        radius, centre = given if isinstance(given, tuple | list) else (given, (0, 0, 0))
+        if not (np.ndim(radius) == 0 and 0 <= radius < np.inf and np.shape(centre) == (3,)):
+            raise ValueError(
+                f"spheres[{name!r}] must be a radius, or (radius, (x, y, z)). Got {given!r}."
+            )
+        frame, size = robot.links[links[name]].frame.placed(centre), np.array([radius, 0.0, 0.0])
+        robot.pairs += [Pair(k, len(robot.geoms), friction) for k in planes]
+        robot.geoms.append(Geom(name, "sphere", links[name], frame, size, _ADDED_COLOR, True))
+
+
+def choose_pairs(robot: Description, only_planes: bool, is_urdf: bool) -> None:
+    """Keep the pairs that are simulated, those with friction first, and account for the rest."""
+    kept, meshes, others = [], [], []
+    for pair in robot.pairs:
+        a, b = robot.geoms[pair.first], robot.geoms[pair.second]
+        if a.frame.joint == b.frame.joint or (only_planes and "plane" not in (a.kind, b.kind)):
+            continue
+        if (a.kind, b.kind) in TOUCHES:
+            kept.append(pair)
+        elif (b.kind, a.kind) in TOUCHES:
+            kept.append(Pair(pair.second, pair.first, pair.friction))
+        elif "mesh" in (a.kind, b.kind):
+            meshes += [x.name for x in (a, b) if x.kind == "mesh"]
+        else:
+            others.append(f"{a.kind} {a.name} with {b.kind} {b.name}")
+    if meshes:
+        robot.omissions.append(f"the meshes of {listed(meshes)} do not collide (see `spheres`)")
+    # A URDF cannot say which links collide, and few are made to collide with themselves.
+    if others and not is_urdf:
+        raise RobotFileError(
+            f"These collisions are not simulated: {listed(others)}. Filter them in the file, or "
+            'pass collisions="ground" to keep only those with planes.'
+        )
+    if others:
+        robot.omissions.append(f"these shapes do not collide: {listed(others, 3)}")
+    robot.pairs = sorted(kept, key=lambda pair: pair.friction is None)
+
+
+def drop_overlapping(robot: Description, start: np.ndarray) -> None:
+    """Of the pairs of links, leave out those that overlap at the start."""
+    sizes, overlapping = np.array([geom.size for geom in robot.geoms]), set()
+    for patch in patches_of(robot):
+        (gaps,) = evaluate(patch.gaps, start, sizes)
+        overlapping |= {patch.pairs[k] for k in np.flatnonzero(gaps <= 0)}
+    overlapping = {k for k in overlapping if robot.geoms[robot.pairs[k].first].kind != "plane"}
+    if names := [" with ".join(names_of(robot, robot.pairs[k])) for k in sorted(overlapping)]:
+        robot.omissions.append(
+            f"these overlap at the start, and do not collide: {listed(names, 3)}"
+        )
+    robot.pairs = [pair for k, pair in enumerate(robot.pairs) if k not in overlapping]
+
+
+def names_of(robot: Description, pair: Pair) -> tuple[str, str]:
+    """Of its two geoms."""
+    return robot.geoms[pair.first].name, robot.geoms[pair.second].name
+
+
+def patches_of(robot: Description) -> tuple[Patch, ...]:
+    """A contact for each link that may touch what is fixed, and one for all that both move."""
+    q, v, sizes = variables(robot.home.shape, (robot.velocities,), (len(robot.geoms), 3))
+    tree = Tree(robot, q, v)
+    solids = [Solid(tree.motion(x.frame), size) for x, size in zip(robot.geoms, sizes, strict=True)]
+    groups: dict[str, list[_Point]] = {}
+    for k, pair in enumerate(robot.pairs):
+        geoms, both = [robot.geoms[i] for i in pair[:2]], [solids[i] for i in pair[:2]]
+        for touch in TOUCHES[geoms[0].kind, geoms[1].kind](*both):
+            # A gap that no joint changes, as beside a planar robot, cannot close.
+            if degree(formula_of([q, sizes], [touch.gap]), (1, 0)):
+                point = _Point(k, touch.gap, [] if pair.friction is None else slip(touch, *both))
+                groups.setdefault(_contact_name(robot, geoms), []).append(point)
+
+    def patch(name: str, points: list[_Point]) -> Patch:
+        width = max(len(point.slip) for point in points)
+        rows = [point.slip + [0.0] * (width - len(point.slip)) for point in points]
+        slips = formula_of([q, v, sizes], [rows]) if width else None
+        gaps = formula_of([q, sizes], [[point.gap for point in points]])
+        return Patch(name, gaps, slips, tuple(point.pair for point in points))
+
+    return tuple(patch(*group) for group in groups.items())
+
+
+def _contact_name(robot: Description, geoms: list[Geom]) -> str:
+    moving = [robot.links[geom.link].name for geom in geoms if geom.frame.joint != WORLD]
+    if len(moving) == 2:
+        return BETWEEN_LINKS
+    return moving[0] + "_link" * (moving[0] in RESERVED)

@@ -1,0 +1,164 @@
+"""All of a robot that is not a parameter: its names, and its equations as formulas."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..compiler.formulas._formula import Formula, formula_of, record, transposed, variables
+from ..compiler.formulas._terms import Scalar, is_zero
+from ._collisions import Patch, names_of, patches_of
+from ._constraints import constraints_of, followed
+from ._description import UNLIMITED, WORLD, Actuator, Description, Range
+from ._kinematics import Terms, Tree, exact, lagrangian
+from ._looks import Look, looks_of
+from ._touching import TOUCHES, Solid
+
+Numbers = tuple[float, ...]
+Ranges = tuple[Range, ...] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """Files that differ only in parameters have equal ones, and so share their compiled code.
+
+    Attributes:
+        frames: The names of the links, and then of the sites.
+        rubbing: The entries of `v` that have dry friction.
+        lagrangian: Of `q`, `v` and the parameters of `_kinematics.lagrangian`.
+        poses: Of `q`: the position and the rotation of each frame.
+        limits: Of `q`: the gaps of the joints' limits.
+        transmissions: Of `q` and `v`: each actuator's length and speed, before its gear.
+        drive: Of `q` and the actuators' forces after their gears: the generalised force.
+        assembled: Of `q`: the same with coupled joints where their leaders put them.
+        clearance: Of `q` and the sizes: the heights above the floor of the one free tree.
+        height: The entry of `q` that raises that tree.
+    """
+
+    coordinates: tuple[str, ...]
+    quaternions: tuple[int, ...]
+    links: tuple[str, ...]
+    frames: tuple[str, ...]
+    geoms: tuple[str, ...]
+    pairs: tuple[tuple[str, str], ...]
+    actuators: tuple[str, ...]
+    timestep: float
+    home: Numbers
+    keyframes: tuple[tuple[str, Numbers, Numbers], ...]
+    rubbing: tuple[int, ...]
+    input_limits: Ranges
+    force_limits: Ranges
+    efforts: Ranges
+    lagrangian: Formula
+    poses: Formula
+    constraints: Formula
+    limits: Formula
+    transmissions: Formula
+    drive: Formula
+    assembled: Formula
+    clearance: Formula
+    height: int | None
+    patches: tuple[Patch, ...]
+    looks: tuple[Look, ...]
+
+
+def structure_of(robot: Description) -> Structure:
+    """Work out the formulas."""
+    count, links = robot.velocities, len(robot.links)
+    q, v, sizes = variables(robot.home.shape, (count,), (len(robot.geoms), 3))
+    parameters = variables((links,), (links, 3), (links, 3, 3), (count,), (count,), (3,))
+    tree, indices = Tree(robot, q, v), robot.split(np.arange(len(q)))
+    motions = [tree.motion(x) for x in (*(x.frame for x in robot.links), *robot.sites.values())]
+    lengths, speeds = (
+        [_driven(tree, x, part) for x in robot.actuators] for part in (tree.q, tree.v)
+    )
+    free = [k for k, joint in enumerate(robot.joints) if joint.is_free]
+    return Structure(
+        coordinates=tuple(name for joint in robot.joints for name in joint.coordinates),
+        quaternions=tuple(int(own[0]) for own in indices if len(own) == 4),
+        links=tuple(link.name for link in robot.links),
+        frames=(*(link.name for link in robot.links), *robot.sites),
+        geoms=tuple(geom.name for geom in robot.geoms),
+        pairs=tuple(names_of(robot, pair) for pair in robot.pairs),
+        actuators=tuple(actuator.name for actuator in robot.actuators),
+        timestep=robot.timestep,
+        home=_numbers(start_of(robot)),
+        keyframes=tuple((n, _numbers(q), _numbers(v)) for n, (q, v) in robot.keyframes.items()),
+        rubbing=tuple(np.flatnonzero(per_velocity(robot, "friction")).tolist()),
+        input_limits=_if_limited([actuator.input_limits for actuator in robot.actuators]),
+        force_limits=_if_limited([actuator.force_limits for actuator in robot.actuators]),
+        efforts=_if_limited(per_velocity(robot, "effort")),
+        lagrangian=formula_of([q, v, *parameters], [lagrangian(tree, *parameters)]),
+        poses=formula_of([q], [[x.position for x in motions], [x.rotation for x in motions]]),
+        constraints=constraints_of(robot),
+        limits=formula_of([q], [_limit_gaps(tree)]),
+        transmissions=formula_of([q, v], [lengths, speeds]),
+        drive=transposed(formula_of([q, v], [speeds]), (False, True)),
+        assembled=record(lambda q: [_assembled(robot, q)], q.shape),
+        clearance=formula_of([q, sizes], [_clearances(tree, sizes, free)]),
+        height=int(indices[free[2]][0]) if len(free) == 4 else None,
+        patches=patches_of(robot),
+        looks=looks_of(robot),
+    )
+
+
+def per_velocity(robot: Description, field: str) -> np.ndarray:
+    """A field of the joints, repeated for each entry of `v`."""
+    return np.array([getattr(x, field) for x in robot.joints for _ in range(x.velocities)], float)
+
+
+def start_of(robot: Description) -> np.ndarray:
+    """The file's pose, with each joint moved into its limits, and coupled ones in place."""
+    parts = [x.home if x.kind == "ball" else np.clip(x.home, *x.limits) for x in robot.joints]
+    return _assembled(robot, np.concatenate(parts))
+
+
+def _assembled(robot: Description, q: Terms) -> Terms:
+    parts = robot.split(q.copy())
+    # A leader may itself follow a joint that comes later.
+    for coupling in robot.couplings * min(len(robot.couplings), 4):
+        parts[coupling.follower][0] = followed(robot, coupling, parts)
+    return np.concatenate(parts)
+
+
+def _driven(tree: Tree, actuator: Actuator, parts: list[Terms]) -> Scalar:
+    """Its length, from the joints' parts of `q`, or its speed, from those of `v`."""
+    if actuator.site is not None and parts is tree.v:
+        frame, force, torque = tree.motion(actuator.site[0]), *map(exact, actuator.site[1:])
+        return frame.velocity @ frame.rotation @ force + frame.spin @ frame.rotation @ torque
+    return sum(parts[k] @ exact(x) for k, x in actuator.joints if len(parts[k]) == len(x))
+
+
+def _limit_gaps(tree: Tree) -> list[Scalar]:
+    """For each limited joint, the distance from its lower limit and then from its upper."""
+    gaps = []
+    for joint, q in zip(tree.robot.joints, tree.q, strict=True):
+        low, high = joint.limits
+        if joint.kind != "ball":
+            gaps += [q[0] - low] * (low > -np.inf) + [high - q[0]] * (high < np.inf)
+        elif high < np.pi:
+            # Unlike the angle, this is smooth at zero. Near the limit it is in radians.
+            gaps.append((np.sin(high / 2) ** 2 - q[1:] @ q[1:]) * (2 / np.sin(high)))
+    return gaps
+
+
+def _clearances(tree: Tree, sizes: Terms, free: list[int]) -> list[Scalar]:
+    robot, gaps, carried = tree.robot, [], set(free)
+    for k, joint in enumerate(robot.joints):
+        carried |= {k} if joint.origin.joint in carried else set()
+    for pair in robot.pairs:
+        floor, geom = robot.geoms[pair.first], robot.geoms[pair.second]
+        solids = [Solid(tree.motion(robot.geoms[k].frame), sizes[k]) for k in pair[:2]]
+        if floor.kind == "plane" and floor.frame.joint == WORLD and geom.frame.joint in carried:  # noqa: SIM102
+            if is_zero(solids[0].axis[2] - 1):
+                gaps += [touch.gap for touch in TOUCHES["plane", geom.kind](*solids)]
+    return gaps
+
+
+def _numbers(values: Any) -> Numbers:
+    return tuple(map(float, values))
+
+
+def _if_limited(ranges: Any) -> Ranges:
+    ranges = tuple(map(_numbers, ranges))
+    return None if all(x == UNLIMITED for x in ranges) else ranges

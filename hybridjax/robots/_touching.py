@@ -1,0 +1,175 @@
+"""The points at which two shapes may touch, with the gap and the normal at each."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiler.formulas._terms import Scalar, clip, is_zero, maximum, sqrt
+from ._kinematics import TINY, Motion, Terms, cross, exact
+
+_UPRIGHT = 1e-3
+"""Within this angle of standing on its end, a cylinder rests on three fixed points of its rim."""
+_PARALLEL = 1e-12
+"""Below this squared sine of their angle, capsules touch in the middle of their overlap."""
+_POLE = np.array([0.36, 0.48, 0.8])
+"""No choice of tangents is continuous for all normals. Ours fails opposite this unlikely one."""
+
+
+class Solid(NamedTuple):
+    """A geom's motion and size."""
+
+    motion: Motion
+    size: Terms
+
+    @property
+    def centre(self) -> Terms:
+        return self.motion.position
+
+    @property
+    def axis(self) -> Terms:
+        return self.motion.rotation[:, 2]
+
+    @property
+    def ends(self) -> list[Terms]:
+        """The centres of a capsule's or cylinder's ends."""
+        return [self.centre - self.axis * self.size[1], self.centre + self.axis * self.size[1]]
+
+    def nearest_on_axis(self, point: Terms) -> Terms:
+        """Between those ends."""
+        along = clip(self.axis @ (point - self.centre), -self.size[1], self.size[1])
+        return self.centre + self.axis * along
+
+
+class Touch(NamedTuple):
+    """A gap, the normal from the first shape to the second, and the point on the second."""
+
+    gap: Scalar
+    normal: Terms
+    point: Terms
+
+
+def slip(touch: Touch, first: Solid, second: Solid) -> list[Scalar]:
+    """The tangential velocity, without the components that are always zero."""
+    normal = touch.normal
+    velocity = second.motion.velocity_at(touch.point) - first.motion.velocity_at(touch.point)
+    for k, across in enumerate(exact(np.eye(3))):
+        if is_zero(normal[k]) and is_zero(velocity[k]):
+            tangents = [cross(across, normal)]
+            break
+    else:
+        tangents = _tangents(normal, first.motion.rotation)
+    return [x for tangent in tangents if not is_zero(x := tangent @ velocity)]
+
+
+def _tangents(normal: Terms, axes: Terms) -> list[Terms]:
+    if all(a is b or a == b for a, b in zip(normal, axes[:, 2], strict=True)):
+        return [axes[:, 0], axes[:, 1]]
+    # The shortest rotation from the pole to the normal carries the pole's tangents along.
+    pole, tangent = exact(_POLE), exact([0.8, -0.6, 0])
+    tangent = tangent - (pole + normal) * (normal @ tangent / (1 + TINY + normal @ pole))
+    return [tangent, cross(normal, tangent)]
+
+
+def _above(plane: Solid, centre: Terms, radius: Scalar = 0.0) -> Touch:
+    normal = plane.axis
+    return Touch(normal @ (centre - plane.centre) - radius, normal, centre - normal * radius)
+
+
+def _plane_sphere(plane: Solid, sphere: Solid) -> Iterator[Touch]:
+    yield _above(plane, sphere.centre, sphere.size[0])
+
+
+def _plane_capsule(plane: Solid, capsule: Solid) -> Iterator[Touch]:
+    return (_above(plane, end, capsule.size[0]) for end in capsule.ends)
+
+
+def _plane_box(plane: Solid, box: Solid) -> Iterator[Touch]:
+    x, y, z = (box.motion.rotation * box.size).T
+    return (
+        _above(plane, box.centre + a + b + c) for a in (-x, x) for b in (-y, y) for c in (-z, z)
+    )
+
+
+def _plane_ellipsoid(plane: Solid, body: Solid) -> Iterator[Touch]:
+    scaled = plane.axis @ body.motion.rotation * body.size
+    lowest = body.motion.rotation @ (scaled * body.size / sqrt(scaled @ scaled))
+    yield _above(plane, body.centre - lowest)
+
+
+def _plane_cylinder(plane: Solid, cylinder: Solid) -> Iterator[Touch]:
+    """The lowest point of each rim. It has no limit at upright, so there it moves inwards."""
+    radius, cosine = cylinder.size[0], plane.axis @ cylinder.axis
+    if is_zero(cosine):
+        yield from _plane_capsule(plane, cylinder)
+        return
+    x, y = cylinder.motion.rotation.T[:2]
+    up = plane.axis - cylinder.axis * cosine
+    offsets = [-up / sqrt(sqrt((up @ up) * (up @ up) + _UPRIGHT**4))]
+    offsets += [x, x * -0.5 + y * math.sqrt(0.75), x * -0.5 - y * math.sqrt(0.75)]
+    yield from (_above(plane, end + offset * radius) for end in cylinder.ends for offset in offsets)
+
+
+def _between(first: Solid, a: Terms, second: Solid, b: Terms) -> Touch:
+    """Of spheres with the radii of two round shapes, about `a` and `b`."""
+    distance = sqrt((b - a) @ (b - a) + TINY)
+    normal = (b - a) * (1 / distance)
+    return Touch(distance - first.size[0] - second.size[0], normal, b - normal * second.size[0])
+
+
+def _sphere_sphere(first: Solid, second: Solid) -> Iterator[Touch]:
+    yield _between(first, first.centre, second, second.centre)
+
+
+def _sphere_capsule(sphere: Solid, capsule: Solid) -> Iterator[Touch]:
+    yield _between(sphere, sphere.centre, capsule, capsule.nearest_on_axis(sphere.centre))
+
+
+def _capsule_capsule(first: Solid, second: Solid) -> Iterator[Touch]:
+    if any(all(is_zero(x[k]) for x in _spanning(first, second)) for k in range(3)):
+        # In a plane, one capsule may lie flat on the other, and it is always ends that touch.
+        yield from (_between(first, x, second, second.nearest_on_axis(x)) for x in first.ends)
+        yield from (_between(first, first.nearest_on_axis(x), second, x) for x in second.ends)
+    else:
+        yield closest_of_capsules(first, second)
+
+
+def _spanning(first: Solid, second: Solid) -> list[Terms]:
+    return [first.axis, second.axis, second.centre - first.centre]
+
+
+def closest_of_capsules(first: Solid, second: Solid) -> Touch:
+    """At the nearest points of their axes. A sphere is a capsule without length."""
+    a, b, apart = _spanning(first, second)
+    half, reach, cosine, facing = first.size[1], second.size[1], a @ b, a @ apart
+    overlap = (clip(facing - reach, -half, half) + clip(facing + reach, -half, half)) / 2
+    normal = cross(a, b)
+    along = (cross(apart, b) @ normal + _PARALLEL * overlap) / (normal @ normal + _PARALLEL)
+    on_second = clip(clip(along, -half, half) * cosine - b @ apart, -reach, reach)
+    nearest = second.centre + b * on_second
+    return _between(first, first.nearest_on_axis(nearest), second, nearest)
+
+
+def _box_sphere(box: Solid, sphere: Solid) -> Iterator[Touch]:
+    local = (sphere.centre - box.centre) @ box.motion.rotation
+    outside = local - np.array([clip(x, -h, h) for x, h in zip(local, box.size, strict=True)])
+    distance = sqrt(outside @ outside + TINY)
+    x, y, z = abs(local) - box.size
+    depth = maximum(-maximum(maximum(x, y), z), 0.0)
+    normal, radius = box.motion.rotation @ (outside * (1 / distance)), sphere.size[0]
+    yield Touch(distance - depth - radius, normal, sphere.centre - normal * radius)
+
+
+TOUCHES: dict[tuple[str, str], Callable[[Solid, Solid], Iterator[Touch]]] = {
+    ("plane", "sphere"): _plane_sphere,
+    ("plane", "capsule"): _plane_capsule,
+    ("plane", "box"): _plane_box,
+    ("plane", "ellipsoid"): _plane_ellipsoid,
+    ("plane", "cylinder"): _plane_cylinder,
+    ("sphere", "sphere"): _sphere_sphere,
+    ("sphere", "capsule"): _sphere_capsule,
+    ("capsule", "capsule"): _capsule_capsule,
+    ("box", "sphere"): _box_sphere,
+}
+"""The pairs of shapes that collide."""

@@ -1,0 +1,163 @@
+"""Files as people save them, and what is refused or reported."""
+
+import jax
+import numpy as np
+import pytest
+
+import hybridjax as hj
+from tests.robots.files import DATA, load, mjcf
+
+ARM = (DATA / "arm.urdf").read_text(encoding="utf-8")
+BODY = '<body name="b"><joint name="j"/><geom name="g" size="0.1"/></body>'
+INERTIAL = '<inertial><mass value="1"/><inertia ixx="1" iyy="1" izz="1"/></inertial>'
+
+
+def urdf(folder, content):
+    path = folder / "model.urdf"
+    path.write_text(f'<robot name="r">{content}</robot>', encoding="utf-8")
+    return path
+
+
+def joint(parent, child, kind="continuous", more=""):
+    ends = f'<parent link="{parent}"/><child link="{child}"/>'
+    return f'<joint name="{parent}{child}" type="{kind}">{ends}{more}</joint>'
+
+
+def links(names, more=""):
+    return "".join(f'<link name="{x}">{INERTIAL}{more}</link>' for x in names)
+
+
+SAVED = {
+    "mark": lambda x: x.encode("utf-8-sig"),
+    "utf-16": lambda x: x.encode("utf-16"),
+    "utf-16 without a mark": lambda x: x.encode("utf-16-be"),
+    "latin-1": lambda x: x.replace("utf-8", "ISO-8859-1").encode("latin-1"),
+    "crlf": lambda x: x.replace("\n", "\r\n").encode(),
+    "blank lines": lambda x: b"\n \n" + x.encode(),
+}
+
+
+@pytest.mark.parametrize("how", SAVED)
+@pytest.mark.parametrize("name", ["arm.urdf", "every_joint.xml"])
+def test_however_it_is_saved(name, how, tmp_path):
+    text = (DATA / name).read_text(encoding="utf-8").replace('"base"', '"sockel ä"')
+    text = text if text.startswith("<?xml") else f'<?xml version="1.0" encoding="utf-8"?>{text}'
+    (path := tmp_path / f"my {name.upper()}").write_bytes(SAVED[how](text))
+    robot, expected = hj.load_robot(str(path)), hj.load_robot(DATA / name)
+    assert "sockel ä" in robot.links
+    assert robot._structure.lagrangian == expected._structure.lagrangian
+    np.testing.assert_equal(jax.tree.leaves(robot), jax.tree.leaves(expected))
+
+
+LAUGHS = '<!DOCTYPE robot [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;">]><robot name="&b;"/>'
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "empty"),
+        ('<robot><link name="a"></robot>', "mismatched tag: line 1"),
+        (LAUGHS, "entit"),
+        ('<robot><xacro:include filename="a"/></robot>', "xacro"),
+        (ARM.replace('"2.1"', '"${mass}"'), "xacro"),
+        (ARM.replace('"2.1"', '"2,1"'), "upper.*2,1"),
+        (ARM.replace('"2.1"', '"-2.1"'), "upper.*negative"),
+        ("<sdf/>", "<sdf>"),
+        ("<robot>" + "<a>" * 1000, "nested"),
+        ("<robot>" + " " * 2**24, "16 MiB"),
+        (f"<robot>{links('abc')}{joint('b', 'c')}{joint('c', 'b')}</robot>", "cycle.*'b', 'c'"),
+        (f"<robot>{links('abc')}{joint('a', 'c')}{joint('b', 'c')}</robot>", "'c'.*two joints"),
+        (f"<robot>{links('a')}{joint('a', 'z')}</robot>", "'z', which is no link"),
+        (f"<robot>{links('ab')}{joint('a', 'b', 'screw')}</robot>", "screw"),
+        (f"<robot>{links('a')}<link name='b'/>{joint('a', 'b')}</robot>", "'ab' can move without"),
+        (f"<robot>{links('a')}</robot>", "floating=True"),
+        ('<mujoco><include file="model.urdf"/></mujoco>', "cycle"),
+        ('<mujoco><include file="absent.xml"/></mujoco>', "absent.xml"),
+        (
+            '<mujoco><worldbody><replicate count="999999"><body/></replicate></worldbody></mujoco>',
+            "limit",
+        ),
+    ],
+    ids=lambda x: x[:20],
+)
+def test_a_bad_file_is_refused_with_its_cause(text, cause, tmp_path):
+    (path := tmp_path / "model.urdf").write_text(text, encoding="utf-8")
+    with pytest.raises(hj.RobotFileError, match=cause):
+        hj.load_robot(path)
+
+
+TENDON = '<tendon><fixed name="t" {}><joint joint="j" coef="1"/></fixed></tendon>'
+
+
+@pytest.mark.parametrize(
+    ("more", "cause"),
+    [
+        ('<option viscosity="0.1"/>', "fluid"),
+        (TENDON.format('stiffness="1"'), "stiffness, in tendon 't'"),
+        (TENDON.format('range="-1 1"'), "range, in tendon 't'"),
+        ('<actuator><general name="a" joint="j" dyntype="filter"/></actuator>', "dyntype.*'a'"),
+        ('<actuator><adhesion name="a" body="b" ctrlrange="0 1"/></actuator>', "transmission.*'a'"),
+        ('<extension><plugin plugin="mujoco.pid"/></extension>', "mujoco.pid"),
+        (
+            '<worldbody><geom name="c" type="cylinder" size="1 1" pos="0 0 9"/></worldbody>',
+            "cylinder c with sphere g",
+        ),
+    ],
+)
+def test_what_is_not_simulated_is_refused_by_name(more, cause, tmp_path):
+    with pytest.raises(hj.RobotFileError, match=cause):
+        hj.load_robot(mjcf(tmp_path, BODY, more))
+
+
+def test_meshes_are_left_out_with_one_warning_and_give_no_mass(tmp_path):
+    mesh = '<geometry><mesh filename="package://absent/leg.dae"/></geometry>'
+    shapes = f"<visual>{mesh}</visual><collision>{mesh}</collision>"
+    massless = (
+        '<link name="foot"><collision><geometry><box size="1 1 1"/></geometry></collision></link>'
+    )
+    fixed = joint("b", "foot", "fixed", '<origin xyz="0 0 -0.5"/>')
+    path = urdf(tmp_path, links("ab", shapes) + massless + joint("a", "b") + fixed)
+    with pytest.warns(hj.RobotWarning, match="meshes of 'a', 'b'") as caught:
+        robot = hj.load_robot(path, floating=True, ground=True, spheres={"foot": 0.7})
+    assert len(caught) == 1
+    np.testing.assert_equal(robot.mass, [1, 1, 0])
+    np.testing.assert_allclose(robot.position(robot.start(), "foot"), [0, 0, 0.7])
+
+
+def test_missing_assets_of_an_mjcf_file_and_its_soft_contact(tmp_path):
+    assets = '<asset><mesh name="m" file="no.stl"/><texture type="2d" file="no.png"/></asset>'
+    inertial = '<inertial pos="0 0 0" mass="2" diaginertia="1 1 1"/>'
+    geoms = '<geom name="hull" type="mesh" mesh="m"/><geom size="1" solref="0.1 1"/>'
+    body = f"<body><freejoint/>{inertial}{geoms}</body>"
+    with pytest.warns(hj.RobotWarning, match="meshes of 'hull'.*solref") as caught:
+        robot = hj.load_robot(mjcf(tmp_path, body, assets), ground=True)
+    assert len(caught) == 1 and len(robot.pairs) == 1 and robot.mass[1] == 2
+
+
+def test_a_mesh_that_gives_mass_must_be_there(tmp_path):
+    body = '<body><freejoint/><geom type="mesh" mesh="no"/></body>'
+    with pytest.raises(hj.RobotFileError, match="no.stl"):
+        hj.load_robot(mjcf(tmp_path, body, '<asset><mesh file="no.stl"/></asset>'))
+
+
+def test_included_files(tmp_path):
+    (tmp_path / "a part.xml").write_bytes(f"<mujoco>{BODY}</mujoco>".encode("utf-16"))
+    assert hj.load_robot(mjcf(tmp_path, '<include file="a part.xml"/>')).coordinates == ("j",)
+
+
+def test_options_and_names():
+    robot = load(DATA / "arm.urdf", floating=True)
+    assert robot.coordinates[6:] == ("root.qz", "shoulder", "elbow", "reach", "pan")
+    assert robot.inputs == 4 and robot.start({"elbow": 1.0}).q[8] == 1
+    np.testing.assert_equal(robot.input_limits[1], [np.inf, 30, 100, np.inf])
+    assert "limits" in robot.contacts() and not load(DATA / "arm.urdf", limits=False).contacts()
+    assert load(DATA / "every_joint.xml").start("moving").v[-1] == 2
+    for mistake, cause in [
+        (lambda: robot.position(robot.start(), "tol"), "tool"),
+        (lambda: robot.replace(mass=[1, 2]), r"mass.*\(6,\)"),
+        (lambda: load(DATA / "arm.urdf", spheres={"feet": 0.1}), "feet"),
+        (lambda: load(DATA / "arm.urdf", restitution=2), "restitution"),
+        (lambda: hj.simulate(robot, robot.start(), 1.0, 0.1, control=lambda s: s.v), "4 inputs"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            mistake()
