@@ -4,10 +4,14 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial.transform import Rotation
 
 Number = Any
 Position = Any
-"""Two numbers: to the right, and up."""
+"""Two numbers, to the right and up; or in space three, of which the last is up."""
+Orientation = Any
+"""A quaternion (w, x, y, z), or a matrix whose columns are the body's axes."""
+Color = Any
 
 
 class Shape(NamedTuple):
@@ -19,19 +23,35 @@ class Shape(NamedTuple):
     width: float = 1.0
 
 
-class Pen:
-    """Draws in the plane, in the model's units: x to the right, y up, angles anticlockwise.
+class Solid(NamedTuple):
+    """A shape that fills the cube from -1 to 1, stretched by `size`, turned and moved.
 
-    `System.draw` is given one. Later shapes cover earlier ones. Colours are Matplotlib's names.
+    The axis of a cylinder, the tip of a cone and the normal of a plane point along its own z.
+    """
+
+    kind: Literal["ellipsoid", "cuboid", "cylinder", "cone", "plane"]
+    centre: Float[np.ndarray, " 3"]
+    rotation: Float[np.ndarray, "3 3"]
+    size: Float[np.ndarray, " 3"]
+    color: Color
+
+
+class Pen:
+    """Draws in the model's units, either in the plane or in space. `System.draw` is given one.
+
+    In the plane x is to the right, y is up, angles are anticlockwise, and later shapes cover
+    earlier ones. In space z is up. Colours are Matplotlib's.
 
     Attributes:
-        shapes: What has been drawn.
+        shapes: What has been drawn in the plane.
+        solids: What has been drawn in space.
         followed: The point that was given to `follow`.
     """
 
     def __init__(self) -> None:
         self.shapes: list[Shape] = []
-        self.followed: Float[np.ndarray, " 2"] | None = None
+        self.solids: list[Solid] = []
+        self.followed: Float[np.ndarray, " axes"] | None = None
 
     def line(self, *points: Position, color: str = "0.25", width: float = 2.5) -> None:
         """Straight links through the points. The width is in typographic points."""
@@ -64,13 +84,83 @@ class Pen:
         """An endless floor through the point, turned by `angle`. It lies behind everything."""
         self.shapes.append(Shape("ground", _placed(np.eye(2, k=-1), point, angle), "0.45"))
 
+    def sphere(self, centre: Position, radius: Number, color: Color = "C0") -> None:
+        """A ball in space."""
+        self.ellipsoid(centre, (radius,) * 3, color=color)
+
+    def ellipsoid(
+        self, centre: Position, semiaxes: Any, rotation: Orientation = None, color: Color = "C0"
+    ) -> None:
+        """With three semiaxes, turned by a quaternion (w, x, y, z) or a matrix."""
+        self._add("ellipsoid", centre, _matrix(rotation), semiaxes, color)
+
+    def cuboid(
+        self, centre: Position, size: Any, rotation: Orientation = None, color: Color = "C0"
+    ) -> None:
+        """A box in space with sides of these three lengths, turned in the same way."""
+        self._add("cuboid", centre, _matrix(rotation), _in_space(size) / 2, color)
+
+    def cylinder(self, start: Position, end: Position, radius: Number, color: Color = "C0") -> None:
+        """Between the centres of its ends: a rod, or a wheel."""
+        self._add_along("cylinder", start, end, radius, color)
+
+    def capsule(self, start: Position, end: Position, radius: Number, color: Color = "C0") -> None:
+        """A cylinder with a half sphere beyond each end."""
+        self.cylinder(start, end, radius, color)
+        self.sphere(start, radius, color)
+        self.sphere(end, radius, color)
+
+    def cone(self, base: Position, tip: Position, radius: Number, color: Color = "C0") -> None:
+        """From the centre of its base, which has that radius, to its tip."""
+        self._add_along("cone", base, tip, radius, color)
+
+    def plane(self, point: Position = (0.0, 0.0, 0.0), normal: Position = (0.0, 0.0, 1.0)) -> None:
+        """An endless floor or wall in space. It is seen only from the side of its normal."""
+        self._add("plane", point, _axes_along(_in_space(normal)), np.ones(3), "0.9")
+
     def follow(self, point: Position) -> None:
         """Keep this point of the body, such as a hip, in the middle of an animation.
 
         If a reset makes it jump, as when a walker is drawn from its stance foot, that is taken as
         a move of the origin, and the ground passes by.
         """
-        self.followed = _points(point)[0]
+        self.followed = _in_space(point) if np.shape(point) == (3,) else _points(point)[0]
+
+    def _add(self, kind: Any, centre: Position, rotation: Any, size: Any, color: Color) -> None:
+        if np.any((size := _in_space(size)) < 0):
+            raise ValueError(f"The size of a {kind} cannot be negative, got {size}.")
+        if size.all():
+            self.solids.append(Solid(kind, _in_space(centre), rotation, size, color))
+
+    def _add_along(self, kind: str, a: Position, b: Position, radius: Number, color: Color) -> None:
+        a, b = _in_space(a), _in_space(b)
+        if length := np.linalg.norm(b - a):
+            self._add(kind, (a + b) / 2, _axes_along(b - a), (radius, radius, length / 2), color)
+
+
+def _in_space(point: Position) -> Float[np.ndarray, " 3"]:
+    if np.shape(point) != (3,):
+        raise ValueError(f"In space a pen takes points and sizes as three numbers, got {point!r}.")
+    return np.array(point, float)
+
+
+def _matrix(rotation: Orientation) -> Float[np.ndarray, "3 3"]:
+    rotation = np.eye(3) if rotation is None else np.array(rotation, float)
+    if rotation.shape == (4,):
+        return Rotation.from_quat(np.roll(rotation, -1)).as_matrix()
+    if rotation.shape != (3, 3):
+        raise ValueError(f"A rotation is a quaternion or a 3 by 3 matrix, got {rotation!r}.")
+    return rotation
+
+
+def _axes_along(z: np.ndarray) -> Float[np.ndarray, "3 3"]:
+    """A rotation whose last column has that direction."""
+    if not z.any():
+        raise ValueError("The normal of a plane cannot be zero.")
+    z = z / np.linalg.norm(z)
+    y = np.cross(z, (1, 0, 0) if abs(z[0]) < 0.9 else (0, 1, 0))
+    y /= np.linalg.norm(y)
+    return np.column_stack([np.cross(y, z), y, z])
 
 
 def _points(*points: Position) -> Float[np.ndarray, "points 2"]:

@@ -1,6 +1,9 @@
 """A motion as a film."""
 
 import base64
+import functools
+import html
+import importlib.util
 import io
 import math
 from collections.abc import Iterator
@@ -10,16 +13,21 @@ from typing import Any
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
+from PIL import Image, ImageDraw
 
-from ..mechanics._pen import Shape
+from ..mechanics._pen import Shape, Solid
 from ..mechanics._system import System
 from ..simulation._archive import PathLike, atomically
 from ..simulation._trajectory import Trajectory
-from ._pose import View, drawing, show, view_of
+from ._camera import ANGLES, Camera, View, camera_for
+from ._pose import drawing, show, view_of
+from ._rays import rendered
 from ._timeline import Timeline, timeline_of, trajectory_of
+from ._viewer import page_of
 
 MOST_FRAMES = 3000
+_SAMPLES = 12
+"""The colours of a film in space are chosen from so many of its frames."""
 
 
 class Animation:
@@ -34,11 +42,21 @@ class Animation:
         self.gif, self.times = gif, times
 
     def save(self, path: PathLike) -> None:
-        """Write the GIF file."""
-        if Path(path).suffix.lower() != ".gif":
-            raise ValueError(f"An animation is saved as a GIF: end {path} with '.gif'.")
+        """Write a `.gif` file, or one `.html` file that needs no network.
+
+        The page of a film in space lets you turn the camera. It needs the extra `robots`.
+        """
+        if (suffix := Path(path).suffix.lower()) not in (".gif", ".html"):
+            raise ValueError(
+                f"An animation is saved as a GIF or as a page: end {path} with '.gif' or '.html'."
+            )
+        data = self.gif if suffix == ".gif" else self._page.encode()
         with atomically(path) as file:
-            file.write(self.gif)
+            file.write(data)
+
+    @property
+    def _page(self) -> str:
+        return f"<!doctype html><title>{self!r}</title>{self._repr_html_()}"
 
     def __repr__(self) -> str:
         return f"Animation: {len(self.times)} frames, t = {self.times[0]:g} to {self.times[-1]:g}"
@@ -46,6 +64,50 @@ class Animation:
     def _repr_html_(self) -> str:
         data = base64.b64encode(self.gif).decode()
         return f'<img alt="{self!r}" src="data:image/gif;base64,{data}">'
+
+
+class _SpatialAnimation(Animation):
+    """Its GIF and its page are each made when they are first needed."""
+
+    def __init__(
+        self,
+        scenes: list[list[Solid]],
+        camera: Camera,
+        times: np.ndarray,
+        hundredths: int,
+        size: int,
+        clock: bool,
+    ) -> None:
+        self._scenes, self._camera, self.times = scenes, camera, times
+        self._hundredths, self._size, self._clock = hundredths, size, clock
+
+    @functools.cached_property
+    def gif(self) -> bytes:  # type: ignore[override]
+        count = len(self.times)
+        samples = {k: self._picture(k) for k in range(0, count, math.ceil(count / _SAMPLES))}
+        # All frames share one palette, so that no area flickers.
+        palette = Image.fromarray(np.vstack(list(samples.values()))).quantize(
+            method=Image.Quantize.MAXCOVERAGE, kmeans=3
+        )
+        pictures = (samples.pop(k, None) or self._picture(k) for k in range(count))
+        frames = (x.quantize(palette=palette, dither=Image.Dither.NONE) for x in pictures)
+        return _gif(frames, self._hundredths)
+
+    @functools.cached_property
+    def _page(self) -> str:  # type: ignore[override]
+        return page_of(self._scenes, self._camera, self._hundredths / 100)
+
+    def _picture(self, k: int) -> Any:
+        picture = rendered(self._scenes[k], self._camera, self._size)
+        if self._clock:
+            ImageDraw.Draw(picture).text((8, 6), _clock(self.times, k), "#595959", font_size=13)
+        return picture
+
+    def _repr_html_(self) -> str:
+        if importlib.util.find_spec("viser") is None:
+            return super()._repr_html_()
+        look = f'style="border:none;width:100%;height:{self._size}px"'
+        return f'<iframe title="{self!r}" {look} srcdoc="{html.escape(self._page)}"></iframe>'
 
 
 def animate(
@@ -56,6 +118,7 @@ def animate(
     fps: float = 25,
     size: int = 400,
     clock: bool = True,
+    view: tuple[float, float] = ANGLES,
 ) -> Animation:
     """Film the model along a motion, as its method `draw` has it.
 
@@ -68,6 +131,8 @@ def animate(
             and the frames are chosen to match.
         size: The longer side, in pixels.
         clock: Whether to show the time.
+        view: For a model that draws in space, the camera's azimuth and elevation in degrees.
+            `(-90, 0)` has x to the right and z up.
     """
     if not (speed > 0 and 0 < fps <= 50 and size >= 16):
         raise ValueError("An animation needs speed > 0, 0 < fps <= 50 and size >= 16.")
@@ -80,12 +145,42 @@ def animate(
             "lower fps, or animate a shorter run."
         )
     times = first + np.arange(count) * speed * hundredths / 100
+    if drawing(system, timeline.at(first)).solids:
+        scenes = _spatial_scenes(system, timeline, times)
+        return _SpatialAnimation(scenes, camera_for(scenes, view), times, hundredths, size, clock)
     frames = _frames(*_scenes(system, timeline, times), times if clock else None, size)
+    return Animation(_gif(frames, hundredths), times)
+
+
+def _gif(frames: Iterator[Any], hundredths: int) -> bytes:
     file = io.BytesIO()
     next(frames).save(
         file, "GIF", save_all=True, append_images=frames, duration=10 * hundredths, loop=0
     )
-    return Animation(file.getvalue(), times)
+    return file.getvalue()
+
+
+def _clock(times: np.ndarray, frame: int) -> str:
+    digits = max(0, math.ceil(-math.log10(times[1] - times[0]))) if len(times) > 1 else 2
+    return f"t = {times[frame]:.{digits}f}"
+
+
+def _spatial_scenes(system: System, timeline: Timeline, times: np.ndarray) -> list[list[Solid]]:
+    """The solids at each time, about a camera that moves along the floor if there is one."""
+    pens = [drawing(system, timeline.at(t)) for t in times]
+    if any(pen.followed is None for pen in pens):
+        return [pen.solids for pen in pens]
+    origins = _origins(system, timeline, times, 3)
+    cameras = origins + np.array([pen.followed for pen in pens])
+    normals = [x.rotation[:, 2] for x in pens[0].solids if x.kind == "plane"]
+    for normal in [normal for normal in normals if normal[2] > math.sqrt(0.5)][:1]:
+        cameras[:, 2] -= cameras @ normal / normal[2]
+
+    def moved(solid: Solid, origin: np.ndarray, camera: np.ndarray) -> Solid:
+        return solid._replace(centre=solid.centre + origin - camera)
+
+    frames = zip(pens, origins, cameras, strict=True)
+    return [[moved(solid, *shifts) for solid in pen.solids] for pen, *shifts in frames]
 
 
 def _scenes(
@@ -95,7 +190,7 @@ def _scenes(
     pens = [drawing(system, timeline.at(t)) for t in times]
     origins = cameras = np.zeros((len(times), 2))
     if all(pen.followed is not None for pen in pens):
-        origins = _origins(system, timeline, times)
+        origins = _origins(system, timeline, times, 2)
         cameras = origins + np.array([pen.followed for pen in pens])
         # The camera moves along the ground, so that it is the body that bobs.
         cameras[:, 1] = _trend(cameras, pens[0].shapes)
@@ -114,10 +209,10 @@ def _trend(cameras: np.ndarray, shapes: list[Shape]) -> np.ndarray:
     return cameras[:, 1]
 
 
-def _origins(system: System, timeline: Timeline, times: np.ndarray) -> np.ndarray:
+def _origins(system: System, timeline: Timeline, times: np.ndarray, axes: int) -> np.ndarray:
     """Where the drawing's origin lies in the world, if the followed point never jumps there."""
     before = np.flatnonzero(timeline.jumps)
-    moves = np.zeros((len(before) + 1, 2))
+    moves = np.zeros((len(before) + 1, axes))
     for k, row in enumerate(before, start=1):
         old, new = (drawing(system, timeline.row(i)).followed for i in (row, row + 1))
         moves[k] = 0 if old is None or new is None else old - new
@@ -141,8 +236,7 @@ def _frames(
     for i, (shapes, view) in enumerate(zip(scenes, views, strict=True)):
         artists = show(ax, shapes, view)
         if times is not None:
-            digits = max(0, math.ceil(-math.log10(times[1] - times[0]))) if len(times) > 1 else 2
-            text.set_text(f"t = {times[i]:.{digits}f}")
+            text.set_text(_clock(times, i))
         canvas.draw()
         yield _indexed(np.asarray(canvas.buffer_rgba()))
         for artist in artists:

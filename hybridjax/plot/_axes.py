@@ -49,11 +49,30 @@ def position(coordinate: Coordinate, names: Sequence[str] | None, count: int) ->
     return coordinate % count
 
 
-def label(field: str, index: int, names: Sequence[str] | None) -> str:
-    """Of one entry of `q` or `v`."""
-    return (
-        literal(names[index]) + (" rate" if field == "v" else "") if names else f"{field}[{index}]"
-    )
+def entry(
+    field: str, coordinate: Coordinate, names: Any, quaternions: Sequence[int], count: int
+) -> tuple[int, str]:
+    """The index in `q` or `v`, which has `count` entries, and a label.
+
+    In `v`, the names of a quaternion's x, y and z stand for the angular velocity about those axes.
+    """
+    starts = quaternions if field == "v" else ()
+    owners = [i for i in range(count + len(starts)) if i not in starts]
+    if isinstance(coordinate, str):
+        coordinate = rate_of(position(coordinate, names, count), starts)
+    index = position(coordinate, names, count)
+    if not names:
+        return index, f"{field}[{index}]"
+    is_spin = any(0 < owners[index] - start < 4 for start in starts)
+    suffix = "" if field == "q" else " spin" if is_spin else " rate"
+    return index, literal(names[owners[index]]) + suffix
+
+
+def rate_of(index: int, quaternions: Sequence[int]) -> int:
+    """The entry of `v` that goes with one of `q`."""
+    if index in quaternions:
+        raise ValueError(f"q[{index}] is the w of a quaternion, which has no entry in v.")
+    return index - sum(start < index for start in quaternions)
 
 
 def check_single(what: str, array: Any, dimensions: int) -> None:

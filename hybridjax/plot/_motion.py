@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +12,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from ..control._plan import Plan
 from ..simulation._trajectory import Trajectory
-from ._axes import Coordinate, axes, label, legend, literal, position, styled
+from ._axes import Coordinate, axes, entry, legend, literal, position, rate_of, styled
 from ._timeline import Timeline, timeline_of, trajectory_of
 
 _BY_CONTACT = ("contact_force", "friction_force", "slip")
@@ -21,7 +22,7 @@ _SHADES = ("0.45", "goldenrod", "teal", "orchid")
 
 def time_series(
     trajectory: Trajectory,
-    quantity: Literal["q", "v", "contact_force", "friction_force", "slip"] = "q",
+    quantity: Literal["q", "v", "aux", "contact_force", "friction_force", "slip"] = "q",
     coordinates: Coordinate | Sequence[Coordinate] | None = None,
     *,
     ax: Axes | None = None,
@@ -33,18 +34,19 @@ def time_series(
     Args:
         trajectory: A trajectory, an orbit or a plan.
         quantity: Which field of the trajectory to show.
-        coordinates: Which entries of `q` or `v`, by index or name; by default all.
+        coordinates: Which entries of `q`, `v` or `aux`, by index or name; by default all. In `v`,
+            a quaternion's x, y and z name the angular velocity about those axes of the body.
         ax: Where to draw; by default in a new figure.
         events: Whether to mark events and shade contacts. A frictional contact that never opens
             is shaded while it slips.
         **style: Passed to `Axes.plot`.
     """
-    if quantity not in ("q", "v", *_BY_CONTACT):
-        raise ValueError(f"quantity must be one of {('q', 'v', *_BY_CONTACT)}, got {quantity!r}.")
+    if quantity not in (known := ("q", "v", "aux", *_BY_CONTACT)):
+        raise ValueError(f"quantity must be one of {known}, got {quantity!r}.")
     traj = trajectory_of(trajectory)
-    timeline, count, names = timeline_of(traj), traj.q.shape[1], traj.coordinates
+    timeline = timeline_of(traj)
     chosen = [coordinates] if isinstance(coordinates, int | str) else coordinates
-    indices = [position(x, names, count) for x in (range(count) if chosen is None else chosen)]
+    curves = [] if quantity in _BY_CONTACT else _curves(traj, timeline, quantity, chosen)
     if quantity in _BY_CONTACT and not getattr(traj, quantity):
         raise ValueError(f"This trajectory has no {quantity}: the model has no such contact.")
     ax = axes(ax)
@@ -53,16 +55,8 @@ def time_series(
             for index in np.ndindex(stack.shape[1:]):
                 text = literal(name) + (str(list(index)) if index else "")
                 ax.plot(traj.t[traj.valid], stack[traj.valid, *index], **styled(style, label=text))
-    else:
-        for i in indices:
-            values = getattr(timeline.states, quantity)[:, i]
-            _curve(
-                ax,
-                timeline,
-                timeline.states.t,
-                values,
-                {"label": label(quantity, i, names)} | style,
-            )
+    for text, values in curves:
+        _curve(ax, timeline, timeline.states.t, values, {"label": text} | style)
     title = {"q": "position", "v": "velocity"}.get(quantity, quantity.replace("_", " "))
     return _against_time(ax, traj, timeline if events else None, title)
 
@@ -83,17 +77,20 @@ def phase_portrait(
 
     Args:
         trajectory: A trajectory, an orbit or a plan.
-        coordinate: Its index or name.
+        coordinate: Its name, or its index in `q`. With a quaternion's x, y or z, the rate is the
+            angular velocity about that axis of the body.
         ax: Where to draw; by default in a new figure.
         **style: Passed to `Axes.plot`.
     """
     traj = trajectory_of(trajectory)
     timeline, i = timeline_of(traj), position(coordinate, traj.coordinates, traj.q.shape[1])
-    q, v, ax = timeline.states.q[:, i], timeline.states.v[:, i], axes(ax, (5.0, 4.0))
+    ((xlabel, q),) = _curves(traj, timeline, "q", [i])
+    ((ylabel, v),) = _curves(traj, timeline, "v", [rate_of(i, traj.quaternions)])
+    ax = axes(ax, (5.0, 4.0))
     color, before = _curve(ax, timeline, q, v, style), np.flatnonzero(timeline.jumps)
     ax.plot(q[before], v[before], "o", markersize=4, color=color, markerfacecolor="white")
     ax.plot(q[before + 1], v[before + 1], "o", markersize=4, color=color)
-    ax.set(xlabel=label("q", i, traj.coordinates), ylabel=label("v", i, traj.coordinates))
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     legend(ax)
     return ax
 
@@ -119,6 +116,27 @@ def plan(
     lower.set(xlabel="time", ylabel="input")
     legend(lower)
     return upper, lower
+
+
+def _curves(
+    traj: Trajectory, timeline: Timeline, field: str, chosen: Sequence[Coordinate] | None
+) -> list[tuple[str, np.ndarray]]:
+    """A label and the values, for the chosen entries of `q`, `v` or `aux`."""
+    stack = getattr(timeline.states, field)
+    if field != "aux":
+        count = stack.shape[1]
+        chosen = range(count) if chosen is None else chosen
+        entries = [entry(field, x, traj.coordinates, traj.quaternions, count) for x in chosen]
+        return [(text, stack[:, i]) for i, text in entries]
+    columns = {}
+    for path, leaf in jax.tree.leaves_with_path(stack):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "aux"
+        for index in np.ndindex(leaf.shape[1:]):
+            columns[name + (str(list(index)) if index else "")] = leaf[:, *index]
+    if not (names := list(columns)):
+        raise ValueError("This trajectory has no aux: the model has no auxiliary states.")
+    picked = names if chosen is None else [names[position(x, names, len(names))] for x in chosen]
+    return [(literal(name), columns[name]) for name in picked]
 
 
 def _curve(ax: Axes, timeline: Timeline, x: Any, y: Any, style: dict[str, Any]) -> Any:

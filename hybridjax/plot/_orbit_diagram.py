@@ -9,7 +9,7 @@ from ..mechanics._state import State
 from ..mechanics._system import System
 from ..orbits._attractors import attractors
 from ..orbits._section import Section
-from ._axes import Coordinate, axes, label, legend, literal, position, styled
+from ._axes import Coordinate, axes, entry, legend, literal, styled
 
 
 def orbit_diagram(
@@ -56,8 +56,9 @@ def orbit_diagram(
     """
     if quantity not in ("q", "v"):
         raise ValueError(f'quantity must be "q" or "v", got {quantity!r}.')
-    names = getattr(system, "coordinates", None)
-    index = position(coordinate, names, np.size(getattr(start, "q", 0)))
+    names, quaternions = getattr(system, "coordinates", None), getattr(system, "quaternions", ())
+    count = np.size(getattr(start, quantity, 0))
+    index, label = entry(quantity, coordinate, names, quaternions, count)
     settings = {"method": method, "control": control, "max_events": max_events}
     found = attractors(system, start, parameter, values, t1, dt, section, points, **settings)
     ax, values = axes(ax), np.asarray(values)
@@ -76,6 +77,6 @@ def orbit_diagram(
                 label=text,
                 transform=ax.get_xaxis_transform(),
             )
-    ax.set(xlabel=literal(parameter), ylabel=label(quantity, index, names))
+    ax.set(xlabel=literal(parameter), ylabel=label)
     legend(ax)
     return ax

@@ -13,16 +13,22 @@ from ..mechanics._pen import Pen, Shape
 from ..mechanics._state import State
 from ..mechanics._system import System
 from ._axes import axes, check_single
+from ._camera import ANGLES, View, camera_for, view_around
+from ._rays import rendered
 
-View = Float[np.ndarray, "2 2"]
-"""The lower left corner, and the upper right."""
+_PIXELS = 600
 
 
-def pose(system: System, state: State, *, ax: Axes | None = None) -> Axes:
-    """The model in one state, as its method `draw` has it."""
-    shapes = drawing(system, state).shapes
-    ax = axes(ax, (4.0, 4.0))
-    show(ax, shapes, view_of(shapes))
+def pose(
+    system: System, state: State, *, ax: Axes | None = None, view: tuple[float, float] = ANGLES
+) -> Axes:
+    """The model in one state, as its method `draw` has it. `view` is as for `animate`."""
+    pen, ax = drawing(system, state), axes(ax, (4.0, 4.0))
+    if pen.solids:
+        ax.imshow(rendered(pen.solids, camera_for([pen.solids], view), _PIXELS))
+        ax.set_axis_off()
+    else:
+        show(ax, pen.shapes, view_of(pen.shapes))
     return ax
 
 
@@ -33,8 +39,15 @@ def drawing(system: System, state: State) -> Pen:
     check_single("state", state.q, 1)
     pen = Pen()
     system.draw(state, pen)
-    if all(shape.kind == "ground" for shape in pen.shapes):
-        raise ValueError(f"{type(system).__name__}.draw drew no body. Call pen.line or pen.disc.")
+    who = f"{type(system).__name__}.draw"
+    if {x.kind for x in pen.shapes} | {x.kind for x in pen.solids} <= {"ground", "plane"}:
+        raise ValueError(f"{who} drew no body. Call pen.line, pen.disc or pen.sphere.")
+    is_spatial = None if pen.followed is None else len(pen.followed) == 3
+    if (pen.shapes and pen.solids) or is_spatial not in (None, bool(pen.solids)):
+        raise ValueError(
+            f"{who} drew both in the plane and in space. In space, use pen.plane for the ground, "
+            "pen.capsule for a line, and three numbers for each point."
+        )
     return pen
 
 
@@ -45,11 +58,7 @@ def view_of(shapes: Iterable[Shape]) -> View:
     points = points[np.all(np.isfinite(points), axis=1)]
     middle = (points.min(axis=0) + points.max(axis=0)) / 2
     feet = [_foot(shape, middle) for shape in shapes if shape.kind == "ground"]
-    points = np.vstack([points, *feet])
-    low, high = points.min(axis=0), points.max(axis=0)
-    longest = np.max(high - low) or 1.0
-    half = np.maximum(high - low, np.array([0.75, 0.3]) * longest) / 2 + 0.1 * longest
-    return (low + high) / 2 + np.array([-half, half])
+    return view_around(np.vstack([points, *feet]))
 
 
 def show(ax: Axes, shapes: Iterable[Shape], view: View) -> list[Any]:

@@ -17,18 +17,26 @@ class Timeline(NamedTuple):
     Attributes:
         states: The states, stacked in NumPy arrays.
         jumps: For each but the last, whether an event lies between it and the next.
+        quaternions: Where in `q` they begin.
     """
 
     states: State
     jumps: Bool[np.ndarray, " rows-1"]
+    quaternions: tuple[int, ...]
 
     def at(self, t: float) -> State:
-        """The state at that time: `q` and `v` interpolated, the rest as on the row before."""
+        """The state at that time: `q`, `v` and `aux` interpolated, the rest as before it."""
         times = np.asarray(self.states.t)
         first = int(np.clip(np.searchsorted(times, t, side="right") - 1, 0, len(times) - 1))
         a, b = self.row(first), self.row(min(first + 1, len(times) - 1))
         share = np.clip((t - a.t) / (b.t - a.t), 0, 1) if b.t > a.t else 0.0
-        return a.replace(q=a.q + share * (b.q - a.q), v=a.v + share * (b.v - a.v), t=t)
+        ends = [(s.q, s.v, s.aux) for s in (a, b)]
+        q, v, aux = jax.tree.map(lambda x, y: x + share * (y - x), *ends)
+        for own in (slice(i, i + 4) for i in self.quaternions):
+            # A quaternion and its negative are the same rotation, and a reset may swap them.
+            q[own] = (1 - share) * a.q[own] + np.copysign(share, a.q[own] @ b.q[own]) * b.q[own]
+            q[own] /= np.linalg.norm(q[own])
+        return a.replace(q=q, v=v, t=t, aux=aux)
 
     def row(self, index: Any) -> State:
         """One of the states."""
@@ -60,11 +68,12 @@ def timeline_of(trajectory: Trajectory) -> Timeline:
         pairs = np.stack([before[used], after[used]], axis=1).reshape(-1, *before.shape[1:])
         return np.concatenate([on_grid[rows], pairs])
 
-    fields = ("q", "v", "t", "mode", "closed", "memory")
+    fields = ("q", "v", "t", "mode", "closed", "memory", "aux")
     grid = jax.tree.leaves([getattr(trajectory, name) for name in fields])
     order = np.argsort(merged(trajectory.t, events.t, events.t), kind="stable")
     stacks = zip(grid, jax.tree.leaves(events.before), jax.tree.leaves(events.after), strict=True)
     states = jax.tree.unflatten(
         jax.tree.structure(events.before), [merged(*x)[order] for x in stacks]
     )
-    return Timeline(states, ((order >= len(rows)) & ((order - len(rows)) % 2 == 0))[:-1])
+    jumps = (order >= len(rows)) & ((order - len(rows)) % 2 == 0)
+    return Timeline(states, jumps[:-1], trajectory.quaternions)

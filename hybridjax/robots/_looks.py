@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..mechanics._pen import Pen
-from ._description import WORLD, Description, Frame
+from ._description import UNLIMITED, WORLD, Description, Frame
 
 _ROD_COLOR, _JOINT_COLOR = (0.55, 0.6, 0.68), (0.93, 0.5, 0.2)
 _SLENDERNESS = 0.09
@@ -16,7 +16,7 @@ _SLENDERNESS = 0.09
 
 @dataclasses.dataclass(frozen=True)
 class Look:
-    """A shape, placed in the frame of a link. Its size is that of a geom, or its own."""
+    """A shape on a link or on the `WORLD`. Its size is that of a geom, or its own."""
 
     kind: str
     link: int
@@ -36,10 +36,18 @@ def looks_of(robot: Description) -> tuple[Look, ...]:
     return (*looks, *_skeleton(robot, looks))
 
 
+def travelling_base(robot: Description) -> int | None:
+    """The first link that moves, if there is just one tree and it can slide without end."""
+    roots = [joint for joint in robot.joints if joint.origin.joint == WORLD]
+    if len(roots) > 1 or roots[0].kind != "slide" or roots[0].limits != UNLIMITED:
+        return None
+    return next(k for k, link in enumerate(robot.links) if link.frame.joint != WORLD)
+
+
 def draw(looks: Sequence[Look], poses: Sequence[np.ndarray], sizes: np.ndarray, pen: Pen) -> None:
     """With the links at those positions and rotations."""
     for look in looks:
-        origin, axes = (x[look.link] for x in poses)
+        origin, axes = Frame()[1:] if look.link == WORLD else (x[look.link] for x in poses)
         centre, axes = origin + axes @ look.position, axes @ np.reshape(look.rotation, (3, 3))
         size = sizes[look.size] if isinstance(look.size, int) else np.array(look.size)
         ends, color = (centre - size[1] * axes[:, 2], centre + size[1] * axes[:, 2]), look.color
@@ -56,7 +64,7 @@ def draw(looks: Sequence[Look], poses: Sequence[np.ndarray], sizes: np.ndarray, 
 
 
 def _look(robot: Description, kind: str, link: int, frame: Frame, color: Any, size: Any) -> Look:
-    own = robot.links[link].frame
+    link, own = (WORLD, Frame()) if frame.joint == WORLD else (link, robot.links[link].frame)
     position = (frame.position - own.position) @ own.rotation
     rotation = own.rotation.T @ frame.rotation
     return Look(kind, link, tuple(position.tolist()), tuple(rotation.ravel().tolist()), color, size)
@@ -66,7 +74,8 @@ def _skeleton(robot: Description, looks: list[Look]) -> list[Look]:
     """Rods from each joint to the next ones and to its links, unless shapes show that part."""
     links = {link.frame.joint: k for k, link in reversed(list(enumerate(robot.links)))}
     has_mesh = {geom.frame.joint for geom in robot.geoms if geom.kind == "mesh"}
-    shown = {robot.links[look.link].frame.joint for look in looks} - has_mesh
+    shown = {robot.links[look.link].frame.joint for look in looks if look.link != WORLD}
+    shown -= has_mesh
     bare = set(links) - shown - ({WORLD} - has_mesh)
     ends = [x.origin for x in robot.joints if not x.is_free] + [x.frame for x in robot.links]
     inner = {joint.origin.joint for joint in robot.joints}

@@ -184,6 +184,8 @@ class Robot(System):
     def draw(self, s: State, pen: Pen) -> None:
         poses = evaluate(self._structure.poses, np.asarray(s.q, float))
         draw(self._structure.looks, poses, np.asarray(self.size, float), pen)
+        if self._structure.base is not None:
+            pen.follow(poses[0][self._structure.base])
 
     def __repr__(self) -> str:
         sizes = f"{len(self.coordinates)} coordinates, {self.inputs} inputs"

@@ -11,7 +11,7 @@ from ._collisions import Patch, names_of, patches_of
 from ._constraints import constraints_of, followed
 from ._description import UNLIMITED, WORLD, Actuator, Description, Range
 from ._kinematics import Terms, Tree, exact, lagrangian
-from ._looks import Look, looks_of
+from ._looks import Look, looks_of, travelling_base
 from ._touching import TOUCHES, Solid
 
 Numbers = tuple[float, ...]
@@ -33,6 +33,7 @@ class Structure:
         assembled: Of `q`: the same with coupled joints where their leaders put them.
         clearance: Of `q` and the sizes: the heights above the floor of the one free tree.
         height: The entry of `q` that raises that tree.
+        base: The link that a camera follows, if any.
     """
 
     coordinates: tuple[str, ...]
@@ -60,6 +61,7 @@ class Structure:
     height: int | None
     patches: tuple[Patch, ...]
     looks: tuple[Look, ...]
+    base: int | None
 
 
 def structure_of(robot: Description) -> Structure:
@@ -99,6 +101,7 @@ def structure_of(robot: Description) -> Structure:
         height=int(indices[free[2]][0]) if len(free) == 4 else None,
         patches=patches_of(robot),
         looks=looks_of(robot),
+        base=travelling_base(robot),
     )
 
 
