@@ -25,6 +25,8 @@ nav:
       - shooting.md
       - tracking.md
       - sweeps.md
+  - Gallery:
+      - gallery.md
   - Reference:
       - api.md
       - file-formats.md
@@ -42,10 +44,11 @@ validation:
   omitted_files: warn
   anchors: warn
 
-hooks: [docs/exports.py, docs/typeset.py]
+hooks: [docs/exports.py, docs/gallery.py, docs/typeset.py]
 
 markdown_extensions:
   - admonition
+  - md_in_html
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences

@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pytest
 
+from docs.gallery import NOTEBOOKS, execute
+
 pytestmark = pytest.mark.docs
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^( *)```python\b.*?\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def python_of(page: str) -> str:
@@ -52,11 +53,11 @@ def test_page(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_notebook(path, tmp_path, monkeypatch):
-    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+def test_notebook(path, monkeypatch):
+    _, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(path, as_version=4)
-    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert not any(cell.outputs for cell in cells), "Clear the outputs before committing."
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=900)
-    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
+    cells = nbformat.read(path, as_version=4).cells
+    assert not any(cell.get("outputs") for cell in cells), "Clear the outputs before committing."
+    assert cells[0].source.startswith("# "), "The gallery needs a title, and then a summary."
+    outputs = [output for cell in execute(path).cells for output in cell.get("outputs", ())]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
