@@ -1,0 +1,69 @@
+"""Limits, loops, coupled joints and dry friction, against closed forms."""
+
+import jax
+import numpy as np
+import pytest
+
+import hybridjax as hj
+from tests.robots.files import load, mjcf
+
+G = 9.81
+MASS = '<inertial pos="{}" mass="1" diaginertia="1e-9 1e-9 1e-9"/>'
+ROD = '<body name="{}" pos="{}"><joint name="{}" axis="0 1 0"/>' + MASS.format("0 0 -1")
+
+
+def test_a_parallelogram_swings_like_a_pendulum(tmp_path):
+    """Its loop has three rows, of which the planar motion leaves two."""
+    bar = f'<body name="bar" pos="0 0 -1"><joint axis="0 1 0"/>{MASS.format("0.5 0 0")}</body>'
+    world = f"{ROD.format('a', '0 0 0', 'a')}{bar}</body>{ROD.format('b', '1 0 0', 'b')}</body>"
+    loop = '<equality><connect body1="bar" body2="b" anchor="1 0 0"/></equality>'
+    robot = load(mjcf(tmp_path, world, loop))
+    run = hj.simulate(robot, hj.State([0, 0, 0], [2, -2, 2]), 1.0, 0.005)
+    np.testing.assert_allclose(run.q, run.q[:, :1] * np.array([1, -1, 1]), atol=1e-12)
+    np.testing.assert_allclose(run.v[:, 0] ** 2 / 2 - G * np.cos(run.q[:, 0]), 2 - G, rtol=1e-7)
+
+
+def test_a_weld_holds_in_every_pose_of_the_pair(tmp_path):
+    body = '<body name="{}" pos="{}" euler="{}"><freejoint/><geom size="0.1"/></body>'
+    world = body.format("a", "0 0 1", "10 20 30") + body.format("b", "1 0.5 1", "-40 0 70")
+    weld = '<equality><weld body1="a" body2="b" anchor="0.1 0.2 0.3"/></equality>'
+    robot = load(mjcf(tmp_path, world, weld), collisions=False)
+    start, turn = robot.start(), np.array([0.0, 0.6, 0.0, 0.8])
+    parts = []
+    for q in np.split(np.asarray(start.q), 2):
+        turned = [-turn[1:] @ q[4:], *(q[3] * turn[1:] + np.cross(turn[1:], q[4:]))]
+        parts += [hj.rotate(turn, q[:3]) + 1, np.array(turned)]
+    together = start.replace(q=np.concatenate(parts))
+    np.testing.assert_allclose(robot.constraints(together), np.zeros(6), atol=1e-12)
+    assert (
+        np.linalg.matrix_rank(jax.jacfwd(lambda q: robot.constraints(start.replace(q=q)))(start.q))
+        == 6
+    )
+
+
+SLIDER = """<link name="{0}">
+  <inertial><mass value="{1}"/><inertia ixx="1" iyy="1" izz="1"/></inertial></link>
+<joint name="{0}" type="prismatic">
+  <parent link="base"/><child link="{0}"/><axis xyz="0 0 1"/>{2}</joint>"""
+
+
+def sliders(folder, *parts):
+    (path := folder / "a.urdf").write_text(f'<robot><link name="base"/>{"".join(parts)}</robot>')
+    return hj.load_robot(path)
+
+
+def test_mimic_joints_make_atwoods_machine_which_stops_at_a_limit(tmp_path):
+    heavy = SLIDER.format("heavy", 3, '<limit lower="-1" upper="1"/>')
+    light = SLIDER.format("light", 1, '<mimic joint="heavy" multiplier="-1" offset="0.2"/>')
+    robot = sliders(tmp_path, heavy, light)
+    run = hj.simulate(robot, robot.start(), 1.0)
+    assert run.events.time("limits.impact") == pytest.approx(np.sqrt(2 / (G / 2)))
+    np.testing.assert_allclose(run.final.q, [-1, 1.2])
+    np.testing.assert_allclose(run.contact_force["limits"][-1], [2 * G, 0])
+
+
+def test_dry_friction_holds_a_joint_or_slows_it(tmp_path):
+    rough = '<dynamics friction="15"/>'
+    robot = sliders(tmp_path, SLIDER.format("held", 1, rough), SLIDER.format("slowed", 2, rough))
+    run = hj.simulate(robot, robot.start(), 1.0, 0.01)
+    np.testing.assert_allclose(run.final.q, [0, -(G - 7.5) / 2], atol=1e-9)
