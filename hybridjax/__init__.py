@@ -14,6 +14,7 @@ from .control.tracking._track import track as track
 from .integrators._interface import AbstractIntegrator as AbstractIntegrator
 from .integrators._interface import Step as Step
 from .integrators.moreau._method import Moreau as Moreau
+from .integrators.rattle._method import Rattle as Rattle
 from .integrators.variational._method import Variational as Variational
 from .mechanics._hold import Hold as Hold
 from .mechanics._pen import Pen as Pen

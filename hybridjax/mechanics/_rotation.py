@@ -75,6 +75,14 @@ def angular_velocity(turn: Vector, rate: Vector) -> Vector:
     return rate - _stumpff(2, z) * across + _stumpff(3, z) * jnp.cross(turn, across)
 
 
+@jax.jit
+def turning_rate(turn: Vector, velocity: Vector) -> Vector:
+    """The inverse of `angular_velocity`, for turns of less than a whole one."""
+    z, across = turn @ turn, jnp.cross(turn, velocity)
+    factor = (_stumpff(3, z) - 2 * _stumpff(4, z)) / (2 * _stumpff(2, z))
+    return velocity + across / 2 + factor * jnp.cross(turn, across)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _stumpff(k: int, z: Array) -> Array:
     """Σ (-z)ʲ / (k + 2j)!, which for z = θ² is cos θ, sin θ / θ, (1 - cos θ) / θ² and so on."""

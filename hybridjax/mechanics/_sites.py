@@ -4,16 +4,18 @@ The *sites* are the constraints, the gaps, and the points of `Friction` contacts
 has a normal entry and up to two tangential ones.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..numerics._cones import Cones, Sites
-from ..numerics._linear import solve
+from ..numerics._cones import Cones, Sites, Terms, site_inertia
+from ..numerics._linear import diagonal, solve
 from ._dynamics import free_force, mass_matrix, rate, restitution_of
 from ._model import Model
 from ._state import Point
@@ -26,9 +28,9 @@ class SiteDynamics(NamedTuple):
     """The dynamics at one point. A site's speeds have the rate `rows @ acceleration + bias`."""
 
     mass: Float[Array, "n n"]
+    force: Float[Array, " n"]
     acceleration: Float[Array, " n"]
     rows: Float[Array, "sites width n"]
-    response: Float[Array, "sites width n"]
     speeds: Sites
     bias: Sites
 
@@ -60,24 +62,33 @@ def site_speeds(model: Model, x: Point) -> Sites:
 
 
 @jax.jit
+def site_rows(model: Model, x: Point) -> Float[Array, "sites width n"]:
+    """The gradients of `site_speeds` in the velocity, which are the directions of the impulses."""
+    return jax.jacfwd(lambda v: site_speeds(model, x._replace(v=v)))(x.v)
+
+
+@jax.jit
 def site_dynamics(model: Model, x: Point) -> SiteDynamics:
     """The `SiteDynamics` at `x`, with the acceleration that it has without contact forces."""
-    mass, rows = (
-        mass_matrix(model, x),
-        jax.jacfwd(lambda v: site_speeds(model, x._replace(v=v)))(x.v),
-    )
-    response = solve(mass, rows.reshape(-1, x.v.size).T).T.reshape(rows.shape)
+    mass, force = mass_matrix(model, x), free_force(model, x)
     speeds, bias = site_speeds(model, x), rate(lambda y: site_speeds(model, y), x)
-    return SiteDynamics(mass, solve(mass, free_force(model, x)), rows, response, speeds, bias)
+    return SiteDynamics(mass, force, solve(mass, force), site_rows(model, x), speeds, bias)
 
 
 def impact_cones(model: Model, x: Point, involved: Array, struck: Array, dt: Scalar) -> Cones:
     """Newton's law with Coulomb's on the slip after the impact. Only `struck` gaps rebound."""
-    sites = site_dynamics(model, x)
-    rebound = on_sites(model, restitution_of(model, x, struck), 0)
-    normal = np.arange(sites.speeds.shape[1]) == 0
-    offset = sites.speeds * (1 + rebound[:, None] * normal)
-    return contact_problem(model, x, sites, jnp.zeros_like(dt), offset, involved, dt, False)
+    speeds = site_speeds(model, x)
+    offset = (
+        speeds + on_normals(speeds, on_sites(model, restitution_of(model, x, struck), 0)) * speeds
+    )
+    # An impact is the limit of short steps, in which only the loads' inertial part remains.
+    instant = jnp.finfo(dt.dtype).eps ** 2 * dt
+    return linear_problem(model, x, instant, jnp.zeros_like(x.v), offset, involved, False)
+
+
+def on_normals(like: Sites, values: Float[Array, " sites"]) -> Sites:
+    """Those normal entries, with zero tangential ones."""
+    return jnp.pad(values[:, None], ((0, 0), (0, like.shape[1] - 1)))
 
 
 def is_spatial(model: Model) -> Bool[np.ndarray, "sites width"]:
@@ -86,37 +97,61 @@ def is_spatial(model: Model) -> Bool[np.ndarray, "sites width"]:
     return (counts == 2) & (np.arange(1 + counts.max(initial=0)) > 0)
 
 
+def linear_problem(
+    model: Model,
+    x: Point,
+    h: Scalar,
+    applied: Float[Array, " n"],
+    offset: Sites,
+    gaps: Array,
+    still: Bool[Array, " sites"] | bool,
+) -> Cones:
+    """The impulses at `x` over the time `h`, besides the `applied` one.
+
+    The speeds are `offset` if the velocity does not change.
+    """
+    mass, rows = mass_matrix(model, x), site_rows(model, x)
+    terms = eqx.Partial(_linear_terms, model, x, h, still, mass, applied, rows, offset)
+    speeds = jnp.abs(offset) + jnp.abs(rows) @ (jnp.abs(x.v) + jnp.abs(applied) / diagonal(mass))
+    return contact_problem(model, x, terms, jnp.abs(applied), speeds, gaps)
+
+
 def contact_problem(
     model: Model,
     x: Point,
-    sites: SiteDynamics,
-    h: Scalar,
-    offset: Sites,
-    gaps: Array,
-    dt: Scalar,
-    still: Bool[Array, " sites"] | bool,
+    terms: Callable[[Array], Terms],
+    momentum_scale: Float[Array, " n"],
+    speed_scale: Sites,
+    gaps: Bool[Array, " gaps"],
 ) -> Cones:
-    """The impulses over the time `h`, on the constraints, those `gaps` and all `Friction`.
+    """For impulses at `x` on the constraints, those `gaps` and all `Friction`."""
+    mass, rows, active = mass_matrix(model, x), site_rows(model, x), on_sites(model, gaps, True)
+    inertia, first = site_inertia(mass, rows, active), model.layout.constraints
+    scales = lax.stop_gradient((momentum_scale, speed_scale))
+    return Cones(terms, mass, rows, inertia, *scales, active, first, _loaded(model))
+
+
+def with_friction(
+    model: Model, x: Point, h: Scalar, still: Any, change: Array, momentum: Array, speeds: Sites
+) -> Terms:
+    """The `Terms` of a change of velocity in the time `h`, with the loads and coefficients at `x`.
 
     The sites that are `still`, without slip at the start, have their static coefficient.
     """
-    layout = model.layout
-    still = jnp.broadcast_to(still, len(offset))[layout.constraints :]
-    return Cones(
-        mass=sites.mass,
-        rows=sites.rows,
-        response=sites.response,
-        free=h * sites.acceleration,
-        offset=offset,
-        noise=jnp.abs(sites.rows) @ jnp.abs(x.v),
-        coefficients=jnp.pad(model.friction.coefficients(x, still), (layout.constraints, 0)),
-        active=on_sites(model, gaps, True),
-        # An impact is the limit of short steps, in which only the loads' inertial part remains.
-        loads=eqx.Partial(_load_impulses, model, x, h + jnp.finfo(dt.dtype).eps ** 2 * dt),
-        bilateral=layout.constraints,
-        components=components(model),
+    first = model.layout.constraints
+    coefficients = model.friction.coefficients(x, jnp.broadcast_to(still, len(speeds))[first:])
+    if loaded := _loaded(model):
+        normal = jnp.append(speeds[:-loaded, 0], h * model.friction.loads(x, change * (1 / h)))
+        speeds = jnp.concatenate([normal[:, None], speeds[:, 1:]], axis=1)
+    return Terms(momentum, speeds, jnp.pad(coefficients, (first, 0)))
+
+
+def _linear_terms(model: Model, x: Point, h: Scalar, still: Any, *arrays: Array) -> Terms:
+    mass, applied, rows, offset, change = arrays
+    return with_friction(
+        model, x, h, still, change, mass @ change - applied, offset + rows @ change
     )
 
 
-def _load_impulses(model: Model, x: Point, h: Scalar, change: Array) -> Array:
-    return h * model.friction.loads(x, change * (1 / h))
+def _loaded(model: Model) -> int:
+    return len(model.friction.components) - model.layout.gaps

@@ -9,7 +9,15 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ._rotation import angular_velocity, conjugate, exponential, logarithm, product, rotate
+from ._rotation import (
+    angular_velocity,
+    conjugate,
+    exponential,
+    logarithm,
+    product,
+    rotate,
+    turning_rate,
+)
 from ._state import Point
 
 Vector = Float[Array, " n"]
@@ -57,6 +65,11 @@ def gyroscopic(x: Point, p: Vector) -> Vector:
 def velocity_in_chart(x: Point, dq: Vector, rate: Vector) -> Vector:
     """The velocity of `moved(x, dq)` while `dq` changes at that rate. `-dq` gives the transpose."""
     return _by_parts(x, lambda _, rate: rate, angular_velocity, dq, rate)
+
+
+def rate_in_chart(x: Point, dq: Vector, velocity: Vector) -> Vector:
+    """The inverse of `velocity_in_chart`. `-dq` gives the transpose."""
+    return _by_parts(x, lambda _, velocity: velocity, turning_rate, dq, velocity)
 
 
 def transported(x: Point, dq: Vector, force: Vector) -> Vector:

@@ -45,7 +45,7 @@ def choose_method(method: Any, layout: Layout, tolerances: Tolerances) -> Abstra
     elif method is None:
         method = Variational() if rtol is None else _variational_for(rtol, layout)
     if not isinstance(method, AbstractIntegrator):
-        raise TypeError(f"method must be Variational(order=...) or Moreau(), got {method!r}.")
+        raise TypeError(f"method must be Variational(), Moreau() or Rattle(), got {method!r}.")
     method.check(layout)
     if rtol is not None and method.error_order() is None:
         raise TypeError(

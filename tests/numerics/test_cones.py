@@ -6,18 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from hybridjax.numerics._cone_solver import solve_cones
-from hybridjax.numerics._cones import Cones
+from hybridjax.numerics._cones import Cones, Terms, site_inertia
 
 
 @jax.jit
 @jax.vmap
 def solved(rows, offset, coefficients):
-    identity, free, active = jnp.eye(4), jnp.zeros(4), jnp.ones(3, bool)
-    no_loads = eqx.Partial(lambda change: change[:0])
-    data = offset, jnp.abs(offset), coefficients, active, no_loads
-    cones = Cones(identity, rows, rows, free, *data, bilateral=0, components=(2, 2, 2))
-    solution = solve_cones(cones, jnp.zeros_like(offset))
-    return solution.solved, solution.impulses, cones.speeds(cones.change(solution.impulses))
+    mass, active = jnp.eye(4), jnp.ones(3, bool)
+    terms = eqx.Partial(lambda change: Terms(change, offset + rows @ change, coefficients))
+    scales = jnp.ones(4), jnp.abs(offset)
+    cones = Cones(terms, mass, rows, site_inertia(mass, rows, active), *scales, active, 0, 0)
+    solution, _ = solve_cones(cones, (jnp.zeros(4), jnp.zeros_like(offset)))
+    speeds = offset + rows @ jnp.tensordot(solution.impulses, rows, 2)
+    return solution.solved, solution.impulses, speeds
 
 
 def problems(count=200):

@@ -84,7 +84,7 @@ class Shooting(Transcription):
         if optimizer not in _BUDGETS:
             raise ValueError(f"optimizer must be 'gradient' or 'nelder-mead', got {optimizer!r}.")
         if not (method is None or isinstance(method, AbstractIntegrator)):
-            raise TypeError(f"method must be Variational(order=...) or Moreau(), got {method!r}.")
+            raise TypeError(f"method must be Variational(), Moreau() or Rattle(), got {method!r}.")
         if not isinstance(retries, numbers.Integral) or retries < 0:
             raise ValueError(f"retries must be an integer, 0 or more, got {retries!r}.")
         tolerance = _TOLERANCES[optimizer] if tolerance is None else tolerance

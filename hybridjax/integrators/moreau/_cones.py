@@ -7,43 +7,37 @@ With everything evaluated at q + h v / 2 and the old velocity, a step solves
 for the impulses P in their friction cones C.
 """
 
-import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ...mechanics._model import Model
-from ...mechanics._sites import Scalar, contact_problem, is_spatial, site_dynamics
+from ...mechanics._sites import Scalar, is_spatial, linear_problem, site_dynamics
+from ...mechanics._space import moved
 from ...mechanics._state import Point
 from ...numerics._cones import Cones
+from ..stepping._auxiliary import with_aux_after
+
+
+def midpoint(model: Model, x: Point, h: Scalar) -> Point:
+    """Half a step on, with the old velocity."""
+    return moved(with_aux_after(model, x, h / 2), h / 2 * x.v)._replace(t=x.t + h / 2)
 
 
 def step_cones(
-    model: Model, x: Point, h: Scalar, touching: Array, dt: Scalar, still: Array
+    model: Model, middle: Point, h: Scalar, touching: Array, dt: Scalar, still: Array
 ) -> Cones:
     """The contact problem of a step of length `h`, at most `dt`, in which some gaps are `touching`.
 
     The laws hold for the speeds at the step's end, which `bias` reaches from the midpoint. Only
     spatial slips are taken `dt / 2` earlier, which in a whole step is Moreau's own choice.
     """
-    middle = x._replace(q=x.q + h / 2 * x.v, t=x.t + h / 2)
     sites = site_dynamics(model, middle)
     offset = sites.speeds + (h - jnp.where(is_spatial(model), dt, 0)) / 2 * sites.bias
-    return contact_problem(model, middle, sites, h, offset, touching, dt, still)
+    time = h + jnp.finfo(dt.dtype).eps ** 2 * dt  # Loads divide by it.
+    return linear_problem(model, middle, time, h * sites.force, offset, touching, still)
 
 
-def step_end(x: Point, h: Scalar, change: Float[Array, " n"]) -> Point:
+def step_end(model: Model, middle: Point, h: Scalar, change: Float[Array, " n"]) -> Point:
     """The end of a step that changes the velocity by `change`."""
-    return x._replace(q=x.q + h * (x.v + change / 2), v=x.v + change, t=x.t + h)
-
-
-def force_cones(model: Model, x: Point, h: Scalar, touching: Array, still: Array) -> Cones:
-    """The problem whose impulses are the forces at `x` itself, times a short time `h`.
-
-    The `touching` gaps have no normal speed, and the sites that are `still` no slip.
-    """
-    sites = site_dynamics(model, x)
-    slipping = ~still[:, None] & (np.arange(sites.speeds.shape[1]) > 0)
-    offset = jnp.where(slipping, sites.speeds, 0) + h * sites.bias
-    cones = contact_problem(model, x, sites, h, offset, touching, h, still)
-    return eqx.tree_at(lambda c: c.noise, cones, h * jnp.abs(sites.bias))
+    v = middle.v + change
+    return with_aux_after(model, moved(middle, h / 2 * v)._replace(v=v, t=middle.t + h / 2), h / 2)

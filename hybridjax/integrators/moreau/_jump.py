@@ -1,22 +1,24 @@
 """What happens at an event or at the start: a reset, an impact, contacts that close or open."""
 
+from typing import Any
+
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ...mechanics._jump import apply_reset, coupled, meets_kink, onto_surfaces
 from ...mechanics._model import Model
 from ...mechanics._scales import AS_TYPED, SIMULTANEOUS, scales_at
-from ...mechanics._sites import Scalar, impact_cones, is_spatial, site_dynamics, site_speeds
+from ...mechanics._sites import Scalar, is_spatial, site_dynamics, site_speeds
 from ...mechanics._state import Point
 from ...mechanics._surfaces import geometry_at
-from ...numerics._cone_solver import ConeSolution, solve_cones
 from ...numerics._cones import length
 from .._failures import all_finite, check_point, first_failure
 from .._interface import START, Jump, Trigger
-from ._forces import Forces, forces_at
-from ._guards import BAND
-from ._state import Choices, MoreauState, Trend, no_choices
+from ..stepping._forces import Forces, Support, forces_at
+from ..stepping._guards import BAND
+from ..stepping._impact import collide, has_bad_restitution
+from ..stepping._state import Trend
+from ._state import Choices, MoreauState, no_choices
 
 _LOWEST_BOUNCE = 2.0**-9
 """A bounce ends in contact if the forces at hand could undo it in this part of a step."""
@@ -49,7 +51,8 @@ def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) 
     involved |= touching & before.x.closed & (speed <= still)
     collides = jnp.any(involved & (speed < -still))
     choices = no_choices(model, before)._replace(involved=involved & collides, struck=struck)
-    x, impact = _collide(model, x, dt, choices, collides, None)
+    code = first_failure(code, invalid_input=has_bad_restitution(model, x, struck))
+    x, impact = collide(model, x, dt, choices.involved, struck, None)
 
     lowest = jnp.maximum(_LOWEST_BOUNCE * dt * pull, scales.lowest_bounce[first:])
     slow = jnp.where(
@@ -63,7 +66,7 @@ def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) 
         replaced | collides, impact.modes.stuck | _has_no_slip(model, x, dt), before.still
     )
     choices = choices._replace(
-        impulses=impact, resting=resting, shut=resting & ~opening, still=stopped
+        impulses=impact, support=Support(resting, resting & ~opening, stopped)
     )
     end, contacts = _come_to_rest(model, x, dt, choices, before.forces)
     closed = resting & (
@@ -90,45 +93,24 @@ def apply_jump(
 ) -> tuple[MoreauState, Choices]:
     """The smooth map of a jump whose choices are known. Only the reals of its result count."""
     x = apply_reset(model, before.x, guard)
-    x, impact = _collide(model, x, dt, known, jnp.any(known.involved), known.impulses)
-    end, contacts = _come_to_rest(model, x, dt, known, None)
+    x, impact = collide(model, x, dt, known.involved, known.struck, known.impulses)
+    end, contacts = _come_to_rest(model, x, dt, known, known.forces)
     return end, known._replace(impulses=impact, forces=contacts.solutions)
 
 
-def _collide(
-    model: Model,
-    x: Point,
-    dt: Scalar,
-    choices: Choices,
-    collides: Array,
-    known: ConeSolution | None,
-) -> tuple[Point, ConeSolution]:
-    nothing = ConeSolution.nothing(choices.impulses.impulses)
-    if not model.layout.gaps:
-        return x, nothing
-
-    def impact() -> tuple[Array, ConeSolution]:
-        cones = impact_cones(model, x, choices.involved, choices.struck, dt)
-        solution = solve_cones(cones, nothing.impulses if known is None else known)
-        return x.v + cones.change(solution.impulses), solution
-
-    v, solution = lax.cond(collides, impact, lambda: (x.v, nothing))
-    return x._replace(v=v), solution
-
-
 def _come_to_rest(
-    model: Model, x: Point, dt: Scalar, choices: Choices, guess: Array | None
+    model: Model, x: Point, dt: Scalar, choices: Choices, guess: Any
 ) -> tuple[MoreauState, Forces]:
     if model.layout.constraints or model.layout.gaps:
-        x = onto_surfaces(model, x, choices.resting)
-    contacts = forces_at(model, x, dt, choices, guess)
+        x = onto_surfaces(model, x, choices.support.resting)
+    contacts = forces_at(model, x, dt, choices.support, guess)
     slip = site_speeds(model, x)[:, 1:]
     return MoreauState(
         x,
-        choices.resting,
+        choices.support.resting,
         contacts.forces,
         slip,
-        choices.still | contacts.jamming,
+        choices.support.still | contacts.jamming,
         contacts.sticking,
     ), contacts
 

@@ -1,23 +1,22 @@
 """`Moreau`: the parts of this folder behind the integrator's interface."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...mechanics._layout import Layout
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from .._failures import all_finite, first_failure
-from .._interface import AbstractIntegrator, ContactReport, Jump, Span, Step, Trigger
-from ._guards import guard_values, read_guards, rough_sites
+from .._interface import Jump, Span, Step, Trigger
+from ..stepping._method import TimeStepping
+from ..stepping._stability import Stability
+from ..stepping._state import Trend, is_short
+from ._guards import guard_values, read_guards
 from ._jump import apply_jump, resolve
-from ._stability import Stability
-from ._state import Choices, MoreauState, StepRecord, Trend
-from ._step import is_short, midpoint_step
+from ._state import Choices, MoreauState, StepRecord
+from ._step import midpoint_step
 
 
-class Moreau(AbstractIntegrator):
+class Moreau(TimeStepping):
     """Moreau's time-stepping, of first order, for Coulomb friction in the true round cone.
 
     Contacts stick exactly, may be redundant, and may jam as in Painlevé's paradox. A step ends
@@ -26,11 +25,6 @@ class Moreau(AbstractIntegrator):
 
     Forces are explicit, so the step must resolve the fastest vibration (ω dt < 2) and damping.
     """
-
-    steps_over_sliding: ClassVar[bool] = True
-
-    def check(self, layout: Layout) -> None:
-        layout.refuse("Moreau", "quaternions", "aux")
 
     def init(self, model: Model, x: Point) -> tuple[MoreauState, Trend]:
         return MoreauState.at_start(model, x), Trend(jnp.zeros_like(x.v), Stability.at_start(x))
@@ -41,8 +35,10 @@ class Moreau(AbstractIntegrator):
         end = step.end._replace(x=step.end.x._replace(t=span.end))
         acceleration = jnp.where(is_short(h, dt), solver.acceleration, step.contacts.acceleration)
         guards, apart = read_guards(model, step._replace(end=end), acceleration, span)
-        stability = solver.stability.after_step(model, state.x, step, solver.acceleration, span)
-        left = end.near & apart & ~step.choices.resting
+        stability = solver.stability.after_step(
+            model, state.x, step.motion, solver.acceleration, span
+        )
+        left = end.near & apart & ~step.choices.support.resting
         return Step(
             state=end._replace(near=end.near & ~left),
             record=step.record,
@@ -52,7 +48,7 @@ class Moreau(AbstractIntegrator):
             stale=jnp.any(left),
             code=first_failure(
                 step.code,
-                non_finite=~all_finite(end.x.q, end.x.v, guards.value),
+                non_finite=~all_finite(end.x.q, end.x.v, end.x.aux, guards.value),
                 contact_failure=~step.contacts.solved,
                 step_too_long=stability.is_lost,
             ),
@@ -74,18 +70,3 @@ class Moreau(AbstractIntegrator):
 
     def replay_guards(self, model: Model, state: MoreauState, record: StepRecord) -> Array:
         return guard_values(model, state, record)
-
-    def guard_counts(self, model: Model) -> tuple[int, int]:
-        return model.layout.gaps, len(rough_sites(model))
-
-    def report(self, model: Model, state: MoreauState) -> ContactReport:
-        friction, first = model.friction, model.layout.constraints
-        forces, slip, sticking = (x[first:] for x in (state.forces, state.slip, state.sticking))
-        closed = jnp.pad(state.x.closed, (0, len(forces) - model.layout.gaps), constant_values=True)
-        forces = jnp.where(closed[:, None], forces, 0)
-        return ContactReport(
-            contact_force=friction.by_contact(forces[:, 0], rough=False),
-            friction_force=friction.like_slips(forces[:, 1:]),
-            slip=friction.like_slips(slip),
-            sticking=friction.by_contact(sticking & closed, rough=True),
-        )

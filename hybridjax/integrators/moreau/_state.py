@@ -1,15 +1,16 @@
 """What time-stepping carries from one step to the next, and what it records for derivatives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...mechanics._model import Model, reads
+from ...mechanics._model import Model
 from ...mechanics._sites import is_spatial
 from ...mechanics._state import Point
 from ...numerics._cone_solver import ConeSolution
 from ...numerics._cones import Sites
+from ..stepping._forces import Support, force_problems
 
 
 class MoreauState(NamedTuple):
@@ -53,18 +54,14 @@ class Choices(NamedTuple):
         forces: Those of the problems that gave the forces at its end.
         involved: The gaps in the first problem.
         struck: Those of them that rebound.
-        resting: The gaps in the later problems.
-        shut: Those of them that the model sees as closed there.
-        still: The sites without slip there.
+        support: The contacts in the later problems.
     """
 
     impulses: ConeSolution
     forces: tuple[ConeSolution, ...]
     involved: Bool[Array, " gaps"]
     struck: Bool[Array, " gaps"]
-    resting: Bool[Array, " gaps"]
-    shut: Bool[Array, " gaps"]
-    still: Bool[Array, " sites"]
+    support: Support
 
 
 class StepRecord(NamedTuple):
@@ -75,19 +72,9 @@ class StepRecord(NamedTuple):
     slip: Float[Array, " sites"]
 
 
-class Trend(NamedTuple):
-    """The solver state: the latest acceleration, and the `Stability` of the steps so far."""
-
-    acceleration: Float[Array, " n"]
-    stability: Any
-
-
 def no_choices(model: Model, state: MoreauState) -> Choices:
     """The choices of a move in which no impulse acts."""
-    nothing, none = ConeSolution.nothing(state.forces), jnp.zeros_like(state.near)
-    return Choices(nothing, (nothing,) * force_problems(model), none, none, none, none, state.still)
-
-
-def force_problems(model: Model) -> int:
-    """A model whose force depends on `closed` is asked again, with the opening contacts open."""
-    return 2 if model.layout.gaps and reads(model.force, "closed") else 1
+    nothing, none = ConeSolution.nothing(state.x.v, state.forces), jnp.zeros_like(state.near)
+    return Choices(
+        nothing, (nothing,) * force_problems(model), none, none, Support(none, none, state.still)
+    )

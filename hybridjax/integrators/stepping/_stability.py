@@ -10,9 +10,9 @@ from ...mechanics._model import Model
 from ...mechanics._sites import Scalar
 from ...mechanics._state import Point
 from ...numerics._linear import diagonal
-from .._balance import Balance, power, surfaces_move, work_of_impulses
+from .._balance import Balance
 from .._interface import Span
-from ._step import MidpointStep, is_short
+from ._state import NO_SLIP, Motion, is_short
 
 _MOST_SWINGS = 12
 """No resolved motion reverses its acceleration, and makes it grow, in so many steps in a row."""
@@ -48,23 +48,17 @@ class Stability(NamedTuple):
         return (self.swings > _MOST_SWINGS) | self.balance.has_drifted(self.ripple)
 
     def after_step(
-        self, model: Model, x: Point, step: MidpointStep, old: Array, span: Span
+        self, model: Model, x: Point, motion: Motion, old: Array, span: Span
     ) -> "Stability":
         """With one more step from `x`, given the `old` acceleration."""
-        h, dt, new, end = span.h, span.dt, step.contacts.acceleration, step.end.x
-        weighted = diagonal(step.mass) * old
-        rounding = jnp.finfo(h.dtype).eps * diagonal(step.mass) @ step.v_scale**2
+        (end, mass, v_scale, new, works), h = motion, span.h
+        weighted = diagonal(mass) * old
+        rounding = float(jnp.finfo(h.dtype).eps) ** NO_SLIP * diagonal(mass) @ v_scale**2
         swung = (weighted @ new < -_GROWTH * weighted @ old) & (h * h * weighted @ old > rounding)
-        swings = jnp.where(is_short(h, dt), self.swings, jnp.where(swung, self.swings + 1, 0))
-
-        middle, mean = x._replace(q=x.q + h / 2 * x.v, t=x.t + h / 2), (x.v + end.v) / 2
-        works = [h * power(model, middle, mean), step.friction @ mean]
-        if surfaces_move(model):
-            speeds = work_of_impulses(model, middle)
-            works.append(step.choices.impulses.impulses[: len(speeds), 0] @ speeds)
-        kinetic, change = end.v @ step.mass @ end.v / 2, end.v - x.v
-        balance, _ = self.balance.after_step(energy(model, end), kinetic, jnp.stack(works))
-        ripple = jnp.maximum(self.ripple, _RIPPLE * change @ step.mass @ change + rounding)
+        swings = jnp.where(is_short(h, span.dt), self.swings, jnp.where(swung, self.swings + 1, 0))
+        kinetic, change = end.v @ mass @ end.v / 2, end.v - x.v
+        balance, _ = self.balance.after_step(energy(model, end), kinetic, works)
+        ripple = jnp.maximum(self.ripple, _RIPPLE * change @ mass @ change + rounding)
         # A jump of the input may reverse the acceleration at every step.
         return Stability(jnp.where(span.new_input, 0, swings), balance, ripple)
 

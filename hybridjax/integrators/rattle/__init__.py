@@ -1,0 +1,1 @@
+"""Nonsmooth RATTLE: time-stepping of second order."""

@@ -1,0 +1,87 @@
+"""`Rattle`: the parts of this folder behind the integrator's interface."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...mechanics._model import Model
+from ...mechanics._sites import Scalar
+from ...mechanics._state import Point
+from .._failures import CODE, all_finite, first_failure
+from .._interface import Jump, Span, Step, Trigger
+from ..stepping._guards import where_rough
+from ..stepping._method import TimeStepping
+from ..stepping._stability import Stability
+from ..stepping._state import is_short
+from ._guards import read_guards
+from ._jump import apply_jump, resolve
+from ._state import JumpRecord, RattleState, Solver, StepRecord
+from ._step import rattle_step
+
+_SHORTEST_RETRY = 2.0**-6
+"""A step whose equations are not solved is halved, down to this part of a whole one."""
+
+
+class Rattle(TimeStepping):
+    """Nonsmooth RATTLE: time-stepping for many or redundant contacts, with Coulomb's round cone.
+
+    It is of second order and symplectic between changes of contact.
+    """
+
+    tolerance: float = eqx.field(static=True, default=0.0, kw_only=True)
+
+    def init(self, model: Model, x: Point) -> tuple[RattleState, Solver]:
+        scale = jnp.zeros(model.layout.constraints + model.layout.gaps, x.q.dtype)
+        solver = Solver(
+            jnp.zeros_like(x.v), Stability.at_start(x), scale, jnp.full_like(x.t, jnp.inf)
+        )
+        return RattleState.at_start(model, x), solver
+
+    def step(self, model: Model, state: RattleState, solver: Solver, span: Span) -> Step:
+        h, dt = span.h, span.dt
+        step = rattle_step(model, state, h, dt, solver, self.tolerance)
+        is_known = ~is_short(h, dt) | state.jumped
+        acceleration = jnp.where(is_known, step.motion.acceleration, solver.acceleration)
+        end, guards, gap_scale = read_guards(model, state, step, acceleration, span)
+        stability = solver.stability.after_step(
+            model, state.x, step.motion, solver.acceleration, span
+        )
+        retries = ~step.solved & (step.code == 0) & (h > _SHORTEST_RETRY * dt)
+        in_contact = jnp.any(state.near) | (len(model.layout.sliders) > 0)
+        code = first_failure(
+            step.code,
+            contact_failure=~step.solved & in_contact,
+            no_convergence=~step.solved,
+            non_finite=~all_finite(end.x.q, end.x.v, end.x.aux, guards.value),
+            step_too_long=stability.is_lost,
+        )
+        return Step(
+            state=end,
+            record=step.record,
+            solver=Solver(acceleration, stability, gap_scale, 2 * solver.longest),
+            retry=solver._replace(longest=jnp.where(retries, h / 2, solver.longest)),
+            guards=guards,
+            rejected=jnp.where(retries, CODE["no_convergence"], 0),
+            code=jnp.where(retries, 0, code),
+        )
+
+    def jump(self, model: Model, state: RattleState, solver: Solver, trigger: Trigger) -> Jump:
+        return resolve(model, state, solver, trigger)
+
+    def replay_step(
+        self, model: Model, state: RattleState, span: Span, record: StepRecord
+    ) -> tuple[RattleState, StepRecord]:
+        step = rattle_step(model, state, span.h, span.dt, record)
+        return step.end, step.record
+
+    def replay_jump(
+        self, model: Model, state: RattleState, guard: Array, dt: Array, record: JumpRecord
+    ) -> tuple[RattleState, JumpRecord]:
+        return apply_jump(model, state, guard, dt, record)
+
+    def replay_guards(self, model: Model, state: RattleState, record: StepRecord) -> Array:
+        x = state.x
+        return jnp.concatenate([model.guards(x), model.gaps(x), where_rough(model, record.slip)])
+
+    def longest_step(self, solver: Solver) -> Scalar:
+        return solver.longest

@@ -1,0 +1,83 @@
+"""What `Rattle` carries from one step to the next, and what it records for derivatives."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...mechanics._model import Model
+from ...mechanics._sites import Scalar, is_spatial
+from ...mechanics._state import Point
+from ...numerics._cone_solver import ConeSolution
+from ...numerics._cones import Sites
+from ..stepping._stability import Stability
+
+
+class RattleState(NamedTuple):
+    """A point, with what the contacts are doing.
+
+    Attributes:
+        x: The point. Its closed gaps are those that the log has seen close and not open.
+        resting: The gaps that are at rest on their surface. A jump makes them the closed ones.
+        near: The gaps in the steps' contact problems: the resting ones, and those that have yet
+            to get clear of their surface. The impacts of all others are located.
+        forces: The normal and tangential forces of each site.
+        slip: Its slip.
+        sticking: Whether that is zero.
+        stopped: Whether it has been zero since the last grid point.
+        jumped: Whether a jump has outdated the forces.
+    """
+
+    x: Point
+    resting: Bool[Array, " gaps"]
+    near: Bool[Array, " gaps"]
+    forces: Sites
+    slip: Float[Array, "sites k"]
+    sticking: Bool[Array, " sites"]
+    stopped: Bool[Array, " sites"]
+    jumped: Bool[Array, ""]
+
+    @classmethod
+    def at_start(cls, model: Model, x: Point) -> "RattleState":
+        """With every contact open."""
+        none, forces = jnp.zeros_like(x.closed), jnp.zeros(is_spatial(model).shape, x.q.dtype)
+        x, sticking = x._replace(closed=none), jnp.zeros(len(forces), bool)
+        return cls(x, none, none, forces, forces[:, 1:], sticking, sticking, jnp.array(True))
+
+
+class Solver(NamedTuple):
+    """The solver state.
+
+    Attributes:
+        acceleration: The latest.
+        stability: That of the steps so far.
+        gap_scale: The scale of the rounding in each constraint and gap.
+        longest: The longest step to try. It is halved where the equations are not solved.
+    """
+
+    acceleration: Float[Array, " n"]
+    stability: Stability
+    gap_scale: Float[Array, " surfaces"]
+    longest: Scalar
+
+
+class StepRecord(NamedTuple):
+    """What a step found. Given this, it is a smooth map.
+
+    Attributes:
+        stages: The solutions of its two contact problems.
+        touching: The gaps in the second.
+        slip: The slips that its guards watch.
+    """
+
+    stages: tuple[ConeSolution, ConeSolution]
+    touching: Bool[Array, " gaps"]
+    slip: Float[Array, " sites"]
+
+
+class JumpRecord(NamedTuple):
+    """The solution of an impact, the gaps that take part, and those of them that rebound."""
+
+    impact: ConeSolution
+    involved: Bool[Array, " gaps"]
+    struck: Bool[Array, " gaps"]

@@ -1,0 +1,163 @@
+"""One step or partial step of `Rattle`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ...mechanics._dynamics import is_regular, mass_matrix, restitution_of
+from ...mechanics._model import Model
+from ...mechanics._sites import Scalar, is_spatial, on_gaps, on_normals, on_sites, site_speeds
+from ...mechanics._space import moved
+from ...mechanics._surfaces import force_scale
+from ...numerics._cone_solver import ConeSolution, solve_cones
+from ...numerics._cones import Cones, Sites, length
+from ...numerics._linear import diagonal
+from .._balance import power
+from .._failures import all_finite, first_failure
+from ..stepping._auxiliary import with_aux_after
+from ..stepping._guards import BAND, Stops
+from ..stepping._impact import has_bad_restitution
+from ..stepping._state import SHORT, Motion, is_short
+from ._stages import drifted, first_stage, second_stage
+from ._state import RattleState, Solver, StepRecord
+
+# Each tolerance is a power of epsilon. The figures are for float64.
+_TOUCHING = 0.65
+"""A gap or a slip below this part (7e-11) of its terms is what the solver leaves of zero."""
+_CHANGES_TO_STOP = 2
+"""A slip is far from stopping if it is so many times what half a step could change it by."""
+
+
+class RattleStep(NamedTuple):
+    """A solved step.
+
+    Attributes:
+        end: Where it leads.
+        record: What derivatives need of it.
+        stops: The slips' guards.
+        motion: What the check of stability needs of it.
+        pull: The scale of each gap's acceleration, if no contact acts.
+        solved: Whether its equations were.
+        code: A failure that no shorter step would mend, or zero.
+    """
+
+    end: RattleState
+    record: StepRecord
+    stops: Stops
+    motion: Motion
+    pull: Float[Array, " gaps"]
+    solved: Bool[Array, ""]
+    code: Int[Array, ""]
+
+
+def rattle_step(
+    model: Model,
+    start: RattleState,
+    h: Scalar,
+    dt: Scalar,
+    given: Solver | StepRecord,
+    tolerance: float = 0.0,
+) -> RattleStep:
+    """The step of length `h`. Given its record, it can be differentiated.
+
+    The equations divide by the length, so a very short step is a part of one that is less so.
+    """
+    eps, short = float(jnp.finfo(h.dtype).eps), is_short(h, dt)
+    known = given if isinstance(given, StepRecord) else None
+    x, span = with_aux_after(model, start.x, h / 2), jnp.where(short, eps**SHORT * dt, h)
+    free = lax.stop_gradient(force_scale(model, x) / diagonal(mass_matrix(model, x)))
+    v_scale, before = jnp.abs(x.v) + span * free, site_speeds(model, x)
+
+    if isinstance(given, Solver):
+        guess, gap_scale = (span / 2 * given.acceleration, span / 2 * start.forces), given.gap_scale
+    else:
+        guess, gap_scale = (
+            given.stages[0],
+            jnp.zeros(model.layout.constraints + model.layout.gaps, h.dtype),
+        )
+    cones = first_stage(
+        model, x, span, dt, start.near, start.resting, start.sticking, gap_scale, v_scale
+    )
+    first, mean = solve_cones(cones, guess, tolerance)
+
+    last = drifted(x._replace(v=x.v + first.change), span)
+    is_zero = mean.speeds[:, 0] <= eps**_TOUCHING * cones.speed_scale[:, 0]
+    touching = start.near & on_gaps(model, first.modes.pressed | is_zero)
+    touching = touching if known is None else known.touching
+    struck = touching & ~start.resting & (on_gaps(model, before[:, 0]) < 0) & ~short
+    rebound = on_sites(model, restitution_of(model, x, struck), 0) * before[:, 0]
+    lead = _lead(model, cones, first, before, mean.speeds)
+    offset = on_normals(before, rebound) + lead
+    later = second_stage(model, x, last, span, offset, touching, start.sticking, v_scale)
+    second, terms = solve_cones(later, first[:2] if known is None else known.stages[1], tolerance)
+
+    change, part = first.change + second.change, jnp.where(short, h / span, 1)
+    end = moved(x, h * (x.v + part * first.change))._replace(v=x.v + part * change, t=x.t + h)
+    end = with_aux_after(model, end, h / 2)
+
+    after = terms.speeds - lead
+    zero = eps**_TOUCHING * length((later.speed_scale - jnp.abs(lead))[:, 1:])
+    sliding = ~short & second.modes.pressed & ~start.stopped
+    stops = Stops.of(later.law(terms.coefficients), before, second.impulses, after, zero, sliding)
+    if known is None:
+        # At the boundary between stick and slip, differentiate the mode that the motion arrived in.
+        modes = second.modes._replace(stuck=second.modes.stuck & ~stops.arriving)
+        second = second._replace(modes=modes)
+
+    sticking = later.active & (length(after[:, 1:]) <= BAND * zero)
+    lands = on_gaps(model, second.modes.pressed & (rebound == 0))
+    kept, forces = short & ~start.jumped, (first.impulses + second.impulses) * (1 / span)
+    state = RattleState(
+        x=end,
+        resting=jnp.where(short, start.resting, start.resting | lands),
+        near=start.near,
+        forces=jnp.where(kept, start.forces, forces),
+        slip=jnp.where(short, before[:, 1:], after[:, 1:]),
+        sticking=jnp.where(kept, start.sticking, sticking),
+        stopped=start.stopped | (sticking & ~short),
+        jumped=jnp.array(False),
+    )
+    works = [
+        h / 2 * (power(model, x._replace(v=last.v), last.v) + power(model, last, last.v)),
+        part * _work(cones, first, x.v),
+        part * _work(later, second, last.v),
+    ]
+    code = first_failure(
+        0,
+        singular_mass=all_finite(cones.mass) & ~is_regular(cones.mass),
+        non_finite=~all_finite(v_scale, before, model.friction.kinetic(x)),
+        invalid_input=jnp.any(cones.active & (mean.coefficients < 0))
+        | has_bad_restitution(model, x, struck),
+    )
+    return RattleStep(
+        end=state,
+        record=StepRecord((first, second), touching, stops.slip),
+        stops=stops,
+        motion=Motion(
+            end, later.mass, v_scale + jnp.abs(change), change * (1 / span), jnp.stack(works)
+        ),
+        pull=on_gaps(model, jnp.abs(later.rows[:, 0]) @ free),
+        solved=first.solved & second.solved,
+        code=code,
+    )
+
+
+def _lead(model: Model, cones: Cones, first: ConeSolution, before: Sites, mean: Sites) -> Sites:
+    """What to add to a spatial slip at the step's end, to turn it towards the mean slip.
+
+    Friction against the mean slip is of second order. Near a stop it would chatter, so the lead
+    fades out before.
+    """
+    if not is_spatial(model).any():
+        return jnp.zeros_like(mean)
+    slip, eps = length(mean[:, 1:]), float(jnp.finfo(mean.dtype).eps)
+    change = length((mean - before)[:, 1:]) + length(first.impulses[:, 1:]) / cones.inertia[:, -1]
+    change += eps**SHORT * slip
+    weight = jnp.maximum(slip / jnp.where(change > 0, change, 1) - _CHANGES_TO_STOP, 0)
+    return jnp.where(is_spatial(model), weight[:, None] * mean, 0)
+
+
+def _work(cones: Cones, solution: ConeSolution, before: Float[Array, " n"]) -> Scalar:
+    return jnp.sum(solution.impulses * (cones.rows @ (before + solution.change / 2)))

@@ -1,0 +1,123 @@
+"""The contact forces at an instant, which decide when a contact is released."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ...mechanics._model import Model, reads
+from ...mechanics._sites import Scalar, linear_problem, on_gaps, site_dynamics
+from ...mechanics._state import Point
+from ...mechanics._surfaces import force_scale
+from ...numerics._cone_solver import ConeSolution, solve_cones
+from ...numerics._cones import Cones, Sites, Terms, length
+from ...numerics._linear import diagonal, solve
+
+_HORIZON = 2.0**-20
+"""Forces are impulses over this part of a step. Unlike their limit, they exist even in a jam."""
+_MARGIN = 0.75
+"""A margin is zero within eps to this power (2e-12) of its terms, a little above the accuracy to
+which redundant cones are solved."""
+_HOLDS = 0.6
+"""Likewise (4e-10) for the slip that a sticking site would gain."""
+
+
+class Forces(NamedTuple):
+    """The contacts at an instant.
+
+    Attributes:
+        forces: The normal and tangential forces of each site.
+        margin: For each gap, its force while it pushes, or minus the pull that would hold it.
+        tolerance: A margin within this of zero is zero.
+        sticking: The sites whose slip stays zero.
+        jamming: The sites that slip, but stop at once.
+        acceleration: That of the coordinates.
+        solutions: Those of the problems behind all this.
+    """
+
+    forces: Sites
+    margin: Float[Array, " gaps"]
+    tolerance: Float[Array, " gaps"]
+    sticking: Bool[Array, " sites"]
+    jamming: Bool[Array, " sites"]
+    acceleration: Float[Array, " n"]
+    solutions: tuple[ConeSolution, ...]
+
+    @property
+    def solved(self) -> Bool[Array, ""]:
+        """Whether every problem was solved."""
+        return jnp.all(jnp.stack([solution.solved for solution in self.solutions]))
+
+
+class Support(NamedTuple):
+    """What the contacts may do at an instant.
+
+    Attributes:
+        resting: The gaps without normal speed, which may push.
+        shut: Those of them that the model sees as closed.
+        still: The sites without slip.
+    """
+
+    resting: Bool[Array, " gaps"]
+    shut: Bool[Array, " gaps"]
+    still: Bool[Array, " sites"]
+
+
+def force_problems(model: Model) -> int:
+    """A model whose force depends on `closed` is asked again, with the opening contacts open."""
+    return 2 if model.layout.gaps and reads(model.force, "closed") else 1
+
+
+def forces_at(
+    model: Model, x: Point, dt: Scalar, support: Support, guess: Sites | tuple[ConeSolution, ...]
+) -> Forces:
+    """The forces near a guess; or, given their `solutions`, the same with derivatives.
+
+    A contact opens when it would pull, and would also have to pull against the forces that act
+    once it is open: the margin is the larger of the two.
+    """
+    h, eps = _HORIZON * dt, float(jnp.finfo(dt.dtype).eps)
+
+    def attempt(number: int, closed: Array) -> tuple[Cones, ConeSolution, Terms, Array]:
+        cones = _force_cones(model, x._replace(closed=closed), h, support)
+        start = guess[number] if isinstance(guess, tuple) else (jnp.zeros_like(x.v), h * guess)
+        solution, terms = solve_cones(cones, start)
+        return cones, solution, terms, cones.trial(solution.impulses, terms) / h
+
+    cones, solution, terms, trial = attempt(0, support.shut)
+    solutions: tuple[ConeSolution, ...] = (solution,)
+    margin = on_gaps(model, trial[:, 0])
+    if force_problems(model) == 2:
+        _, opened, _, if_open = attempt(1, support.shut & on_gaps(model, solution.modes.pressed))
+        solutions, margin = (solution, opened), jnp.maximum(margin, on_gaps(model, if_open[:, 0]))
+
+    change, sites = solution.change, site_dynamics(model, x._replace(closed=support.shut))
+    response = solve(sites.mass, sites.rows.reshape(-1, x.v.size).T).T.reshape(sites.rows.shape)
+    sizes = h * (jnp.abs(response) @ force_scale(model, x) + jnp.abs(sites.bias))
+    sizes += jnp.abs(cones.rows) @ (h * jnp.abs(sites.acceleration) + jnp.abs(change))
+    holds = length(terms.speeds[:, 1:]) <= eps**_HOLDS * length(sizes[:, 1:])
+    return Forces(
+        forces=solution.impulses / h,
+        margin=margin,
+        tolerance=eps**_MARGIN
+        * (on_gaps(model, (cones.inertia * sizes)[:, 0]) / h + jnp.abs(margin)),
+        sticking=support.still & (solution.modes.stuck | holds),
+        jamming=~support.still & solution.modes.stuck,
+        acceleration=change / h,
+        solutions=solutions,
+    )
+
+
+def _force_cones(model: Model, x: Point, h: Scalar, support: Support) -> Cones:
+    """The problem whose impulses are the forces at `x` itself, times a short time `h`."""
+    sites = site_dynamics(model, x)
+    slipping = ~support.still[:, None] & (np.arange(sites.speeds.shape[1]) > 0)
+    offset = jnp.where(slipping, sites.speeds, 0) + h * sites.bias
+    cones = linear_problem(model, x, h, h * sites.force, offset, support.resting, support.still)
+    scale = jnp.abs(offset) + h * jnp.abs(sites.rows) @ (
+        jnp.abs(sites.force) / diagonal(sites.mass)
+    )
+    return dataclasses.replace(cones, speed_scale=lax.stop_gradient(scale))

@@ -1,0 +1,119 @@
+"""The guards that the time-stepping methods share: those of the model, and one for each slip."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...mechanics._dynamics import rate
+from ...mechanics._model import Model, reads, reads_aux
+from ...mechanics._sites import Scalar, components
+from ...mechanics._state import Point
+from ...numerics._cones import Law, Sites, direction, length
+from ...numerics._rounding import magnitude
+from .._guards import Guards, switch_noise
+from .._interface import Span
+
+BAND = 16
+"""A force turns this many tolerances past zero, where an unloaded redundant one never is."""
+_NARROW = 0.6
+"""Over less than eps to this power (4e-10) of a step, a difference quotient is mostly rounding."""
+_STRAIGHT = 0.6
+"""A spatial slip that turns by less than that angle in a step passes through zero."""
+
+
+class Stops(NamedTuple):
+    """The guards that fall through zero when a slip does.
+
+    Attributes:
+        slip: What going on sliding would leave of each slip, in the direction that it began with.
+        value: That where it is `watched`, and elsewhere something positive.
+        tolerance: A value within this of zero is zero.
+        watched: The sites that slide on a straight line, as every planar one does. A curved path
+            misses zero unless it ends there, and then the whole step has the right derivative.
+    """
+
+    slip: Float[Array, " sites"]
+    value: Float[Array, " sites"]
+    tolerance: Float[Array, " sites"]
+    watched: Bool[Array, " sites"]
+
+    @classmethod
+    def of(
+        cls, law: Law, before: Sites, impulses: Sites, after: Sites, zero: Array, sliding: Array
+    ) -> "Stops":
+        """Of the `sliding` sites, from the speeds before and after a step and its last impulses."""
+        slip, trial = before[:, 1:], law.trial(impulses, after)
+        heading, inertia = direction(slip), law.inertia[:, -1]
+        resisted = jnp.sum(heading * trial[:, 1:], axis=1) + law.coefficient * trial[:, 0]
+        watched = sliding & (length(slip) > BAND * zero) & (law.coefficient > 0)
+        if slip.shape[1] == 2:
+            across = heading[:, 0] * trial[:, 2] - heading[:, 1] * trial[:, 1]
+            straight = float(jnp.finfo(zero.dtype).eps) ** _STRAIGHT * length(trial[:, 1:])
+            watched &= jnp.abs(across) <= straight + inertia * zero
+        left = -resisted / inertia
+        return cls(
+            left, jnp.where(watched, left, length(after[:, 1:]) + BAND * zero), zero, watched
+        )
+
+    @property
+    def arriving(self) -> Bool[Array, " sites"]:
+        """The sites that slide up to the step's end, or stop just there."""
+        return self.watched & (self.value > -4 * self.tolerance)
+
+    def guards(self, model: Model, dt: Scalar) -> tuple[Guards, Bool[Array, " rough"]]:
+        """Those of the sites with friction, without their rates; and which are watched."""
+        value, tolerance, watched = (where_rough(model, y) for y in self[1:])
+        zeros = jnp.zeros_like(value)
+        return Guards.of(value, zeros, zeros, zeros, dt)._replace(tolerance=tolerance), watched
+
+
+def rough_sites(model: Model) -> np.ndarray:
+    """The sites with friction."""
+    return np.flatnonzero(components(model))
+
+
+def where_rough(model: Model, values: Array) -> Array:
+    """By slices, as a gather would transpose to a scatter."""
+    return jnp.concatenate([values[:0], *(values[i : i + 1] for i in rough_sites(model))])
+
+
+def with_slopes(guards: Guards, without_rate: Array, span: Span, patience: int) -> Guards:
+    """Forces and slips have no rate of their own, and get the slope from the last safe length.
+
+    After `patience` trials in one step, their zeros are no longer searched for.
+    """
+    assert span.safe is not None
+    safe, eps = span.safe, float(jnp.finfo(span.dt.dtype).eps)
+    width, tired = span.h - safe.h, span.trials > patience
+    wide = width > eps**_NARROW * span.dt
+    slope = jnp.where(wide, (guards.value - safe.value) * (1 / width), safe.rate)
+    # Where all forces vanish together, only their rate is left to measure them by.
+    steady = 16 * eps * span.dt * jnp.minimum(jnp.abs(slope), jnp.abs(safe.rate))
+    tolerance = guards.tolerance + jnp.where(without_rate, steady, 0)
+    # In Painlevé's paradox these guards can flicker between two solutions. The step needs neither.
+    positive = jnp.abs(guards.value) + BAND * tolerance
+    return guards._replace(
+        value=jnp.where(without_rate & tired, positive, guards.value),
+        rate=jnp.where(without_rate, jnp.where(tired, 0, slope), guards.rate),
+        tolerance=tolerance,
+    )
+
+
+def model_guards(
+    model: Model, x: Point, acceleration: Float[Array, " n"], v_scale: Array, dt: Scalar
+) -> Guards:
+    """The guards of the transitions and switches."""
+    change, size = rate(model.guards, x), magnitude(model.guards, x)
+    if reads_aux(model, model.guards):
+        moving = (x.aux,), (model.aux_rates(x),)
+        change += jax.jvp(lambda aux: model.guards(x._replace(aux=aux)), *moving)[1]
+    if reads(model.guards, "v"):
+        gradient = jax.jacfwd(lambda v: model.guards(x._replace(v=v)))(x.v)
+        gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
+        # A guard on a velocity that friction brings to rest must fire together with the slip's.
+        change, size = change + gradient @ acceleration, size + 16 * jnp.abs(gradient) @ v_scale
+        size += switch_noise(model, x, dt)
+    return Guards.of(model.guards(x), change, size, jnp.abs(change), dt)
