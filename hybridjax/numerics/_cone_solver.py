@@ -1,9 +1,17 @@
-"""Solves a frictional contact problem, and differentiates it by the implicit function theorem."""
+"""Solves a frictional contact problem, and differentiates it by the implicit function theorem.
+
+Newton's method alone fails in two ways. Redundant rows that contradict each other, however
+slightly, send it far along their null space, and with large friction it cycles between modes. So it
+is applied to *proximal* problems, in which each speed gives way in proportion to the change of its
+impulse since a `centre`. A soft one is easy, and a stiff one is nearly the true problem. Each that
+is solved becomes the centre of a stiffer one, and each that is not gives way to a softer one.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -15,7 +23,21 @@ from ._table import select
 Scalar = Float[Array, ""]
 Unknowns = tuple[Float[Array, " n"], Sites]
 
-_MOST_ITERATIONS = 400
+_MOST_ITERATIONS = 720
+"""The bound on the work. From a good guess one or two suffice, and from none about eight."""
+_PATIENCE, _PROGRESS = 6, 0.03
+"""A proximal problem is solved if so many iterations reduce the energy of its misses to this part."""
+_SOFT, _SOFTEST = 0.1, 64.0
+"""The softness after a first failure, and that at which a failure is not the contacts' doing."""
+_ROUND, _TANGENT_WEIGHTS = 60, (1.0, 0.03, 30.0)
+"""Proximal steps can circle an unstable solution. Rounds of so many iterations weigh slips against
+normal speeds differently, which changes the path and not the solutions."""
+
+# These are powers of epsilon. The figures are for float64.
+_STIFF, _STIFFEST = 0.45, 0.83
+"""The first softness (9e-8), and the least (1e-13), at which the mass still has three digits."""
+_ACCURATE, _PASSABLE = 0.8, 0.57
+"""The tolerance if a few iterations do not reach rounding (3e-13), and in later rounds (1e-9)."""
 
 
 class ConeSolution(NamedTuple):
@@ -35,17 +57,45 @@ class ConeSolution(NamedTuple):
 
 
 class _Iteration(NamedTuple):
+    """The search.
+
+    Attributes:
+        point: The latest unknowns.
+        terms: Those of the point that was last assessed.
+        centre: That of the proximal problem.
+        softness: Its softness.
+        merit: The energy of the misses at the centre.
+        tries: The iterations spent on this problem.
+        count: All iterations.
+        done: Whether the search is over.
+        solved: Whether it has succeeded.
+    """
+
     point: Unknowns
-    step: Unknowns
     terms: Terms
-    smoothing: Scalar
+    centre: Unknowns
+    softness: Scalar
     merit: Scalar
-    best: Scalar
-    stalled: Int[Array, ""]
-    round: Int[Array, ""]
+    tries: Int[Array, ""]
     count: Int[Array, ""]
     done: Bool[Array, ""]
     solved: Bool[Array, ""]
+
+
+class _Misses(NamedTuple):
+    """How far a point is from a solution.
+
+    Attributes:
+        momentum: The miss of its balance.
+        merit: The energy of all misses.
+        proximal: Likewise in the proximal problem.
+        error: The square of the largest miss over the size of its terms.
+    """
+
+    momentum: Float[Array, " n"]
+    merit: Scalar
+    proximal: Scalar
+    error: Scalar
 
 
 def solve_cones(
@@ -70,152 +120,121 @@ def _search(cones: Cones, guess: Unknowns, tolerance: Any) -> _Iteration:
     eps = float(jnp.finfo(dtype).eps)
 
     def iterate(s: _Iteration) -> _Iteration:
-        terms = cones.terms(s.point[0])
-        miss, merit, error, energy = _assess(cones, terms, s.point, s.smoothing)
-        allowed = jnp.where(s.count < 5, 8 * eps, jnp.where(s.round == 0, eps**0.8, eps**0.7))
-        solved = error <= jnp.maximum(tolerance, allowed).astype(dtype) ** 2
-        hopeless = (s.count == 0) & ~jnp.isfinite(merit)
-        s = s._replace(terms=terms, solved=solved, count=s.count + 1)
-        s = s._replace(done=solved | hopeless | (s.count > _MOST_ITERATIONS))
+        terms, rounds = cones.terms(s.point[0]), lax.div(s.count, jnp.int32(_ROUND))
+        weight = lax.select_n(lax.rem(rounds, jnp.int32(3)), *np.array(_TANGENT_WEIGHTS, dtype))
+        misses = _assess(cones, terms, weight, s)
+        allowed = jnp.where(
+            s.count < 5, 8 * eps, jnp.where(rounds < 2, eps**_ACCURATE, eps**_PASSABLE)
+        )
+        solved = misses.error <= jnp.maximum(tolerance, allowed).astype(dtype) ** 2
+        hopeless = ((s.count == 0) & ~jnp.isfinite(misses.merit)) | (s.softness > _SOFTEST)
+        done = solved | hopeless | (s.count >= _MOST_ITERATIONS)
 
         def go_on() -> _Iteration:
-            plain = s.round < 2
-            better = merit < s.best / 2
-            centred = ~plain & (merit <= s.smoothing)
-            stalled = jnp.where(better | centred, 0, s.stalled + 1)
-            restart = stalled > jnp.where(plain, 4, 30)
-            back = ~plain & ~centred & ~(merit < s.merit) & (s.round % 2 == 0)
-            smoothing = jnp.where(centred, s.smoothing / 30, s.smoothing)
-            softness = jnp.where(plain, eps**0.5, eps**0.7).astype(dtype)
-            jam = (s.round == 1) & (s.best == jnp.inf)
-            step, new_merit = _newton(cones, terms, s.point, miss, smoothing, softness, jam)
-            step = select(back, jax.tree.map(lambda x: x / 2, s.step), step)
-            sign = jnp.where(back, -1, 1)
-            point = jax.tree.map(lambda x, dx: x + sign * dx, s.point, step)
-            cold = guess[0], jnp.zeros_like(guess[1])
-            return s._replace(
-                point=select(restart, cold, point),
-                step=step,
-                smoothing=jnp.where(restart & (s.round > 0), scale, smoothing),
-                merit=jnp.where(restart, jnp.inf, jnp.where(back, s.merit, new_merit)),
-                best=jnp.where(restart | centred, jnp.inf, jnp.where(better, merit, s.best)),
-                stalled=jnp.where(restart, 0, stalled),
-                round=s.round + restart,
+            begins = s.count == rounds * _ROUND
+            advances = (begins | (misses.proximal <= _PROGRESS * s.merit)) & jnp.isfinite(
+                misses.merit
+            )
+            fails = ~advances & (s.tries >= _PATIENCE)
+            stiffer = jnp.maximum(s.softness * jnp.where(s.tries <= 1, 0.1, 0.3), eps**_STIFFEST)
+            softer = jnp.maximum(8 * s.softness, jnp.where(s.count < 3 * _PATIENCE, _SOFT, 0))
+            softness = jnp.where(advances, stiffer, jnp.where(fails, softer, s.softness))
+            softness = jnp.where(begins, jnp.where(s.count == 0, eps**_STIFF, _SOFT), softness)
+            centre = select(advances, s.point, s.centre)
+            after = s._replace(centre=centre, softness=softness.astype(dtype))
+            return after._replace(
+                point=select(fails, centre, _newton(cones, terms, weight, after, misses.momentum)),
+                merit=jnp.where(advances, misses.merit, s.merit),
+                tries=jnp.where(advances, 1, jnp.where(fails, 0, s.tries + 1)),
             )
 
-        scale = energy
-        return lax.cond(s.done, lambda: s, go_on)
+        after = lax.cond(done, lambda: s, go_on)
+        return after._replace(terms=terms, count=s.count + 1, done=done, solved=solved)
 
     terms = jax.tree.map(jnp.zeros_like, jax.eval_shape(cones.terms, guess[0]))
-    zero, far, no = jnp.int32(0), jnp.full((), jnp.inf, dtype), jnp.array(False)
-    start = _Iteration(
-        guess, guess, terms, jnp.zeros((), dtype), far, far, zero, zero, zero, no, no
-    )
+    zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
+    start = _Iteration(guess, terms, guess, zero, zero, none, none, no, no)
     return lax.while_loop(lambda s: ~s.done, iterate, start)
 
 
-def _site_residual(
-    law: Law, impulses: Array, speeds: Array, smoothing: Scalar, jam: Any = False
-) -> tuple:
-    """One site's residual, and the Jacobian of its projection."""
-    trial = law.trial(impulses, speeds)
-
-    def exact() -> tuple[Array, Array]:
-        modes = Modes(*(flag | (jam & law.active) for flag in law.modes(trial)))
-        return law.residual(impulses, speeds, modes), jax.jacfwd(law.projection)(trial, modes)
-
-    def smoothed() -> tuple[Array, Array]:
-        return impulses - law.smoothed(trial, smoothing), jax.jacfwd(law.smoothed)(trial, smoothing)
-
-    return lax.cond(smoothing > 0, smoothed, exact)
+def _weighted(law: Law, weight: Scalar) -> Law:
+    return law._replace(inertia=jnp.append(law.inertia[0], weight * law.inertia[1:]))
 
 
-def _assess(cones: Cones, terms: Terms, point: Unknowns, smoothing: Scalar) -> tuple:
-    """The miss of momentum, the energy of all misses, and the worst one's square over its size."""
-    (change, impulses), masses = point, diagonal(cones.mass)
-    tiny = float(jnp.finfo(change.dtype).tiny)
+def _softened(law: Law, impulses: Array, speeds: Array, centre: Array, softness: Scalar) -> Array:
+    """One site's speeds in the proximal problem."""
+    return speeds + jnp.where(law.is_load, 0, softness * (impulses - centre) * (1 / law.inertia))
+
+
+def _assess(cones: Cones, terms: Terms, weight: Scalar, s: _Iteration) -> _Misses:
+    (change, impulses), masses, info = s.point, diagonal(cones.mass), jnp.finfo(s.merit.dtype)
 
     def add(total: tuple, _: Any, law: Law, rows: Array, *own: Array) -> tuple:
-        (miss, sizes, merit, worst, energy), (impulses, speeds, scale) = total, own
-        residual, _ = _site_residual(law, impulses, speeds, smoothing)
-        mobility = 1 / law.inertia
-        error = residual**2 @ mobility
-        scale = law.inertia * (scale + jnp.abs(rows) @ jnp.abs(change))
-        trial = law.trial(impulses, speeds)
+        (misses, sizes), (impulses, speeds, centre, scale), law = total, own, _weighted(law, weight)
+
+        def energy(speeds: Array) -> Scalar:
+            modes = law.modes(law.trial(impulses, speeds))
+            return law.residual(impulses, speeds, modes) ** 2 @ (1 / law.inertia)
+
+        trial, scale = law.trial(impulses, speeds), scale + jnp.abs(rows) @ jnp.abs(change)
         # A sliding site feels the rounding of its slip only as that of a direction.
         radius, reach = law.coefficient * jnp.maximum(trial[0], 0), length(trial[1:])
-        felt = jnp.where(radius < reach, radius / reach, 1)
-        size = jnp.append(scale[0], felt * scale[1:])
-        size += jnp.where(law.held(law.modes(trial)) & (smoothing == 0), 0, jnp.abs(impulses))
-        size = size**2 @ mobility
-        return (
-            miss - impulses @ rows,
-            sizes + jnp.abs(impulses) @ jnp.abs(rows),
-            merit + error,
-            jnp.maximum(worst, jnp.where(law.active, (error + smoothing) / (size + tiny), 0)),
-            energy,
+        felt = jnp.where(radius < reach, radius * (1 / reach), 1)
+        size = law.inertia * jnp.append(scale[0], felt * scale[1:])
+        size += jnp.where(law.held(law.modes(trial)), 0, jnp.abs(impulses))
+        merit = energy(speeds)
+        misses = _Misses(
+            misses.momentum - impulses @ rows,
+            misses.merit + merit,
+            misses.proximal + energy(_softened(law, impulses, speeds, centre, s.softness)),
+            jnp.maximum(misses.error, merit / (size**2 @ (1 / law.inertia) + info.tiny)),
         )
+        return misses, sizes + jnp.abs(impulses) @ jnp.abs(rows)
 
-    zero, sizes = (
-        jnp.zeros_like(smoothing),
-        cones.momentum_scale + jnp.abs(cones.mass) @ jnp.abs(change),
+    zero, law = jnp.zeros_like(s.merit), cones.law(terms.coefficients)
+    total = (
+        _Misses(terms.momentum, zero, zero, zero),
+        cones.momentum_scale + masses * jnp.abs(change),
     )
-    sites = cones.law(terms.coefficients), cones.rows, impulses, terms.speeds, cones.speed_scale
-    miss, sizes, merit, worst, energy = over_active(
-        add, cones.active, (terms.momentum, sizes, zero, zero, zero), *sites
-    )
-    errors, sizes = miss**2 * (1 / masses), sizes**2 * (1 / masses)
-    floor = float(jnp.finfo(change.dtype).eps) ** 0.25 * jnp.sum(sizes) + tiny
-    worst = jnp.maximum(worst, jnp.max(errors / (sizes + floor)))
-    energy = cones.momentum_scale**2 @ (1 / masses)
-    return miss, merit + jnp.sum(errors), worst, energy
+    arrays = law, cones.rows, impulses, terms.speeds, s.centre[1], cones.speed_scale
+    (miss, merit, proximal, error), sizes = over_active(add, cones.active, total, *arrays)
+    energies, sizes = miss**2 * (1 / masses), sizes**2 * (1 / masses)
+    # A coordinate at rest is left with the rounding of those that it is coupled to.
+    sizes += float(info.eps) ** 0.25 * jnp.sum(sizes) + info.tiny
+    error = jnp.maximum(error, jnp.max(energies / sizes))
+    return _Misses(miss, merit + jnp.sum(energies), proximal + jnp.sum(energies), error)
 
 
-def _newton(
-    cones: Cones,
-    terms: Terms,
-    point: Unknowns,
-    miss: Array,
-    smoothing: Scalar,
-    softness: Scalar,
-    jam: Array,
-) -> tuple[Unknowns, Scalar]:
-    """Newton's step, with each site's impulses eliminated."""
-    (change, impulses), gradients = point, cones.rows
+def _newton(cones: Cones, terms: Terms, weight: Scalar, s: _Iteration, miss: Array) -> Unknowns:
+    """Newton's next point. Each site's impulses are eliminated, which leaves a system of order n."""
+    (change, impulses), gradients = s.point, cones.rows
     sites, width = impulses.shape
     if cones.loaded:
         loads = jax.jacfwd(lambda change: cones.terms(change).speeds[-cones.loaded :, 0])(change)
         gradients += jnp.pad(loads[:, None], ((sites - cones.loaded, 0), (0, width - 1), (0, 0)))
 
-    def eliminate(
-        total: tuple, site: Any, law: Law, rows: Array, gradients: Array, *own: Array
-    ) -> tuple:
-        (matrix, rhs, merit, maps), (impulses, speeds, scale) = total, own
-        residual, slopes = _site_residual(law, impulses, speeds, smoothing, jam)
-        scale += jnp.abs(rows) @ jnp.abs(change)
-        inverse, by_speed = law.linearised(slopes, _under_load(softness, law, impulses, scale))
-        local, stiffness = inverse @ residual, inverse @ by_speed
-        maps = with_site(maps, site, jnp.concatenate([stiffness, local[:, None]], axis=1))
-        merit += residual**2 @ (1 / law.inertia)
-        return matrix + rows.T @ (stiffness @ gradients), rhs + local @ rows, merit, maps
+    def eliminate(total: tuple, site: Any, law: Law, *own: Array) -> tuple:
+        (matrix, rhs, maps), (rows, gradients, impulses, speeds, centre) = total, own
+        law = _weighted(law, weight)
+        speeds = _softened(law, impulses, speeds, centre, s.softness)
+        trial = law.trial(impulses, speeds)
+        inverse, by_speed = law.linearised(trial, law.modes(trial), s.softness)
+        local = inverse @ law.residual(impulses, speeds, law.modes(trial))
+        stiffness = inverse @ by_speed
+        maps = with_site(maps, site, jnp.column_stack([stiffness, local]))
+        return matrix + rows.T @ (stiffness @ gradients), rhs + local @ rows, maps
 
-    def substitute(step: Sites, site: Any, maps: Array, gradients: Array) -> Sites:
-        return with_site(step, site, -maps @ jnp.append(gradients @ move, 1))
+    def substitute(new: Sites, site: Any, impulses: Array, maps: Array, gradients: Array) -> Sites:
+        return with_site(new, site, impulses - maps @ jnp.append(gradients @ move, 1))
 
-    law, merit = cones.law(terms.coefficients), miss**2 @ (1 / diagonal(cones.mass))
-    total = cones.mass, miss, merit, jnp.zeros((sites, width, width + 1), miss.dtype)
-    arrays = law, cones.rows, gradients, impulses, terms.speeds, cones.speed_scale
-    matrix, rhs, merit, maps = over_active(eliminate, cones.active, total, *arrays)
+    total = cones.mass, miss, jnp.zeros((sites, width, width + 1), miss.dtype)
+    arrays = cones.rows, gradients, impulses, terms.speeds, s.centre[1]
+    matrix, rhs, maps = over_active(
+        eliminate, cones.active, total, cones.law(terms.coefficients), *arrays
+    )
     move = -solve(matrix, rhs)
-    step = over_active(substitute, cones.active, jnp.zeros_like(impulses), maps, gradients)
-    return (move, step), merit
-
-
-def _under_load(softness: Any, law: Law, impulses: Array, scale: Array) -> Scalar:
-    """A light body that bears a heavy one must be as stiff as the heavy one would be."""
-    own, load = law.inertia[0] * scale[0], jnp.abs(impulses[0])
-    least = float(jnp.finfo(load.dtype).eps) ** 0.85
-    return jnp.maximum(softness * jnp.where(load > own, own / load, 1), least)
+    new = over_active(substitute, cones.active, jnp.zeros_like(impulses), impulses, maps, gradients)
+    return change + move, new
 
 
 def _residual(cones: Cones, modes: Modes, change: Array, impulses: Sites) -> Unknowns:
@@ -234,9 +253,10 @@ def _response(at: tuple[Cones, Modes, Unknowns], residual: Unknowns) -> Unknowns
     law, eps = cones.law(terms.coefficients), float(jnp.finfo(change.dtype).eps)
 
     def site(law: Law, modes: Modes, impulses: Array, speeds: Array, scale: Array) -> Array:
-        slopes = jax.jacfwd(law.projection)(law.trial(impulses, speeds), modes)
-        softness = _under_load(eps**0.5, law, impulses, scale)
-        return law.linearised(slopes, softness)[0]
+        # A light body that bears a heavy one must be as stiff as the heavy one would be.
+        own, load = law.inertia[0] * scale[0], jnp.abs(impulses[0])
+        softness = jnp.maximum(eps**0.5 * jnp.where(load > own, own / load, 1), eps**_STIFFEST)
+        return law.linearised(law.trial(impulses, speeds), modes, softness)[0]
 
     scale = cones.speed_scale + jnp.abs(cones.rows) @ jnp.abs(change)
     inverse = jax.vmap(site)(law, modes, impulses, terms.speeds, scale)

@@ -86,19 +86,6 @@ class Law(NamedTuple):
         sliding = self.coefficient[..., None] * normal * direction(tangent)
         return jnp.concatenate([normal, jnp.where(modes.stuck[..., None], tangent, sliding)], -1)
 
-    def smoothed(self, trial: Float[Array, " width"], energy: Array) -> Float[Array, " width"]:
-        """One site's projection with round corners, at which impulse times speed is `energy`."""
-        blur, reach = 4 * energy * self.inertia, length(trial[1:])
-        root = jnp.sqrt(trial[0] ** 2 + blur[0])
-        normal = (
-            jnp.where(trial[0] > 0, trial[0] + root, blur[0] / (root - jnp.minimum(trial[0], 0)))
-            / 2
-        )
-        normal = jnp.where(self.bilateral, trial[0], normal)
-        radius = self.coefficient * normal
-        span = sum(jnp.sqrt((reach + side * radius) ** 2 + blur[-1]) for side in (1, -1))
-        return jnp.where(self.active, jnp.append(normal, 2 * radius / span * trial[1:]), 0)
-
     def residual(self, impulses: Entries, speeds: Entries, modes: Modes) -> Entries:
         """Zero at a solution. A speed that must vanish keeps its digits under any load."""
         miss = impulses - self.projection(self.trial(impulses, speeds), modes)
@@ -110,16 +97,38 @@ class Law(NamedTuple):
         return jnp.where(normal, modes.pressed[..., None], modes.stuck[..., None]) & ~self.is_load
 
     def linearised(
-        self, slopes: Float[Array, "width width"], softness: Array
+        self, trial: Float[Array, " width"], modes: Modes, softness: Array
     ) -> tuple[Float[Array, "width width"], Float[Array, "width width"]]:
         """The inverse Jacobian of one site's residual in its impulses, and that in its speeds.
 
-        `slopes` is the projection's Jacobian. The first is that of a contact with this `softness`,
-        which is regular even if the contacts are redundant.
+        The first is that of a contact whose speeds give way by `softness` times impulse over
+        inertia, which is regular even if the contacts are redundant.
         """
-        own, identity = jnp.where(self.is_load, 0, slopes), jnp.eye(len(slopes), dtype=slopes.dtype)
-        by_speed = slopes * jnp.where(self.is_load, -1, self.inertia)
-        return solve((identity - own) + softness * own, identity), by_speed
+        pressed, stuck = (flag.astype(trial.dtype) for flag in modes)
+        heading, reach = direction(trial[1:]), length(trial[1:])
+        # A slip turns its friction across its own direction, and a load scales it along that.
+        turns = pressed * self.coefficient * trial[0] * (1 / jnp.where(reach > 0, reach, jnp.inf))
+        turns = jnp.where(modes.stuck, 1, jnp.clip(turns, 0, 1))
+        drag = (pressed - stuck) * self.coefficient * heading
+
+        def matrix(normal: Array, mixed: Array, along: Array, across: Array) -> Array:
+            tangent = jnp.reshape(along, (1, 1))[: len(heading), : len(heading)]
+            if len(heading) == 2:
+                tangent = across * jnp.eye(2, dtype=trial.dtype) + (along - across) * jnp.outer(
+                    heading, heading
+                )
+            rest = jnp.concatenate([mixed[:, None], tangent], axis=1)
+            return jnp.concatenate([jnp.pad(normal[None, None], ((0, 0), (0, len(heading)))), rest])
+
+        def gain(slope: Array) -> Array:
+            return 1 / ((1 - slope) + softness * slope)
+
+        own = jnp.where(self.loaded, 0, pressed)
+        inverse = matrix(
+            gain(own), drag * (own * (1 - softness) * gain(own)), gain(stuck), gain(turns)
+        )
+        by_speed = matrix(pressed, drag, stuck, turns) * jnp.where(self.is_load, -1, self.inertia)
+        return inverse, by_speed
 
 
 class Cones(eqx.Module):
