@@ -31,6 +31,7 @@ class SiteDynamics(NamedTuple):
     force: Float[Array, " n"]
     acceleration: Float[Array, " n"]
     rows: Float[Array, "sites width n"]
+    response: Float[Array, "sites width n"]
     speeds: Sites
     bias: Sites
 
@@ -72,7 +73,9 @@ def site_dynamics(model: Model, x: Point) -> SiteDynamics:
     """The `SiteDynamics` at `x`, with the acceleration that it has without contact forces."""
     mass, force = mass_matrix(model, x), free_force(model, x)
     speeds, bias = site_speeds(model, x), rate(lambda y: site_speeds(model, y), x)
-    return SiteDynamics(mass, force, solve(mass, force), site_rows(model, x), speeds, bias)
+    rows = site_rows(model, x)
+    response = solve(mass, rows.reshape(-1, x.v.size).T).T.reshape(rows.shape)
+    return SiteDynamics(mass, force, solve(mass, force), rows, response, speeds, bias)
 
 
 def impact_cones(model: Model, x: Point, involved: Array, struck: Array, dt: Scalar) -> Cones:
@@ -83,7 +86,9 @@ def impact_cones(model: Model, x: Point, involved: Array, struck: Array, dt: Sca
     )
     # An impact is the limit of short steps, in which only the loads' inertial part remains.
     instant = jnp.finfo(dt.dtype).eps ** 2 * dt
-    return linear_problem(model, x, instant, jnp.zeros_like(x.v), offset, involved, False)
+    return linear_problem(
+        model, x, instant, jnp.zeros_like(x.v), offset, involved, False, jnp.abs(x.v)
+    )
 
 
 def on_normals(like: Sites, values: Float[Array, " sites"]) -> Sites:
@@ -105,14 +110,15 @@ def linear_problem(
     offset: Sites,
     gaps: Array,
     still: Bool[Array, " sites"] | bool,
+    v_scale: Float[Array, " n"] | float = 0.0,
 ) -> Cones:
     """The impulses at `x` over the time `h`, besides the `applied` one.
 
-    The speeds are `offset` if the velocity does not change.
+    The speeds are `offset` if the velocity does not change. It has the rounding of `v_scale`.
     """
     mass, rows = mass_matrix(model, x), site_rows(model, x)
     terms = eqx.Partial(_linear_terms, model, x, h, still, mass, applied, rows, offset)
-    speeds = jnp.abs(offset) + jnp.abs(rows) @ (jnp.abs(x.v) + jnp.abs(applied) / diagonal(mass))
+    speeds = jnp.abs(offset) + jnp.abs(rows) @ (v_scale + jnp.abs(applied) / diagonal(mass))
     return contact_problem(model, x, terms, jnp.abs(applied), speeds, gaps)
 
 

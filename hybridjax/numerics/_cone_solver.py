@@ -26,7 +26,7 @@ Unknowns = tuple[Float[Array, " n"], Sites]
 _MOST_ITERATIONS = 720
 """The bound on the work. From a good guess one or two suffice, and from none about eight."""
 _PATIENCE, _PROGRESS = 6, 0.03
-"""A proximal problem is solved if so many iterations reduce the energy of its misses to this part."""
+"""A proximal problem is solved if so many iterations cut the energy of its misses to this part."""
 _SOFT, _SOFTEST = 0.1, 64.0
 """The softness after a first failure, and that at which a failure is not the contacts' doing."""
 _ROUND, _TANGENT_WEIGHTS = 60, (1.0, 0.03, 30.0)
@@ -206,7 +206,7 @@ def _assess(cones: Cones, terms: Terms, weight: Scalar, s: _Iteration) -> _Misse
 
 
 def _newton(cones: Cones, terms: Terms, weight: Scalar, s: _Iteration, miss: Array) -> Unknowns:
-    """Newton's next point. Each site's impulses are eliminated, which leaves a system of order n."""
+    """Newton's next point. Eliminating each site's impulses leaves a system of order n."""
     (change, impulses), gradients = s.point, cones.rows
     sites, width = impulses.shape
     if cones.loaded:

@@ -34,7 +34,9 @@ def step_cones(
     sites = site_dynamics(model, middle)
     offset = sites.speeds + (h - jnp.where(is_spatial(model), dt, 0)) / 2 * sites.bias
     time = h + jnp.finfo(dt.dtype).eps ** 2 * dt  # Loads divide by it.
-    return linear_problem(model, middle, time, h * sites.force, offset, touching, still)
+    return linear_problem(
+        model, middle, time, h * sites.force, offset, touching, still, jnp.abs(middle.v)
+    )
 
 
 def step_end(model: Model, middle: Point, h: Scalar, change: Float[Array, " n"]) -> Point:

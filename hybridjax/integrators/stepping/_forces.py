@@ -1,11 +1,9 @@
 """The contact forces at an instant, which decide when a contact is released."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._model import Model, reads
@@ -14,7 +12,6 @@ from ...mechanics._state import Point
 from ...mechanics._surfaces import force_scale
 from ...numerics._cone_solver import ConeSolution, solve_cones
 from ...numerics._cones import Cones, Sites, Terms, length
-from ...numerics._linear import diagonal, solve
 
 _HORIZON = 2.0**-20
 """Forces are impulses over this part of a step. Unlike their limit, they exist even in a jam."""
@@ -95,8 +92,7 @@ def forces_at(
         solutions, margin = (solution, opened), jnp.maximum(margin, on_gaps(model, if_open[:, 0]))
 
     change, sites = solution.change, site_dynamics(model, x._replace(closed=support.shut))
-    response = solve(sites.mass, sites.rows.reshape(-1, x.v.size).T).T.reshape(sites.rows.shape)
-    sizes = h * (jnp.abs(response) @ force_scale(model, x) + jnp.abs(sites.bias))
+    sizes = h * (jnp.abs(sites.response) @ force_scale(model, x) + jnp.abs(sites.bias))
     sizes += jnp.abs(cones.rows) @ (h * jnp.abs(sites.acceleration) + jnp.abs(change))
     holds = length(terms.speeds[:, 1:]) <= eps**_HOLDS * length(sizes[:, 1:])
     return Forces(
@@ -116,8 +112,4 @@ def _force_cones(model: Model, x: Point, h: Scalar, support: Support) -> Cones:
     sites = site_dynamics(model, x)
     slipping = ~support.still[:, None] & (np.arange(sites.speeds.shape[1]) > 0)
     offset = jnp.where(slipping, sites.speeds, 0) + h * sites.bias
-    cones = linear_problem(model, x, h, h * sites.force, offset, support.resting, support.still)
-    scale = jnp.abs(offset) + h * jnp.abs(sites.rows) @ (
-        jnp.abs(sites.force) / diagonal(sites.mass)
-    )
-    return dataclasses.replace(cones, speed_scale=lax.stop_gradient(scale))
+    return linear_problem(model, x, h, h * sites.force, offset, support.resting, support.still)

@@ -65,10 +65,10 @@ def with_collision(
         jnp.abs(geometry.speed) > still,
         with_constraints(model, False, involved) & (geometry.speed < -still),
     )
-    collides, nothing = jnp.any(approaches), ConeSolution.nothing(site_speeds(model, x))
+    collides, nothing = jnp.any(approaches), ConeSolution.nothing(x.v, site_speeds(model, x))
     collision = lax.cond(
         collides,
-        lambda: solve_cones(impact_cones(model, x, involved, impact.struck, dt), nothing.impulses),
+        lambda: solve_cones(impact_cones(model, x, involved, impact.struck, dt), nothing[:2])[0],
         lambda: nothing,
     )
     return impact._replace(involved=involved, collides=collides, collision=collision)

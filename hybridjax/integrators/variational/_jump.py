@@ -99,8 +99,8 @@ def with_friction(
 
     def collision() -> tuple[Array, ConeSolution]:
         cones = impact_cones(model, x, impact.involved, impact.struck, dt)
-        solution = solve_cones(cones, known)
-        return cones.change(solution.impulses), solution
+        solution, _ = solve_cones(cones, known)
+        return solution.change, solution
 
     dv, solution = lax.cond(impact.collides, collision, lambda: (dv, known))
     return dv, impact._replace(collision=solution)

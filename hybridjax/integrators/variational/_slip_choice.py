@@ -4,9 +4,9 @@ At an event some force is exactly on its bound, where rounding would decide. So 
 guard fired gets a slight *nudge* across it. Should that misjudge another, its own guard fires next.
 """
 
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +16,19 @@ from jaxtyping import Array, Bool, Float, Int
 from ...mechanics._dynamics import constrained_solve
 from ...mechanics._friction import FrictionMode
 from ...mechanics._model import Model, reads
-from ...mechanics._sites import SiteDynamics, contact_problem, on_gaps, on_sites, site_dynamics
+from ...mechanics._sites import (
+    SiteDynamics,
+    linear_problem,
+    on_gaps,
+    on_normals,
+    on_sites,
+    site_dynamics,
+)
 from ...mechanics._state import Point
 from ...mechanics._surfaces import force_magnitude, on_points
 from ...numerics._complementarity import independent_rows
 from ...numerics._cone_solver import solve_cones
-from ...numerics._cones import Sites, direction, length
+from ...numerics._cones import Sites, Terms, direction, length
 from ...numerics._linear import diagonal
 from ...numerics._rounding import magnitude
 from ...numerics._table import select
@@ -220,29 +227,23 @@ def _solve(
     fast = jnp.where(slips.still, 0, eps**_FAST * jnp.where(scale[:, 1] > 0, scale[:, 1], 1))
     offset = sites.bias + on_all(jnp.pad(fast[:, None] * slips.heading, ((0, 0), (1, 0))))
     static = on_all(slips.still & ~slips.broken)
-    cones = contact_problem(model, x, sites, jnp.ones_like(dt), offset, resting, dt, static)
-    cones = eqx.tree_at(
-        lambda c: (c.free, c.noise, c.coefficients, c.loads),
-        cones,
-        (
-            cones.free + jnp.tensordot(nudge, sites.response, 2),
-            jnp.abs(sites.bias),
-            cones.coefficients * (1 - on_all(shrink)),
-            eqx.Partial(_leaning_loads, model, x, lean[gaps:]),
-        ),
-    )
-    solution = solve_cones(cones, on_all(slips.guess))
-    rates = (sites.bias + sites.rows @ cones.change(solution.impulses))[first:]
+    applied = sites.force + jnp.tensordot(nudge, sites.rows, 2)
+    cones = linear_problem(model, x, jnp.ones_like(dt), applied, offset, resting, static)
+
+    def terms(acceleration: Array) -> Terms:
+        momentum, speeds, coefficients = cones.terms(acceleration)
+        leaning = on_normals(speeds, jnp.pad(lean[gaps:], (first + gaps, 0)))
+        return Terms(momentum, speeds + leaning, coefficients * (1 - on_all(shrink)))
+
+    guess = jnp.zeros_like(x.v), on_all(slips.guess)
+    solution, _ = solve_cones(dataclasses.replace(cones, terms=terms), guess)
+    rates = (sites.bias + sites.rows @ solution.change)[first:]
     pressed, stuck = (flags[first:] for flags in solution.modes)
     tight = resting & (pressed | (rates[:, 0] <= eps**_HOLDS * scale[:, 0]))[:gaps]
     bears = jnp.concatenate([tight, pressed[gaps:]]) & np.greater(friction.components, 0)
     holds = slips.still & bears & (stuck | (length(rates[:, 1:]) <= eps**_HOLDS * scale[:, 1]))
     loaded = bears | (slips.kept & ~on_points(model, jnp.ones_like(tight), False))
     return _Outcome(solution.impulses, rates[:, 1:], tight, loaded, holds, solution.solved)
-
-
-def _leaning_loads(model: Model, x: Point, lean: Array, acceleration: Array) -> Array:
-    return model.friction.loads(x, acceleration) + lean
 
 
 def _may_jam(
