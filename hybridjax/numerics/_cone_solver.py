@@ -28,7 +28,7 @@ _MOST_ITERATIONS = 720
 _PATIENCE, _PROGRESS = 6, 0.03
 """A proximal problem is solved if so many iterations cut the energy of its misses to this part."""
 _SOFT, _SOFTEST = 0.1, 64.0
-"""The softness after a first failure, and that at which a failure is not the contacts' doing."""
+"""The softness after a second failure, and that at which a failure is not the contacts' doing."""
 _ROUND, _TANGENT_WEIGHTS = 60, (1.0, 0.03, 30.0)
 """Proximal steps can circle an unstable solution. Rounds of so many iterations weigh slips against
 normal speeds differently, which changes the path and not the solutions."""
@@ -66,6 +66,7 @@ class _Iteration(NamedTuple):
         softness: Its softness.
         merit: The energy of the misses at the centre.
         tries: The iterations spent on this problem.
+        failures: How many problems were given up.
         count: All iterations.
         done: Whether the search is over.
         solved: Whether it has succeeded.
@@ -77,6 +78,7 @@ class _Iteration(NamedTuple):
     softness: Scalar
     merit: Scalar
     tries: Int[Array, ""]
+    failures: Int[Array, ""]
     count: Int[Array, ""]
     done: Bool[Array, ""]
     solved: Bool[Array, ""]
@@ -137,7 +139,9 @@ def _search(cones: Cones, guess: Unknowns, tolerance: Any) -> _Iteration:
             )
             fails = ~advances & (s.tries >= _PATIENCE)
             stiffer = jnp.maximum(s.softness * jnp.where(s.tries <= 1, 0.1, 0.3), eps**_STIFFEST)
-            softer = jnp.maximum(8 * s.softness, jnp.where(s.count < 3 * _PATIENCE, _SOFT, 0))
+            softer = lax.select_n(
+                jnp.minimum(s.failures, 2), s.softness, zero + _SOFT, 8 * s.softness
+            )
             softness = jnp.where(advances, stiffer, jnp.where(fails, softer, s.softness))
             softness = jnp.where(begins, jnp.where(s.count == 0, eps**_STIFF, _SOFT), softness)
             centre = select(advances, s.point, s.centre)
@@ -145,6 +149,7 @@ def _search(cones: Cones, guess: Unknowns, tolerance: Any) -> _Iteration:
             return after._replace(
                 point=select(fails, centre, _newton(cones, terms, weight, after, misses.momentum)),
                 merit=jnp.where(advances, misses.merit, s.merit),
+                failures=s.failures + fails,
                 tries=jnp.where(advances, 1, jnp.where(fails, 0, s.tries + 1)),
             )
 
@@ -153,7 +158,7 @@ def _search(cones: Cones, guess: Unknowns, tolerance: Any) -> _Iteration:
 
     terms = jax.tree.map(jnp.zeros_like, jax.eval_shape(cones.terms, guess[0]))
     zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
-    start = _Iteration(guess, terms, guess, zero, zero, none, none, no, no)
+    start = _Iteration(guess, terms, guess, zero, zero, none, none, none, no, no)
     return lax.while_loop(lambda s: ~s.done, iterate, start)
 
 
@@ -209,6 +214,8 @@ def _newton(cones: Cones, terms: Terms, weight: Scalar, s: _Iteration, miss: Arr
     """Newton's next point. Eliminating each site's impulses leaves a system of order n."""
     (change, impulses), gradients = s.point, cones.rows
     sites, width = impulses.shape
+    # After the first failure every site begins stuck, which finds the jam in Painlevé's paradox.
+    jams = (s.failures == 1) & (s.tries == 0)
     if cones.loaded:
         loads = jax.jacfwd(lambda change: cones.terms(change).speeds[-cones.loaded :, 0])(change)
         gradients += jnp.pad(loads[:, None], ((sites - cones.loaded, 0), (0, width - 1), (0, 0)))
@@ -218,8 +225,9 @@ def _newton(cones: Cones, terms: Terms, weight: Scalar, s: _Iteration, miss: Arr
         law = _weighted(law, weight)
         speeds = _softened(law, impulses, speeds, centre, s.softness)
         trial = law.trial(impulses, speeds)
-        inverse, by_speed = law.linearised(trial, law.modes(trial), s.softness)
-        local = inverse @ law.residual(impulses, speeds, law.modes(trial))
+        modes = Modes(*(flag | (jams & law.active) for flag in law.modes(trial)))
+        inverse, by_speed = law.linearised(trial, modes, s.softness)
+        local = inverse @ law.residual(impulses, speeds, modes)
         stiffness = inverse @ by_speed
         maps = with_site(maps, site, jnp.column_stack([stiffness, local]))
         return matrix + rows.T @ (stiffness @ gradients), rhs + local @ rows, maps
