@@ -142,6 +142,11 @@ class System(eqx.Module):
         )
 
     @property
+    def _has_many_contacts(self) -> bool:
+        """Whether fixed steps are best taken by `Rattle`, as for a robot's colliding shapes."""
+        return False
+
+    @property
     def _class_name(self) -> str:
         """What messages call the model."""
         return type(self).__name__

@@ -191,6 +191,10 @@ class Robot(System):
         sizes = f"{len(self.coordinates)} coordinates, {self.inputs} inputs"
         return f"Robot: {len(self.links)} links, {sizes}, {len(self.pairs)} pairs of shapes"
 
+    @property
+    def _has_many_contacts(self) -> bool:
+        return bool(self._structure.patches or self._structure.rubbing)
+
     def _pose(self, s: State, name: str) -> tuple[Array, Array]:
         check_known("link", [name], self._structure.frames)
         k, (positions, rotations) = (

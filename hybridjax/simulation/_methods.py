@@ -7,6 +7,7 @@ import numpy as np
 
 from ..integrators._interface import AbstractIntegrator
 from ..integrators.moreau._method import Moreau
+from ..integrators.rattle._method import Rattle
 from ..integrators.variational._method import Variational
 from ..mechanics._checks import is_concrete
 from ..mechanics._layout import Layout
@@ -37,11 +38,13 @@ def choose_tolerances(rtol: Any, atol: Any, has_grid: bool, dtype: Any) -> Toler
     return rtol, atol
 
 
-def choose_method(method: Any, layout: Layout, tolerances: Tolerances) -> AbstractIntegrator:
+def choose_method(
+    method: Any, layout: Layout, tolerances: Tolerances, has_many_contacts: bool
+) -> AbstractIntegrator:
     """The method that was given, if it suits the call, or else the default."""
     rtol = tolerances[0]
-    if method is None and layout.frictional and rtol is None:
-        method = Moreau()
+    if method is None and rtol is None and (has_many_contacts or layout.frictional):
+        method = Rattle() if has_many_contacts else Moreau()
     elif method is None:
         method = Variational() if rtol is None else _variational_for(rtol, layout)
     if not isinstance(method, AbstractIntegrator):

@@ -110,7 +110,8 @@ def simulate(
             With `rtol` it is the spacing of the rows, and the longest step.
         steps: The number of equal steps, in place of `dt`.
         method: The integrator: by default `Variational`, of order 4 or of the order that suits
-            `rtol`; but `Moreau()` for fixed steps of a model with friction.
+            `rtol`; but `Moreau()` for fixed steps of a model with friction, and `Rattle()` for
+            those of a `Robot` with friction or colliding shapes.
         control: The input of `system.actuation`: a function or module `control(s) -> u`, a
             `Hold`, or a `Sampled`.
         until: The name of an event to stop just after, or several names.
@@ -147,7 +148,7 @@ def simulate(
     layout = cached_layout(system, start)
     has_grid = dt is not None or steps is not None
     tolerances = choose_tolerances(rtol, atol, has_grid, dtype)
-    method = choose_method(method, layout, tolerances)
+    method = choose_method(method, layout, tolerances, system._has_many_contacts)
     layout = layout.with_slip_events() if method.locates_friction else layout
 
     steps = count_steps(start.t, t1, dt, steps if has_grid else 1, dtype)

@@ -4,6 +4,7 @@ import importlib.util
 import warnings
 from pathlib import Path
 
+import jax.numpy as jnp
 import pytest
 
 import hybridjax as hj
@@ -33,3 +34,9 @@ def mjcf(folder, world, more=""):
     path = folder / "model.xml"
     path.write_text(f"<mujoco><worldbody>{world}</worldbody>{more}</mujoco>", encoding="utf-8")
     return path
+
+
+def lowest_gap(robot, run):
+    """Of all contacts and limits, over all rows."""
+    contacts = [x for x in robot.contacts().values() if isinstance(x, hj.Contact)]
+    return jnp.min(jnp.array([x.gap(run).min() for x in contacts]))
