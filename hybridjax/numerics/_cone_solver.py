@@ -174,6 +174,10 @@ def _softened(law: Law, impulses: Array, speeds: Array, centre: Array, softness:
 def _assess(cones: Cones, terms: Terms, weight: Scalar, s: _Iteration) -> _Misses:
     (change, impulses), masses, info = s.point, diagonal(cones.mass), jnp.finfo(s.merit.dtype)
 
+    sizes = cones.momentum_scale + masses * jnp.abs(change)
+    # What is at rest has no size of its own, but gets a part of the rounding of all else.
+    floor = float(info.eps) ** 0.25 * (sizes**2 @ (1 / masses)) + info.tiny
+
     def add(total: tuple, _: Any, law: Law, rows: Array, *own: Array) -> tuple:
         (misses, sizes), (impulses, speeds, centre, scale), law = total, own, _weighted(law, weight)
 
@@ -192,21 +196,16 @@ def _assess(cones: Cones, terms: Terms, weight: Scalar, s: _Iteration) -> _Misse
             misses.momentum - impulses @ rows,
             misses.merit + merit,
             misses.proximal + energy(_softened(law, impulses, speeds, centre, s.softness)),
-            jnp.maximum(misses.error, merit / (size**2 @ (1 / law.inertia) + info.tiny)),
+            jnp.maximum(misses.error, merit / (size**2 @ (1 / law.inertia) + floor)),
         )
         return misses, sizes + jnp.abs(impulses) @ jnp.abs(rows)
 
     zero, law = jnp.zeros_like(s.merit), cones.law(terms.coefficients)
-    total = (
-        _Misses(terms.momentum, zero, zero, zero),
-        cones.momentum_scale + masses * jnp.abs(change),
-    )
+    total = _Misses(terms.momentum, zero, zero, zero), sizes
     arrays = law, cones.rows, impulses, terms.speeds, s.centre[1], cones.speed_scale
     (miss, merit, proximal, error), sizes = over_active(add, cones.active, total, *arrays)
     energies, sizes = miss**2 * (1 / masses), sizes**2 * (1 / masses)
-    # A coordinate at rest is left with the rounding of those that it is coupled to.
-    sizes += float(info.eps) ** 0.25 * jnp.sum(sizes) + info.tiny
-    error = jnp.maximum(error, jnp.max(energies / sizes))
+    error = jnp.maximum(error, jnp.max(energies / (sizes + floor)))
     return _Misses(miss, merit + jnp.sum(energies), proximal + jnp.sum(energies), error)
 
 
