@@ -164,12 +164,12 @@ def trace_system(system: System, s: State, gaps: dict[str, Traced], u: Any) -> S
     if u is not None:
         arguments["actuation"] = s, u
     with naming_contacts(system):
-        methods = {
+        # These come first, as they explain a missing `aux`, which the others would trip over.
+        methods = _trace_aux_rates(system, s, u) | {
             name: Traced.by_content(getattr(system, name), *example)
             for name, example in arguments.items()
             if name == "lagrangian" or _overrides(system, name)
         }
-        methods |= _trace_aux_rates(system, s, u)
         contacts = {n: _trace_contact(c, gaps.get(n), s) for n, c in system.contacts().items()}
         transitions = {n: _trace_entry(t, s) for n, t in system.transitions().items()}
     return Snapshot(

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 
 def implicit(
@@ -29,3 +29,19 @@ def implicit(
         return jax.tree.map(jnp.zeros_like, like), response(at, change)
 
     return correction(residual, at, like)
+
+
+@jax.custom_jvp
+def _unchanged(value: Array, corrected: Array) -> Array:
+    return value
+
+
+@_unchanged.defjvp
+def _unchanged_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
+    return _unchanged(*primals), tangents[1]
+
+
+def with_derivatives(error: Callable[[Array], Array], root: Array) -> Array:
+    """`root`, with its first two derivatives: those of two corrections, which move nothing."""
+    corrected = root - error(root)
+    return _unchanged(root, corrected - error(corrected))

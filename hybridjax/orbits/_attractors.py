@@ -92,7 +92,7 @@ def _strobe(system: System, control: Any, start: State, longest: float, dt: floa
     model = Model(system, x, control)
     if not reads_time(model, x):
         raise ValueError("This model has no forcing whose period could be the section. Give one.")
-    nothing = jnp.zeros(2 * x.q.size, x.q.dtype)
+    nothing = jnp.zeros(x.q.size + x.v.size, x.q.dtype)
     return PhaseSection(
         x.t, forcing_period(model, x, longest, dt, UNKNOWN + 0 * x.t), nothing, nothing
     )

@@ -26,5 +26,7 @@ RANK = Tolerance(0.6)
 """A smaller singular value of a cycle's Jacobian is zero: thousands of steps have rounded it."""
 CLOSED = Tolerance(0.5)
 """The largest residual of an orbit. It is accepted only once Newton's method gains no more."""
+INVARIANT = Tolerance(0.5)
+"""A map that changes the model's values by less, relatively, is a symmetry."""
 AT_SURFACE = Tolerance(0.7)
 """A smaller gap or normal speed is zero: event location and impacts leave no more than this."""

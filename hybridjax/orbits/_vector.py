@@ -1,4 +1,4 @@
-"""The real numbers of a point as one vector z = (q, v, t, memory)."""
+"""The real numbers of a point as one vector z = (q, v, aux, t, memory)."""
 
 import equinox as eqx
 import jax
@@ -8,8 +8,10 @@ from jaxtyping import Array, Bool
 
 from ..mechanics._layout import Layout
 from ..mechanics._model import point_of
+from ..mechanics._space import coordinate_sizes, on_rotations
 from ..mechanics._state import Point, State
 from ..mechanics._system import System
+from ..mechanics._vector import time_entry as time_entry
 from ..mechanics._vector import vector_of as vector_of
 from ..mechanics._vector import with_vector as with_vector
 from ..simulation._simulate import cached_layout
@@ -17,10 +19,19 @@ from ..simulation._trajectory import Trajectory
 
 
 def entries(x: Point, *fields: str) -> Bool[np.ndarray, " m"]:
-    """Which entries of the vector belong to those of `"q"`, `"v"`, `"t"` and `"memory"`."""
-    n = x.q.size
+    """Which entries of the vector belong to these fields, or to `"quaternions"`."""
     memory = sum(leaf.size for leaf in jax.tree.leaves(x.memory) if eqx.is_inexact_array(leaf))
-    return np.isin(np.repeat(["q", "v", "t", "memory"], [n, n, 1, memory]), fields)
+    counts = [x.q.size, x.v.size, 0 if x.aux is None else x.aux.size, 1, memory]
+    chosen = np.isin(np.repeat(["q", "v", "aux", "t", "memory"], counts), fields)
+    for i in x.space.quaternions if "quaternions" in fields else ():
+        chosen[i : i + 4] = True
+    return chosen
+
+
+def sizes_of(x: Point, speed: Array, aux: Array, time: Array) -> Array:
+    """The sizes of the entries up to the time. Auxiliary states without a size get one."""
+    place = coordinate_sizes(x, on_rotations(x, jnp.minimum(speed * time, 1) / 2, speed * time))
+    return jnp.concatenate([place, speed, jnp.where(aux > 0, aux, 1), time[None]])
 
 
 def discrete_of(x: Point) -> list[Array]:
@@ -30,20 +41,18 @@ def discrete_of(x: Point) -> list[Array]:
 
 def as_point(layout: Layout, state: State) -> Point:
     """`state` as a point, on which only the contacts declared closed are closed."""
-    x = point_of(state, layout.declared(state.closed) == 1)
+    x = point_of(state, layout.declared(state.closed) == 1, quaternions=layout.space.quaternions)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), x)
 
 
 def layout_for(system: System, state: State) -> Layout:
     """The layout of `system`, for a state as a user may write it."""
-    layout = cached_layout(system, state.replace(memory=jax.tree.map(jnp.asarray, state.memory)))
-    layout.refuse("This analysis", "quaternions", "velocity_constraints", "aux")
-    return layout
+    return cached_layout(system, state.replace(memory=jax.tree.map(jnp.asarray, state.memory)))
 
 
 def rows_of(run: Trajectory) -> State:
     """The rows of a run, as a stack of states."""
-    return State(run.q, run.v, run.t, run.mode, run.closed, run.memory)
+    return State(run.q, run.v, run.t, run.mode, run.closed, run.memory, aux=run.aux)
 
 
 def finite(x: Array) -> Array:

@@ -1,21 +1,23 @@
-"""The right-hand side f = (v, a) of the equations of motion, between events."""
+"""The right-hand side f of the equations of motion, between events."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._dynamics import constrained_solve, mass_matrix, normals
+from ..mechanics._dynamics import constrained_solve, mass_matrix
 from ..mechanics._model import Model
+from ..mechanics._space import q_rate
 from ..mechanics._state import Point
 from ..mechanics._surfaces import ActiveSet, acceleration, geometry_at
 from ..numerics._complementarity import complementarity
 from ..simulation._trajectory import Trajectory
 
 
-def vector_field(model: Model, x: Point) -> Float[Array, " 2n"]:
-    """f = (v, a), on the constraints and the closed contacts, without friction."""
-    return jnp.concatenate([x.v, acceleration(ActiveSet(model, independent(model, x)), x)[0]])
+def vector_field(model: Model, x: Point) -> Float[Array, " states"]:
+    """The rates of q, v and aux, on the constraints and the closed contacts, without friction."""
+    rates = [q_rate(x), acceleration(ActiveSet(model, independent(model, x)), x)[0]]
+    return jnp.concatenate(rates if x.aux is None else [*rates, model.aux_rates(x)])
 
 
 def friction_acceleration(model: Model, x: Point, run: Trajectory) -> Float[Array, " n"]:
@@ -30,7 +32,7 @@ def friction_acceleration(model: Model, x: Point, run: Trajectory) -> Float[Arra
             first += patch.points
         return total
 
-    rows = normals(ActiveSet(model, independent(model, x)), x)
+    rows = ActiveSet(model, independent(model, x)).rows(x)
     return constrained_solve(mass_matrix(model, x), rows, jax.grad(power)(x.v), rows[:, 0] * 0)[0]
 
 

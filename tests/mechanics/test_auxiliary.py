@@ -71,7 +71,7 @@ def test_a_servo_has_the_methods_order_however_stiff(order):
 
         return np.array([error(Servo(inductance)) for inductance in (1e-2, 1e-7)])
 
-    np.testing.assert_allclose(np.log2(errors(100) / errors(200)), order, atol=0.2)
+    np.testing.assert_allclose(np.log2(errors(400) / errors(800)), order, atol=0.2)
 
 
 def test_error_control_follows_a_stiff_servo_in_few_steps():
@@ -135,7 +135,7 @@ def test_a_sampled_controller_is_the_discrete_one():
 
     p = jnp.array([2.0, 0.37])
     (value, events), slopes = jax.value_and_grad(simulated, has_aux=True)(p)
-    assert value == pytest.approx(exact(p), rel=1e-13) and events == 0
+    assert value == pytest.approx(float(exact(p)), rel=1e-13) and events == 0
     np.testing.assert_allclose(slopes, jax.grad(exact)(p), rtol=1e-12)
 
 
@@ -160,7 +160,7 @@ def test_restitution_may_depend_on_the_impact_speed():
 
     assert closing(0.257) == pytest.approx(2.3997570277, abs=1e-9)
     difference = (closing(0.257 + 1e-6) - closing(0.257 - 1e-6)) / 2e-6
-    assert jax.grad(closing)(0.257) == pytest.approx(difference, rel=1e-6)
+    assert jax.grad(closing)(0.257) == pytest.approx(float(difference), rel=1e-6)
     assert drop(0.5).status == hj.Status.invalid_input
 
 

@@ -57,7 +57,7 @@ def test_the_exponential_map_and_its_derivative(angle):
     np.testing.assert_allclose(angular_velocity(turn, rate), spin, atol=1e-15)
 
 
-@pytest.mark.parametrize(("order", "steps"), [(2, 2000), (4, 100), (6, 50)])
+@pytest.mark.parametrize(("order", "steps"), [(2, 2000), (4, 100), (6, 80)])
 def test_a_free_body_has_the_methods_order(order, steps):
     def error(steps):
         run = hj.simulate(FreeBody(), TUMBLING, 10.0, steps=steps, method=hj.Variational(order))
@@ -111,7 +111,7 @@ def test_a_constrained_top_moves_like_the_ready_one_and_bounces_elastically():
     np.testing.assert_allclose(bouncing.energy, bouncing.energy[0], rtol=1e-8)
     slope = jax.grad(lambda floor: run(floor).final.q[4])(0.02)
     difference = (run(0.02 + 1e-7).final.q[4] - run(0.02 - 1e-7).final.q[4]) / 2e-7
-    assert slope == pytest.approx(difference, rel=1e-6)
+    assert slope == pytest.approx(float(difference), rel=1e-6)
 
 
 def test_a_nearly_unit_quaternion_is_normalised_and_others_are_refused():

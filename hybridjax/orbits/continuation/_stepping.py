@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._tolerance import Tolerance
@@ -190,7 +191,8 @@ def _apart(curve: OrbitCurve, point: CurvePoint, other: CurvePoint) -> float:
     offset = point.without_nodes(other.u - point.u)
     if has_plane(point):
         runs = [x.orbit.trajectory for x in (point, other)]
-        ranges = [np.append(np.ptp(np.hstack([x.q, x.v]), axis=0), np.ptp(x.t)) for x in runs]
+        rows = [[x.q, x.v, *jax.tree.leaves(x.aux), x.t] for x in runs]
+        ranges = [np.hstack([np.ptp(part, axis=0).ravel() for part in x]) for x in rows]
         offset[: len(point.cycle.scale)] = 0
         offset[: len(ranges[0])] = ranges[1] - ranges[0]
     return float(np.linalg.norm(offset / sizes))

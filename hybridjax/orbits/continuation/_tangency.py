@@ -17,8 +17,8 @@ from ...mechanics._model import Model
 from ...mechanics._state import Point, State
 from ...mechanics._system import System
 from ...simulation._trajectory import Trajectory
-from .._vector import as_point, rows_of
-from .._vector_field import vector_field
+from .._vector import as_point, rows_of, vector_of, with_vector
+from ..stability._saltation import field
 from ._family import CurvePoint, Family
 
 TANGENT = 0.01
@@ -111,10 +111,8 @@ def _rates(system: System, control: Any, layout: Layout, run: Trajectory) -> Arr
 
     def rate(s: State) -> Array:
         x = as_point(layout, s)
-        change = (*jnp.split(vector_field(model, x), 2), jnp.ones_like(x.t))
-        return jax.jvp(
-            lambda q, v, t: _guards(model, x._replace(q=q, v=v, t=t)), (x.q, x.v, x.t), change
-        )[1]
+        z, change = vector_of(x), field(model, x)
+        return jax.jvp(lambda z: _guards(model, with_vector(x, z)), (z,), (change,))[1]
 
     assert events.before is not None
     spans = jnp.ptp(jax.vmap(lambda s: _guards(model, as_point(layout, s)))(rows_of(run)), axis=0)

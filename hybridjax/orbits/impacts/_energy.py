@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 
 from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import check_state, check_system
-from ...mechanics._dynamics import impact_law, mass_matrix
+from ...mechanics._dynamics import impact_law, mass_matrix, restitution_of
 from ...mechanics._jump import with_constraints
 from ...mechanics._model import Model
 from ...mechanics._snapshot import snapshot
+from ...mechanics._space import displacement_sizes
 from ...mechanics._state import Point, State
 from ...mechanics._surfaces import ActiveSet, geometry_at
 from ...mechanics._system import System, with_parameters
@@ -73,9 +74,9 @@ def _hit(model: Model, x: Point, event: str) -> Point:
     layout, geometry, gaps = model.layout, geometry_at(model, x), model.gaps(x)
     impacts = layout.sources()[0][len(layout.transitions) :][: layout.gaps]
     own = np.equal(impacts, layout.event(event)) & ~x.closed
-    reach = jnp.abs(geometry.rows[layout.constraints :]) @ jnp.abs(x.q)
+    reach = jnp.abs(geometry.rows[layout.constraints :]) @ displacement_sizes(x)
     struck = own & (gaps <= jnp.min(jnp.where(own, gaps, jnp.inf)) + AT_SURFACE(gaps) * reach)
-    restitution = with_constraints(model, 0, jnp.where(struck, model.restitution(x), 0))
+    restitution = with_constraints(model, 0, restitution_of(model, x, struck))
     impulses = complementarity(
         *lax.stop_gradient((geometry.rows, geometry.response, (1 + restitution) * geometry.speed)),
         jnp.zeros_like(geometry.speed),

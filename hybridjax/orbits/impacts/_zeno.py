@@ -91,6 +91,7 @@ def zeno_bound(
     check_found(orbit)
     system, orbit = snapshot_with(system, orbit)
     layout = layout_for(system, orbit.state)
+    layout.refuse("zeno_bound", "quaternions", "velocity_constraints", "aux")
     x = as_point(layout, orbit.state)
     model = Model(system, x, orbit.settings.control)
     _check(model, orbit, box, gamma)

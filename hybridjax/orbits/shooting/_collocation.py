@@ -11,11 +11,12 @@ from jaxtyping import Array, Float
 
 from ...mechanics._dynamics import mass_matrix
 from ...mechanics._model import Model
+from ...mechanics._space import q_rate
 from ...mechanics._state import Point
 from ...numerics._linear import diagonal
 from ...numerics._table import select
 from .._tolerance import Tolerance
-from .._vector import finite
+from .._vector import entries, finite
 from .._vector_field import vector_field
 from ._samples import reads_time
 
@@ -97,7 +98,9 @@ def advance_of(points: Point, period: Float[Array, ""]) -> Float[Array, " n"]:
     """How far the coordinates advance in a cycle: not at all, unless they never turn back."""
     steps = jnp.diff(points.q, axis=0)
     onward = jnp.all(steps >= 0, axis=0) | jnp.all(steps <= 0, axis=0)
-    rest = (points.v[0] + points.v[-1]) / 2 * (points.t[0] + period - points.t[-1])
+    onward &= ~entries(jax.tree.map(lambda stack: stack[0], points), "quaternions")[: len(onward)]
+    rates = jax.vmap(q_rate)(points)
+    rest = (rates[0] + rates[-1]) / 2 * (points.t[0] + period - points.t[-1])
     advance = points.q[-1] + rest - points.q[0]
     turns = 2 * jnp.pi * jnp.round(advance / (2 * jnp.pi))
     return onward * jnp.where(jnp.abs(advance - turns) < 0.15 * jnp.abs(turns), turns, advance)

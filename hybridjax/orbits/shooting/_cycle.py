@@ -14,10 +14,10 @@ from ...mechanics._state import Point
 from ...simulation._trajectory import Trajectory
 from .._settings import OrbitSettings
 from .._tolerance import Tolerance
-from .._vector import as_point, finite, vector_of, with_vector
+from .._vector import as_point, finite, time_entry, vector_of, with_vector
 from ._guess import CycleGuess
 from ._projection import Equalities, satisfied
-from ._samples import is_lossless, model_values, sample, typical_sizes
+from ._samples import is_lossless, sample, typical_sizes
 from ._segments import Segments
 from ._symmetry import Symmetry, nearest_symmetry
 
@@ -40,7 +40,7 @@ class Cycle(NamedTuple):
         jacobians: Of each segment's end, in its start.
         mismatch: The end of each segment but the last, less the node that follows it.
         fields: The rate of the vector at each node.
-        symmetry: The translation that would close the cycle.
+        symmetry: The translation and the turn that would close the cycle.
         scale: The typical size of each entry of the vector.
         energy_scale: Twice the peak kinetic energy.
         equalities: Those that hold at the end.
@@ -83,7 +83,7 @@ class Cycle(NamedTuple):
     @property
     def time(self) -> int:
         """The position of the time in the vector."""
-        return 2 * self.start.q.size
+        return time_entry(self.start)
 
     @property
     def sizes(self) -> Float[Array, " unknowns"]:
@@ -100,13 +100,18 @@ class Cycle(NamedTuple):
     @property
     def defect(self) -> Float[Array, " unknowns"]:
         """P(z) - z less the symmetry, then the mismatch at each node: zero on a periodic orbit."""
-        closure = vector_of(self.end) - vector_of(self.start) - self.symmetry.shift
+        symmetry = self.symmetry
+        closure = symmetry.turned_back(self.end) - vector_of(self.start) - symmetry.shift
+        if symmetry.turn is not None:
+            closure = lax.stop_gradient(symmetry.quotient) @ closure
         return jnp.concatenate([closure, self.mismatch.ravel()])
 
     @property
     def factors(self) -> Float[Array, "segments m m"]:
         """The factors of the return map's Jacobian on the free entries, in units of `scale`."""
-        factors = self.jacobians.at[-1].set(self.symmetry.quotient @ self.jacobians[-1])
+        turn, last = self.symmetry.turn, self.jacobians[-1]
+        last = last if turn is None else turn.matrix[:, :-1] @ last
+        factors = self.jacobians.at[-1].set(self.symmetry.quotient @ last)
         return factors.at[0].multiply(self.symmetry.free) * self.scale / self.scale[:, None]
 
 
@@ -146,7 +151,6 @@ def cycle_of(model: Model, settings: OrbitSettings, guess: CycleGuess, segments:
     level, slope, change = _energy_balance(model, segments, scale)
     lossless = is_lossless(model, samples, energy_scale)
     drift = jnp.where(lossless, _LOSSLESS_DRIFT, _DRIFT(scale)).astype(scale.dtype)
-    values_at = jax.jit(lambda y: model_values(model, y))
     return Cycle(
         guess=guess._replace(nodes=segments.nodes),
         end=end,
@@ -155,7 +159,7 @@ def cycle_of(model: Model, settings: OrbitSettings, guess: CycleGuess, segments:
         jacobians=finite(segments.jacobians),
         mismatch=segments.mismatch,
         fields=segments.fields,
-        symmetry=nearest_symmetry(values_at, samples, jacobian, scale),
+        symmetry=nearest_symmetry(model, samples, jacobian, scale),
         scale=scale,
         energy_scale=energy_scale,
         equalities=satisfied(model, settings.event, end, scale),

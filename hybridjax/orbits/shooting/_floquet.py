@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex
 
 from ...compiler._kernel import kernel
@@ -29,14 +30,16 @@ def orbit_of(
     if callable(settings.section):
         system = with_section(system, settings, cycle.guess.anchor)
     model, ok = Model(system, cycle.start, settings.control), status == OrbitStatus.successful
-    # What is cut off are zeros: that across the section, and that left in the place of time.
-    multipliers = _multipliers(cycle)[: len(cycle.scale) - 2 + reads_time(model, cycle.start)]
+    # What is cut off are zeros: that across the section, that left in the place of time, and that
+    # of each quaternion's length.
+    count = len(cycle.scale) - 2 - len(model.layout.space.quaternions)
+    multipliers = _multipliers(cycle)[: count + reads_time(model, cycle.start)]
     whole, time = product(cycle.jacobians), cycle.time
     jacobian, delay = whole[:time, :time], whole[time, :time]
     field = kernel(vector_field)(model, cycle.end)
     if model.layout.frictional:
         friction = friction_acceleration(model, cycle.end, cycle.trajectory)
-        field = field.at[time // 2 :].add(friction)
+        field = field.at[np.flatnonzero(entries(cycle.start, "v"))].add(friction)
     monodromy = jacobian - jnp.outer(field, delay)
     defects = jnp.abs(cycle.defect.reshape(settings.segments, -1) / cycle.scale)
 
@@ -68,14 +71,10 @@ def _multipliers(cycle: Cycle) -> Complex[Array, " m"]:
     if len(factors) == 1:
         return spectrum(factors[0])
     identity, time = jnp.eye(len(cycle.scale), dtype=factors.dtype), entries(cycle.start, "t")
-    symmetry = cycle.symmetry
-    shifts = (
-        identity - symmetry.quotient * cycle.scale / cycle.scale[:, None]
-    ) * symmetry.advancing
 
     def without_shifts(factor: Array, field: Array) -> Array:
         at_fixed_time = identity - jnp.outer(field / cycle.scale, time * cycle.scale)
-        neutral = at_fixed_time @ shifts
+        neutral = at_fixed_time @ cycle.symmetry.translations
         return (identity - neutral @ jnp.linalg.pinv(neutral)) @ at_fixed_time @ factor
 
     inner = jax.vmap(without_shifts)(factors[:-1], finite(cycle.fields))

@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...mechanics._model import Model
+from ...mechanics._space import moved
 from ...mechanics._state import Point
-from .._tolerance import Tolerance
+from ...numerics._implicit import with_derivatives
+from .._tolerance import INVARIANT
 from .._vector import finite
 from ._guess import UNKNOWN
 from ._samples import SPREAD, model_values, reads_time
-from ._symmetry import with_derivatives
 
 _MOST_SHIFTS = 4096
 """How many shifts are scanned at most. Otherwise there is one for each step."""
@@ -23,8 +24,6 @@ _CANDIDATES = 16
 _PROMISING = 0.1
 """A minimum is refined if it is below this share of the scan's mean."""
 _CORRECTIONS = 8
-_INVARIANT = Tolerance(0.5)
-"""A shift that changes the model's values by less, relatively, leaves them unchanged."""
 
 
 def forcing_period(
@@ -39,19 +38,19 @@ def forcing_period(
     fixed, x, estimate = lax.stop_gradient((model, x, estimate))
     times = x.t + SPREAD.astype(x.t.dtype) * jnp.where(estimate > 0, estimate, longest)
     # Off the given state, at which a parametric forcing may vanish.
-    offsets = (SPREAD[::-1, None] * np.cos(np.arange(x.q.size)) / 100).astype(x.t.dtype)
+    offsets = (SPREAD[::-1, None] * np.cos(np.arange(x.v.size)) / 100).astype(x.t.dtype)
 
     @jax.jit
     def values(model: Model, shift: Array) -> Array:
         def at(t: Array, offset: Array) -> Array:
-            y = x._replace(q=x.q + offset, v=x.v + offset, t=t + shift)
+            y = moved(x, offset)._replace(v=x.v + offset, t=t + shift)
             return finite(jnp.concatenate(model_values(model, y)))
 
         return jax.vmap(at)(times, offsets)
 
     here, slope = jax.jvp(lambda shift: values(fixed, shift), (0 * x.t,), (1 + 0 * x.t,))
     ranges = jnp.ptp(here, axis=0)
-    varies = ranges > _INVARIANT(here) * jnp.max(jnp.abs(here), axis=0)
+    varies = ranges > INVARIANT(here) * jnp.max(jnp.abs(here), axis=0)
     weights = jnp.where(varies, 1 / jnp.where(varies, ranges, 1), 0)
     slope = finite(slope * weights).ravel()
     inverse = finite(slope / (slope @ slope))
@@ -62,7 +61,7 @@ def forcing_period(
     def refined(shift: Array) -> Array:
         """Gauss-Newton, whose slope at every period is that at zero. Zero if it fails."""
         shift = lax.fori_loop(0, _CORRECTIONS, lambda _, s: s - inverse @ mismatch(s), shift)
-        found = jnp.max(jnp.abs(mismatch(shift))) <= _INVARIANT(here)
+        found = jnp.max(jnp.abs(mismatch(shift))) <= INVARIANT(here)
         return jnp.where(found & jnp.any(slope != 0) & (shift > dt), shift, 0)
 
     count = min(max(round(longest / dt), 64), _MOST_SHIFTS)

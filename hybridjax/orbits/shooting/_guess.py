@@ -14,7 +14,7 @@ from ...mechanics._system import System
 from ...numerics._linear import diagonal
 from .._section import PhaseSection, with_event
 from .._settings import OrbitSettings
-from .._vector import entries, vector_of, with_vector
+from .._vector import entries, sizes_of, vector_of, with_vector
 from .._vector_field import vector_field
 
 GIVEN, UNSET = -1, -2
@@ -93,7 +93,8 @@ def unset_nodes(x: Any, settings: OrbitSettings) -> Nodes:
 def rough_sizes(model: Model, x: Point, settings: OrbitSettings) -> Float[Array, " m"]:
     """The proportions of the vector's entries, before any cycle is known."""
     speed, time = diagonal(mass_matrix(model, x)) ** -0.5, settings.max_period / 8
-    known = jnp.concatenate([speed * time, speed, jnp.full(1, time, speed.dtype)])
+    aux = x.q[:0] if x.aux is None else jnp.abs(x.aux) + jnp.abs(model.aux_rates(x)) * time
+    known = sizes_of(x, speed, aux, jnp.asarray(time, speed.dtype))
     return jnp.pad(known, (0, int(entries(x, "memory").sum())))
 
 
@@ -111,5 +112,7 @@ def _phase_section(system: System, settings: OrbitSettings, anchor: Anchor) -> P
     x, model = anchor.point, Model(system, anchor.point, settings.control)
     place = jnp.concatenate([x.q, x.v])
     sizes = jax.lax.stop_gradient(rough_sizes(model, x, settings)[: len(place)])
-    used = anchor.uses_q | entries(x, "v")[: len(place)]
-    return PhaseSection(x.t, anchor.period, place, used * vector_field(model, x) / sizes**2)
+    # A body that turns about the vertical never comes back to a plane in its quaternion.
+    used = (anchor.uses_q & ~entries(x, "quaternions")) | entries(x, "v")
+    normal = used[: len(place)] * vector_field(model, x)[: len(place)] / sizes**2
+    return PhaseSection(x.t, anchor.period, place, normal)

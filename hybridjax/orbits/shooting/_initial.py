@@ -13,7 +13,7 @@ from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import check_state, is_concrete
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model
-from ...mechanics._state import Point, State
+from ...mechanics._state import Point, Space, State
 from ...mechanics._system import System
 from ...numerics._table import select
 from ...simulation._trajectory import Trajectory
@@ -79,8 +79,9 @@ def _stacked(guess: State) -> State:
         )
     if is_concrete(guess.t) and not np.all(np.diff(np.asarray(guess.t)) > 0):
         raise ValueError("The times of the guess must increase along the cycle.")
-    if any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(guess.memory)):
-        raise ValueError(f"The memory of the guess needs one row for each of its {count} states.")
+    for name in "memory", "aux":
+        if any(np.shape(leaf)[:1] != (count,) for leaf in jax.tree.leaves(getattr(guess, name))):
+            raise ValueError(f"The {name} of the guess needs a row for each of its {count} states.")
     mode, closed = jax.tree.map(
         lambda x: x if x.ndim else jnp.full(count, x), (guess.mode, guess.closed)
     )
@@ -128,7 +129,8 @@ def _from_stack(
     model, period = Model(system, _row(points, 0), settings.control), _period_of(points)
     transitions = system.transitions()
     has_jumps = any(transition.reset is not None for transition in transitions.values())
-    if not (has_jumps or layout.gaps or layout.constraints or layout.frictional):
+    is_bound = layout.gaps or layout.constraints or layout.frictional
+    if not (has_jumps or is_bound) and layout.space == Space():
         points, period = fitted(model, points, period)
     guard, first = settings.section, jnp.zeros((), int)
     if isinstance(guard, str):

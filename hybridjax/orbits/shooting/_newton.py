@@ -17,7 +17,7 @@ from ...numerics._table import select
 from .._settings import OrbitSettings
 from .._svd import svd
 from .._tolerance import CLOSED, RANK, Tolerance
-from .._vector import finite, rows_of, vector_of, with_vector
+from .._vector import finite, rows_of, with_vector
 from ._cycle import Cycle, residual, residual_slope
 from ._guess import CycleGuess, unknowns_of, with_unknowns
 from ._mesh import is_uneven, nodes_along
@@ -158,7 +158,7 @@ def _is_near_section(cycle: Cycle, settings: OrbitSettings) -> Bool[Array, ""]:
 def _moved_back(cycle: Cycle) -> Point:
     """The end of a cycle, carried back by the symmetry to where it started."""
     like = select(cycle.symmetry.found, cycle.start, cycle.end)
-    return with_vector(like, vector_of(cycle.end) - cycle.symmetry.shift)
+    return with_vector(like, cycle.symmetry.turned_back(cycle.end) - cycle.symmetry.shift)
 
 
 def _damped_step(slope: Array, error: Array, radius: Array) -> tuple[Array, Array, Array]:

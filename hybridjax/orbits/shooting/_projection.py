@@ -12,11 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...mechanics._dynamics import rate
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model
 from ...mechanics._state import Point
-from ...mechanics._surfaces import ActiveSet, release_guards, surfaces
+from ...mechanics._surfaces import ActiveSet, release_guards, surface_speeds, surfaces
 from .._svd import pinv
 from .._tolerance import EPSILON, Tolerance
 from .._vector import entries, finite, vector_of, with_vector
@@ -47,13 +46,10 @@ class Equalities(NamedTuple):
 
 
 def _values(model: Model, section: str, x: Point, resting: Bool[Array, " gaps"]) -> Equalities:
-    def gaps(y: Point) -> Array:
-        return surfaces(model, y)
-
     forces = x.q[:0]
     if _is_release(model.layout, section):
         forces = release_guards(ActiveSet(model, resting), x._replace(closed=resting))
-    return Equalities(gaps(x), rate(gaps, x), model.guards(x), forces)
+    return Equalities(surfaces(model, x), surface_speeds(model, x), model.guards(x), forces)
 
 
 def _is_release(layout: Layout, section: str) -> bool:
@@ -115,7 +111,7 @@ def project(
 
     Time, and the entries that are not `free`, move only if nothing else can. Memory never moves.
     """
-    reluctance = jnp.where(free & entries(x, "q", "v"), 1, _LAST_RESORT(x.q))
+    reluctance = jnp.where(free & entries(x, "q", "v", "aux"), 1, _LAST_RESORT(x.q))
     scale = scale * reluctance * ~entries(x, "memory")
     resting, mask = wanted.still[model.layout.constraints :], jnp.concatenate(wanted)
     if not mask.size:

@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float
 from ...mechanics._dynamics import energy, free_force, mass_matrix
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model, reads
+from ...mechanics._space import moved
 from ...mechanics._state import Point, State
 from ...mechanics._surfaces import surfaces
 from ...numerics._linear import diagonal, solve
 from ...numerics._traced import Traced
 from ...simulation._trajectory import Trajectory
 from .._tolerance import Tolerance
-from .._vector import as_point, discrete_of, entries, finite, rows_of, vector_of
+from .._vector import as_point, discrete_of, entries, finite, rows_of, sizes_of, vector_of
 
 # Multiples of the golden ratio cover a cycle evenly, and resonate with no forcing.
 SPREAD = np.arange(1, 17) * (np.sqrt(5) - 1) / 2 % 1
@@ -27,6 +28,8 @@ _BALANCED = 3
 """A column of the scaled Jacobian may outweigh its row by the square of this."""
 _WRITTEN = Tolerance(0.5)
 """An entry of memory that depends less on the motion is a constant, and is its own scale."""
+_FELT = 1e-3
+"""An auxiliary state that nothing drives is at least so large as to change a velocity by this."""
 _LOSSLESS = Tolerance(0.6)
 """A smaller relative change of energy is rounding, and no damping."""
 
@@ -35,11 +38,12 @@ class ModelValues(NamedTuple):
     """The values of all functions that decide the motion from a point.
 
     Attributes:
-        acceleration: Without contact forces.
+        acceleration: Without contact forces; then the rates of the auxiliary states.
         surfaces: The constraints and gaps.
         guards: The transitions' guards.
         jumps: What each reset adds to the real numbers but time, and to the integers.
-        others: The transitions' conditions, and the slips and loads of friction.
+        others: The transitions' conditions, the constraints on velocities, and friction's slips
+            and loads.
     """
 
     acceleration: Array
@@ -73,11 +77,13 @@ def model_values(model: Model, x: Point) -> ModelValues:
     """The model's values at `x`. A symmetry leaves all of them unchanged."""
     acceleration = solve(mass_matrix(model, x), free_force(model, x))
     jumps = [_numbers(reset(x)) - _numbers(x) for reset in model.resets]
-    others = [model.allowed(x)]
+    others = [model.allowed(x), model.velocity_constraints(x)]
     if model.layout.frictional:
         others += [model.friction.slips(x), model.friction.loads(x, acceleration)]
     flat = [jnp.asarray(value, x.q.dtype).ravel() for value in others]
     jump = jnp.concatenate([x.q[:0], *jumps])
+    if x.aux is not None:
+        acceleration = jnp.append(acceleration, model.aux_rates(x))
     return ModelValues(
         acceleration, surfaces(model, x), model.guards(x), jump, jnp.concatenate(flat)
     )
@@ -102,7 +108,7 @@ def value_weights(
     # Accelerations and jumps may vanish but for rounding, so they have a least size.
     least = jnp.concatenate(
         [
-            scale[entries(x, "v")] / scale[entries(x, "t")],
+            scale[entries(x, "v", "aux")] / scale[entries(x, "t")],
             jnp.where(samples.touched, 0, jnp.inf),
             jnp.where(samples.fired, 0, jnp.inf),
             jnp.where(samples.fired[:, None], jump, jnp.inf).reshape(transitions * len(jump)),
@@ -128,7 +134,7 @@ def sample(layout: Layout, start: Point, end: Point, run: Trajectory) -> CycleSa
     probes = jax.tree.map(lambda *parts: jnp.concatenate(parts), along, before)
     # A little earlier, so that no probe sits on a discontinuity of the model.
     earlier = period * 1e-3 * (1 + np.resize(SPREAD, len(probes.t))).astype(period.dtype)
-    probes = probes._replace(q=probes.q - earlier[:, None] * probes.v, t=probes.t - earlier)
+    probes = jax.vmap(moved)(probes, -earlier[:, None] * probes.v)._replace(t=probes.t - earlier)
 
     kinds, components = (table[:, None] for table in layout.sources())
     raised = jnp.any((events.kind == kinds) & (events.component == components), axis=1)
@@ -153,7 +159,7 @@ def typical_sizes(
     speed = jnp.sqrt(jnp.where(energy_scale > 0, energy_scale, 1) / diagonal(masses[0]))
     time = jnp.maximum((samples.end.t - x.t) / 4, dt)
     speed /= _overstatement(samples, jacobian, speed, time)
-    known = jnp.concatenate([speed * time, speed, time[None]])
+    known = sizes_of(x, speed, _aux_sizes(samples, jacobian, speed), time)
     z, count = vector_of(x), len(known)
     written = jnp.linalg.norm(jacobian[count:, :count] * known, axis=1)
     first, last = z[count:], vector_of(samples.end)[count:]
@@ -163,6 +169,18 @@ def typical_sizes(
     return jnp.where(sizes > 0, sizes, 1), energy_scale
 
 
+def _aux_sizes(samples: CycleSamples, jacobian: Array, speed: Array) -> Float[Array, " aux"]:
+    """Their peaks, or for one that vanishes on the orbit what the velocities could make of it."""
+    x = samples.start
+    if x.aux is None:
+        return speed[:0]
+    v, aux = (np.flatnonzero(entries(x, name)) for name in ("v", "aux"))
+    driven = jnp.linalg.norm(jacobian[np.ix_(aux, v)] * speed, axis=1)
+    felt = finite(_FELT / jnp.linalg.norm(jacobian[np.ix_(v, aux)] / speed[:, None], axis=0))
+    peaks = jnp.max(jnp.abs(samples.probes.aux), axis=0)
+    return jnp.maximum(peaks, jnp.where(driven > 0, finite(driven), felt))
+
+
 def _overstatement(samples: CycleSamples, jacobian: Array, speed: Array, time: Array) -> Array:
     """By how much `speed` is too large for a light part that still decides the motion.
 
@@ -170,7 +188,9 @@ def _overstatement(samples: CycleSamples, jacobian: Array, speed: Array, time: A
     large column and a small row, which are balanced, but never below the part's actual speed.
     """
     n, sizes = len(speed), jnp.concatenate([speed * time, speed])
-    scaled = finite(jnp.abs(jacobian[: 2 * n, : 2 * n])) * sizes / sizes[:, None]
+    # The last three entries of a quaternion stand for its turn.
+    own = np.delete(np.arange(samples.start.q.size + n), samples.start.space.quaternions)
+    scaled = finite(jnp.abs(jacobian[np.ix_(own, own)])) * sizes / sizes[:, None]
     coupling = jnp.max(scaled.reshape(2, n, 2, n), axis=(0, 2)) * ~np.eye(n, dtype=bool)
     column, row = jnp.max(coupling, axis=0), jnp.max(coupling, axis=1)
     imbalance = jnp.minimum(column, jnp.sqrt(column / jnp.where(row > 0, row, 1 / (1 + column))))

@@ -190,7 +190,8 @@ def _distance(cycle: Cycle, guess: Point) -> Float[Array, ""]:
     """How far the guess is from a cycle's start, against the range of each entry over the cycle."""
     run, known = cycle.trajectory, cycle.time + 1
     ranges = jnp.concatenate([jnp.ptp(run.q, axis=0), jnp.max(jnp.abs(run.v), axis=0)])
-    sizes = jnp.maximum(jnp.append(ranges, cycle.period), cycle.scale[:known] / 10)
+    ranges = jnp.append(jnp.pad(ranges, (0, cycle.time - len(ranges))), cycle.period)
+    sizes = jnp.maximum(ranges, cycle.scale[:known] / 10)
     return jnp.linalg.norm((vector_of(cycle.start) - vector_of(guess))[:known] / sizes)
 
 

@@ -3,7 +3,8 @@
 A motion is periodic if one cycle translates its start by such a symmetry. Continuous ones are the
 passing of time, a runner's position with its foothold, and a clock. Discrete ones are a period of
 the forcing, a full turn, and the next stair. All are found by comparing the model's values at
-some states of the cycle with those at their translates.
+some states of the cycle with those at their translates. A cycle that ends turned is turned back
+first: see `_turning.py`.
 """
 
 from collections.abc import Callable
@@ -15,17 +16,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ...mechanics._model import Model
 from ...mechanics._state import Point
+from ...numerics._implicit import with_derivatives
 from .._svd import pinv
-from .._tolerance import Tolerance
-from .._vector import discrete_of, entries, finite, vector_of, with_vector
-from ._samples import CycleSamples, ModelValues, value_weights
+from .._tolerance import INVARIANT, Tolerance
+from .._vector import discrete_of, entries, finite, time_entry, vector_of, with_vector
+from ._samples import CycleSamples, model_values, value_weights
+from ._turning import Turn, can_turn, nearest_turn, without_turns
 
 # Where to look for a multiple of the forcing period, in units of the time of return.
 _PERIODS = (1.0, 0.85, 1.15, 0.7, 1.35, 0.55, 1.7)
 _MOST_CORRECTIONS = 24
-_INVARIANT = Tolerance(0.5)
-"""A translation that changes the model's values by less, relatively, is a symmetry."""
 _CONVERGED = Tolerance(0.75)
 """The rounding of the model's values: smaller steps and singular values carry no information."""
 
@@ -38,19 +40,25 @@ class Symmetry(NamedTuple):
         found: Whether there is one. If not, `shift` is only the continuous part.
         free: The unknowns of the search: all entries but one for each continuous symmetry, and
             but the memory that no reset writes.
-        advancing: The entry that is left out for each continuous symmetry.
+        translations: Columns that span the continuous translations, in units of `scale`.
         quotient: The projection onto the free entries, along the continuous symmetries.
+        turn: What is applied to the end before the shift; `None` for a model that cannot turn.
     """
 
     shift: Float[Array, " m"]
     found: Bool[Array, ""]
     free: Bool[Array, " m"]
-    advancing: Bool[Array, " m"]
+    translations: Float[Array, "m m"]
     quotient: Float[Array, "m m"]
+    turn: Turn | None
+
+    def turned_back(self, end: Point) -> Float[Array, " m"]:
+        """The vector of a cycle's end, without its turn."""
+        return vector_of(end) if self.turn is None else self.turn(vector_of(end))
 
 
 def nearest_symmetry(
-    values_at: Callable[[Point], ModelValues],
+    model: Model,
     samples: CycleSamples,
     jacobian: Float[Array, "m m"],
     scale: Float[Array, " m"],
@@ -61,7 +69,11 @@ def nearest_symmetry(
     identity = jnp.eye(len(scale), dtype=scale.dtype)
     stretch = lax.stop_gradient(finite(jacobian * scale / scale[:, None] - identity))
     constant = entries(x, "memory") & (moved == 0) & jnp.all(stretch == 0, axis=1)
-    movable = ~entries(x, "v") & ~constant
+    movable, turn = ~entries(x, "v", "quaternions") & ~constant, None
+    if can_turn(model.layout):
+        turn = nearest_turn(model, samples, jacobian, scale, constant)
+        moved = (turn(vector_of(samples.end)) - vector_of(x)) / scale
+    values_at = jax.jit(lambda y: model_values(model, y))
 
     def read(shift: Array, points: Point = probes) -> Array:
         def at(y: Point) -> Array:
@@ -85,16 +97,20 @@ def nearest_symmetry(
     def mismatch(shift: Array) -> Array:
         return jnp.where(weights > 0, (read(shift, counted) - here) * weights, 0).ravel()
 
-    seen = bounded & (jnp.linalg.norm(slopes, axis=0) > _INVARIANT(scale))
+    seen = bounded & (jnp.linalg.norm(slopes, axis=0) > INVARIANT(scale))
     starts = _starts(x, carried @ moved, moved, seen)
-    shift, found = _closest(mismatch, 2 * x.q.size, *lax.stop_gradient((inverse, starts, moved)))
+    shift, found = _closest(mismatch, time_entry(x), *lax.stop_gradient((inverse, starts, moved)))
     found &= _same_flags(x, samples.end)
     shift = jnp.where(advancing, moved, jnp.where(found, shift, carried @ moved))
     shift = with_derivatives(lambda d: lax.stop_gradient(inverse) @ mismatch(d) * found, shift)
 
     free = ~advancing & ~constant
-    quotient = (identity - carried) * free[:, None] * scale[:, None] / scale
-    return Symmetry(shift * scale, found, free, advancing, quotient)
+    quotient = (identity - carried) * free[:, None]
+    translations = (identity - quotient) * advancing
+    if turn is not None:
+        quotient, free = without_turns(x, turn, quotient, free)
+    quotient *= scale[:, None] / scale
+    return Symmetry(shift * scale, found, free, translations, quotient, turn)
 
 
 def _redundant(matrix: Float[Array, "k m"], x: Point) -> Bool[Array, " m"]:
@@ -106,7 +122,7 @@ def _redundant(matrix: Float[Array, "k m"], x: Point) -> Bool[Array, " m"]:
 
     def eliminate(rest: Array, column: Array) -> tuple[Array, Array]:
         length = jnp.linalg.norm(rest[:, column])
-        spanned = length <= _INVARIANT(rest)
+        spanned = length <= INVARIANT(rest)
         unit = jnp.where(spanned, 0, rest[:, column] / length)
         return rest - jnp.outer(unit, unit @ rest), spanned
 
@@ -140,25 +156,9 @@ def _closest(
 
     ones = jnp.ones(len(starts), moved.dtype)
     shifts, errors, _, _ = lax.while_loop(is_moving, correct, (starts, ones, ones, 0))
-    valid = (errors <= _INVARIANT(moved)) & (shifts[:, time] >= moved[time] / 4)
+    valid = (errors <= INVARIANT(moved)) & (shifts[:, time] >= moved[time] / 4)
     distances = jnp.where(valid, jnp.linalg.norm(shifts - moved, axis=1), jnp.inf)
     return shifts[jnp.argmin(distances)], jnp.any(valid)
-
-
-@jax.custom_jvp
-def _unchanged(value: Array, corrected: Array) -> Array:
-    return value
-
-
-@_unchanged.defjvp
-def _unchanged_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
-    return _unchanged(*primals), tangents[1]
-
-
-def with_derivatives(error: Callable[[Array], Array], root: Array) -> Array:
-    """`root`, with its first two derivatives: those of two corrections, which move nothing."""
-    corrected = root - error(root)
-    return _unchanged(root, corrected - error(corrected))
 
 
 def counted_on(x: Point, start: Point, end: Point, cycles: int = 1) -> Point:

@@ -14,12 +14,13 @@ from ...mechanics._dynamics import impact_law
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
 from ...mechanics._snapshot import snapshot
+from ...mechanics._space import moved
 from ...mechanics._state import Point, State
 from ...mechanics._surfaces import ActiveSet, geometry_at
 from ...mechanics._system import System, with_parameters
 from ...simulation._grid import positive_integer
 from ...simulation._trajectory import Trajectory
-from .._vector import as_point, layout_for, rows_of, vector_of, with_vector
+from .._vector import as_point, layout_for, rows_of, time_entry, vector_of, with_vector
 from .._vector_field import independent
 from ._saltation import check_run, field, instants_of, saltation_at
 
@@ -29,7 +30,7 @@ class FlowJacobian(NamedTuple):
 
     Attributes:
         t: The run's grid times, and each event's time twice: before its saltation and after.
-        matrix: ∂(q, v)(t) / ∂(q, v)(start) at those times.
+        matrix: ∂(q, v)(t) / ∂(q, v)(start) at those times. Any auxiliary states follow `v`.
     """
 
     t: Float[np.ndarray, " rows"]
@@ -83,7 +84,7 @@ def flow_jacobian(
             jump = np.asarray(saltation_at(system, control, instant))
             history.append((x.t, jump @ history[-1][1]))
     times, matrices = map(np.stack, zip(*history, strict=True))
-    size = 2 * rows.q.shape[1]
+    size = time_entry(rows)
     return FlowJacobian(times, matrices[:, :size, :size])
 
 
@@ -132,5 +133,5 @@ def _projected(model: Model, like: Point, z: Array) -> Array:
         error = active.of(getattr(geometry, of))
         return impact_law(geometry.mass, active.of(geometry.rows), error, jnp.zeros_like(error))[0]
 
-    x = x._replace(q=x.q + correction(x, "value"))
+    x = moved(x, correction(x, "value"))
     return vector_of(x._replace(v=x.v + correction(x, "speed")))

@@ -45,9 +45,10 @@ def lyapunov_exponents(
 ) -> Float[Array, " k"]:
     """The mean rates at which perturbations of a motion grow, per unit of time, largest first.
 
-    There is one for each of q, v and the real numbers in memory. Impacts, resets and sticking are
-    included, with the shift of their times. A direction that the motion forgets altogether, as at
-    a plastic impact, in sticking or across a constraint, has the exponent -inf.
+    There is one for each of q (three for a quaternion), v, aux and the real numbers in memory.
+    Impacts, resets and sticking are included, with the shift of their times. A direction that the
+    motion forgets altogether, as at a plastic impact, in sticking or across a constraint, has the
+    exponent -inf.
 
     The first tenth of the run is left out, and the rest is averaged with a smooth window. For a
     periodic or quasi-periodic motion the error then falls faster than any power of `t1`; for a
@@ -131,7 +132,9 @@ def _exponents(
     (last, is_over, _, sums, total), _ = lax.scan(
         interval, carry, jnp.arange(count, dtype=t1.dtype)
     )
-    exponents = -jnp.sort(-sums) / total * count / (t1 - start.t)
+    # The last are those of the quaternions' lengths.
+    sums = -jnp.sort(-sums)[: len(sums) - len(layout.space.quaternions)]
+    exponents = sums / total * count / (t1 - start.t)
     return jnp.where(is_over, jnp.nan, exponents), last
 
 

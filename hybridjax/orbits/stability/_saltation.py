@@ -23,7 +23,7 @@ from ...mechanics._system import System, with_parameters
 from ...mechanics._vector import saltation
 from ...simulation._trajectory import Trajectory
 from .._tolerance import AT_SURFACE
-from .._vector import as_point, layout_for, vector_of, with_vector
+from .._vector import as_point, layout_for, time_entry, vector_of, with_vector
 from .._vector_field import independent, vector_field
 
 
@@ -46,7 +46,7 @@ class EventInstant(NamedTuple):
 
 
 def field(model: Model, x: Point) -> Float[Array, " m"]:
-    """The rate of the whole vector (q, v, t, memory)."""
+    """The rate of the whole vector (q, v, aux, t, memory)."""
     rates = jnp.append(vector_field(model, x), 1)
     return jnp.pad(rates, (0, len(vector_of(x)) - len(rates)))
 
@@ -169,5 +169,5 @@ def saltation_matrix(
     events = trajectory.events
     found, instants = instants_of(system, trajectory)
     entry = np.flatnonzero(np.asarray(events.kind) == events.names.index(event))[k]
-    size = 2 * trajectory.q.shape[1]
+    size = time_entry(found[0].before)
     return np.asarray(saltation_at(system, control, found[instants[entry]]))[:size, :size]
