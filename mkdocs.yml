@@ -10,6 +10,7 @@ nav:
   - index.md
   - Models:
       - modelling.md
+      - rotations.md
       - contacts.md
       - switches.md
       - friction.md

@@ -6,6 +6,7 @@ A quaternion has four entries in `q`, and three in `v`: its angular velocity, in
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -95,11 +96,13 @@ def coordinate_sizes(x: Point, sizes: Vector) -> Float[Array, " coordinates"]:
 def normalised(x: Point) -> Point:
     """`x` with its nearly unit quaternions at unit length. `has_unit_quaternions` finds others."""
 
-    def unit(quaternion: Array) -> Array:
-        near = jnp.abs(jnp.sqrt(quaternion @ quaternion) - 1) <= NEARLY_UNIT
-        return quaternion / jnp.sqrt(jnp.where(near, quaternion @ quaternion, 1))
+    return x._replace(q=_by_parts(x, lambda q: q, _unit, x.q))
 
-    return x._replace(q=_by_parts(x, lambda q: q, unit, x.q))
+
+@jax.jit
+def _unit(quaternion: Array) -> Array:
+    near = jnp.abs(jnp.sqrt(quaternion @ quaternion) - 1) <= NEARLY_UNIT
+    return quaternion / jnp.sqrt(jnp.where(near, quaternion @ quaternion, 1))
 
 
 def has_unit_quaternions(x: Point) -> Bool[Array, ""] | bool:

@@ -37,6 +37,16 @@ class HeavyTop(hj.System):
         """The direction of its axis in space, for one state or for the rows of a trajectory."""
         return hj.rotate(s.q, jnp.array([0, 0, 1], s.q.dtype))
 
+    def draw(self, s: hj.State, pen: hj.Pen) -> None:
+        # A flywheel with the axial inertia, on a shaft that stands on a post.
+        radius, pivot, axis = jnp.sqrt(2 * self.axial / self.mass), jnp.zeros(3), self.axis(s)
+        centre, foot = self.length * axis, jnp.array([0, 0, -1.2]) * jnp.hypot(radius, self.length)
+        pen.plane(foot)
+        pen.cone(foot, pivot, radius / 5, color="0.6")
+        pen.capsule(pivot, centre + radius / 2 * axis, radius / 16, color="0.3")
+        pen.cylinder(centre - radius / 10 * axis, centre + radius / 10 * axis, radius)
+        pen.sphere(centre + hj.rotate(s.q, jnp.array([0.8, 0, 0]) * radius), radius / 6, color="C1")
+
     def start(self, tilt: float = 0.5, spin: float = 100.0, precession: float = 0.0) -> hj.State:
         """Tilted about x, with that `v[2]`, and turning about the vertical at `precession`."""
         q = [jnp.cos(tilt / 2), jnp.sin(tilt / 2), 0, 0]

@@ -39,6 +39,18 @@ class RollingDisc(hj.System):
         heading = jnp.stack([jnp.cos(s.q[2]), jnp.sin(s.q[2])])
         return s.v[:2] - self.radius * s.v[4] * heading
 
+    def draw(self, s: hj.State, pen: hj.Pen) -> None:
+        (x, y, yaw, lean, roll), r = s.q, self.radius
+        forwards = jnp.array([jnp.cos(yaw), jnp.sin(yaw), 0])
+        right = jnp.array([jnp.sin(yaw), -jnp.cos(yaw), 0])
+        up = jnp.sin(lean) * right + jnp.array([0, 0, jnp.cos(lean)])
+        centre, axle = jnp.array([x, y, 0]) + r * up, jnp.cross(forwards, up)
+        pen.plane()
+        pen.cylinder(centre - r / 25 * axle, centre + r / 25 * axle, r)
+        spoke = jnp.cos(roll) * up + jnp.sin(roll) * forwards
+        pen.sphere(centre + 0.75 * r * spoke, r / 9, color="C1")
+        pen.follow(centre)
+
     def start(self, lean: float = 0.2, spin: float = 10.0, yaw_rate: float = 0.0) -> hj.State:
         """At the origin, heading along x, and rolling at the rate `spin`."""
         return hj.State([0, 0, 0, lean, 0], [self.radius * spin, 0, yaw_rate, 0, spin])

@@ -54,11 +54,13 @@ class Orbit(eqx.Module):
             repeat the final state, and `trajectory.valid` is false for them. A section that is no
             event of the model is logged as `"section"`.
         multipliers: The eigenvalues of the return map, complex, largest modulus first. The
-            trivial 1 of time, and that of each advancing coordinate, are left out. There are
-            2n - 1, one more if the model reads the time, and one more for each real number in
-            memory; directions that a cycle forgets, such as a closed contact's, give zeros.
+            trivial 1 of time, and that of each advancing coordinate, are left out. With n
+            velocities there are 2n - 1, one more if the model reads the time, and one more for
+            each real number in aux and memory. Directions that a cycle forgets, such as a closed
+            contact's, give zeros.
         monodromy: The derivative of (q, v) one period later in (q, v) at `state`, with time and
-            memory held. It includes the saltation of the section event.
+            memory held. It includes the saltation of the section event. Any auxiliary states
+            follow `v`, here and in `jacobian`.
         jacobian: The derivative of (q, v) at the return in (q, v) at `state`.
         stable: Whether no multiplier lies outside the unit circle. A neutral one, as of a
             conservative family, does not count against it.

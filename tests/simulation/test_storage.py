@@ -102,10 +102,20 @@ def test_version_1_still_loads_and_can_be_continued():
     loaded = hj.Trajectory.load(VERSION_1)
     fall = np.sqrt(2 / 9.81)
     assert loaded.ok and loaded.coordinates == ("height",)
+    assert loaded.aux is None and loaded.final.aux is None and loaded.quaternions == ()
     np.testing.assert_allclose(loaded.events.times("ground.impact")[:2], [fall, 2 * fall])
     np.testing.assert_allclose(loaded.events.times("ground.close"), [3 * fall])
     later = hj.simulate(hj.models.BouncingBall(), loaded.final, t1=4.0, dt=0.05, max_events=64)
     np.testing.assert_allclose(later.contact_force["ground"], 9.81)
+
+
+def test_version_2_loads_with_its_quaternion_and_auxiliary_state():
+    """A body that spins about z at a rate of one, with a state that decays as exp(-t)."""
+    loaded = hj.Trajectory.load(VERSION_1.with_name("spinner_v2.npz"))
+    assert loaded.quaternions == (0,) and loaded.v.shape == (11, 3)
+    np.testing.assert_allclose(loaded.q[:, 3], np.sin(loaded.t / 2), atol=1e-14)
+    np.testing.assert_allclose(loaded.aux["heat"], np.exp(-loaded.t), atol=1e-7)
+    assert loaded.final.aux["heat"] == loaded.aux["heat"][-1]
 
 
 @pytest.mark.parametrize("fraction", [0, 0.001, 0.5, 0.999])
@@ -126,8 +136,8 @@ def test_foreign_files_are_refused(tmp_path):
 
 
 def test_a_newer_file_is_refused(saved):
-    rewrite_header(saved, lambda header: header.update(version=2))
-    with pytest.raises(hj.FileFormatError, match="version 2.*Upgrade"):
+    rewrite_header(saved, lambda header: header.update(version=3))
+    with pytest.raises(hj.FileFormatError, match="version 3.*Upgrade"):
         hj.Trajectory.load(saved)
 
 

@@ -57,7 +57,8 @@ def find_orbit(
     """Find a periodic orbit, stable or not, by Newton shooting on the return map to a section.
 
     A cycle may end translated by any symmetry of the model: a runner's position and foothold
-    advance, a clock in memory runs on, an angle gains a turn. Periodic forcing is recognised too;
+    advance, a clock in memory runs on, an angle gains a turn. A body with a quaternion or a wheel
+    that rolls may end turned about the vertical. Periodic forcing is recognised too;
     the phase `guess.t` is then an unknown, and the period a multiple of the forcing's. Of a
     conservative family, the orbit with the energy of the guess is returned.
 
