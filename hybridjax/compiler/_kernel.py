@@ -22,10 +22,11 @@ from ._lowering import Flat, as_array_code, for_cpu
 from ._sharding import Axes, stacked_types, with_all_axes
 
 
-def kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def kernel(function: Callable[..., PyTree], hot: bool = True) -> Callable[..., PyTree]:
     """`function` of pytrees of arrays, as a kernel. Use it under `jit`.
 
-    Derivatives are kernels too; reverse mode recomputes `function`.
+    Derivatives are kernels too; reverse mode recomputes `function`. A kernel that is not `hot`
+    compiles up to ten times sooner, and runs about three times slower.
     """
 
     @functools.wraps(function)
@@ -41,7 +42,7 @@ def kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
             return jax.core.eval_jaxpr(jaxpr, flat[:count], *flat[count:])
 
         jaxpr = closed.jaxpr
-        program = _Program(run, _types(shapes))
+        program = _Program(run, _types(shapes), hot=hot)
         results = _bind(program, [*closed.consts, *jax.tree.leaves(arrays)])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -76,6 +77,7 @@ class _Program:
     linear: tuple[Any, ...] = ()
     batches: Axes = ()
     inlined: bool = True
+    hot: bool = True
 
 
 def _types(tree: PyTree) -> tuple[Any, ...]:
@@ -91,7 +93,7 @@ def _abstract(*args: Any, program: _Program) -> list[Any]:
 
 
 def _lower(cpu: bool, context: Any, *args: Any, program: _Program) -> Any:
-    compiled = functools.partial(for_cpu, context) if cpu else as_array_code
+    compiled = functools.partial(for_cpu, context, hot=program.hot) if cpu else as_array_code
     function = functools.partial(compiled, program.run, program.batches)
     return mlir.lower_fun(function)(context, *args)
 
@@ -130,6 +132,7 @@ def _transpose(cotangents: Any, *args: Any, program: _Program) -> list[Any]:
         back,
         tuple(program.results[i] for i in given),
         tuple((size, mapped[:count] + (True,) * len(given)) for size, mapped in program.batches),
+        hot=program.hot,
     )
     results = _bind(transposed, [*args[:count], *(cotangents[i] for i in given)])
     pairs = zip(args[count:], results, strict=True)
@@ -169,6 +172,7 @@ def _jvp(primals: Any, tangents: Any, program: _Program) -> tuple[list[Array], l
         backward,
         tuple(jax.ShapeDtypeStruct(x.shape[depth:], x.dtype) for x in inputs),
         tuple((size, mapped + (True,) * len(moved)) for size, mapped in program.batches),
+        hot=program.hot,
     )
     results = _bind(program, primals)
     changes = dict(zip(real, _bind(derivative, [*primals, *inputs]), strict=True))

@@ -48,13 +48,13 @@ def as_array_code(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
     return run(*args)
 
 
-def for_cpu(context: Any, run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
+def for_cpu(context: Any, run: Flat, axes: Axes, *args: Array, hot: bool = True) -> Sequence[Array]:
     """What stands in for `as_array_code` in a program for CPUs, given the context of lowering."""
     if not _native:
         return as_array_code(run, axes, *args)
     if not makes_machine_code(context):
         return _in_turn(run, axes, *args)
-    return over_devices(functools.partial(_as_machine_code, run), axes, *args)
+    return over_devices(functools.partial(_as_machine_code, hot, run), axes, *args)
 
 
 def makes_machine_code(context: Any) -> bool:
@@ -90,13 +90,14 @@ def _without_collection() -> Iterator[None]:
 
 
 @_without_collection()
-def _as_machine_code(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
+def _as_machine_code(hot: bool, run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
     mapped = tuple(tuple(flags[i] for _, flags in axes) for i in range(len(args)))
     with on_one_device():
         jaxpr, survey = member_jaxpr(run, axes, args), Survey()
         if survey.knows_all(jaxpr):
-            return call_natively(jaxpr, Batch(tuple(size for size, _ in axes), mapped), args)
-    jaxpr = outlined(jaxpr, survey, lambda run, *args: _as_machine_code(run, (), *args))
+            batch = Batch(tuple(size for size, _ in axes), mapped)
+            return call_natively(jaxpr, batch, args, hot=hot)
+    jaxpr = outlined(jaxpr, survey, lambda run, *args: _as_machine_code(hot, run, (), *args))
     return _in_turn(jaxpr_as_fun(jaxpr), axes, *args)
 
 

@@ -25,7 +25,7 @@ _GRAIN = 50_000
 
 
 def call_natively(
-    jaxpr: Any, batch: Batch, args: Sequence[Array], largest: int | None = None
+    jaxpr: Any, batch: Batch, args: Sequence[Array], largest: int | None = None, hot: bool = True
 ) -> list[Any]:
     """The results of a closed jaxpr for every member of a batch, stacked.
 
@@ -37,7 +37,7 @@ def call_natively(
         return [np.zeros(like.shape, like.dtype) for like in shapes]
     given = [i for i, like in enumerate(jaxpr.in_avals) if has_data(like)]
     batch = batch._replace(mapped=tuple(batch.mapped[i] for i in given))
-    name, scratch = _compile(jaxpr, batch, len(filled), largest)
+    name, scratch = _compile(jaxpr, batch, len(filled), largest, hot)
     types = (*filled, ShapedArray((scratch,), np.uint8))
     results = iter(_call_p.bind(*(args[i] for i in given), target=name, types=types))
     return [
@@ -45,7 +45,9 @@ def call_natively(
     ]
 
 
-def _compile(jaxpr: Any, batch: Batch, outputs: int, largest: int | None) -> tuple[str, int]:
+def _compile(
+    jaxpr: Any, batch: Batch, outputs: int, largest: int | None, hot: bool
+) -> tuple[str, int]:
     """The name of the FFI target, and the bytes of scratch memory that it needs."""
     schedule = Schedule(graph_of(jaxpr, largest))
     double = any(x.dtype == np.float64 for x in (*jaxpr.in_avals, *jaxpr.out_avals))
@@ -56,7 +58,9 @@ def _compile(jaxpr: Any, batch: Batch, outputs: int, largest: int | None) -> tup
     grain = max(1, int(_GRAIN / (1 + schedule.cost(schedule.root))))
     threads = min(cores(), math.ceil(groups / grain))
     entry = handler(len(batch.mapped), outputs + 1, groups, grain, threads, writer.scratch)
-    return register(writer.text + entry), threads * writer.scratch + ALIGNMENT
+    # Plain code gives each value its own place on the stack, which vectors could overflow.
+    name = register(writer.text + entry, optimised=hot or lanes > 1)
+    return name, threads * writer.scratch + ALIGNMENT
 
 
 def _custom_call(context: Any, *args: ir.Value, target: str, types: Sequence[Any]) -> Any:

@@ -80,7 +80,7 @@ def _symbols() -> dict[str, Any]:
     return addresses | {"busy": ctypes.addressof(_busy), "limit": ctypes.addressof(_limit)}
 
 
-def register(source: str) -> str:
+def register(source: str, optimised: bool) -> str:
     """Compile a module, and give the name under which XLA finds its `@handler`.
 
     The name is a hash of the code, so that an executable from JAX's persistent cache cannot call
@@ -91,21 +91,21 @@ def register(source: str) -> str:
     if source.count("\n") > _LARGE:
         attributes += ' "tune-cpu"="generic"'
     source += f"\nattributes #0 = {{{attributes}}}\n"
-    identity = f"{llvm.llvm_version_info} {cpu} {features} {source}"
+    identity = f"{llvm.llvm_version_info} {cpu} {features} {optimised} {source}"
     name = "hybridjax_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
     with _compiling:
         if name not in _engines:
-            engine = _engines[name] = _load(name, source)
+            engine = _engines[name] = _load(name, source, optimised)
             capsule = jax.ffi.pycapsule(ctypes.c_void_p(engine.get_function_address("handler")))
             jax.ffi.register_ffi_target(name, capsule, platform="cpu")
     return name
 
 
-def _load(name: str, source: str) -> Any:
+def _load(name: str, source: str, optimised: bool) -> Any:
     """An engine that holds the machine code, and nothing of what it was made from."""
     llvm, cpu, features, _ = host()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    machine = target.create_target_machine(cpu, features, opt=2, jit=True)
+    machine = target.create_target_machine(cpu, features, opt=2 if optimised else 0, jit=True)
     if (code := _cache.stored(name)) is None:
         # The graph is folded already, so no optimiser runs before the code generator.
         with llvm.create_context() as context, llvm.parse_assembly(source, context) as module:

@@ -162,7 +162,7 @@ def _if_found(status: OrbitStatus, tree: PyTree) -> PyTree:
 @eqx.filter_custom_jvp
 def _solve(problem: Problem, options: SearchOptions) -> tuple[Cycle, OrbitStatus, Array]:
     # As a kernel, each member of a batch on a CPU takes only the iterations that it needs.
-    run = kernel(lambda system, *rest: search(system.unpack(), *rest))
+    run = kernel(lambda system, *rest: search(system.unpack(), *rest), hot=False)
     return run(*problem, options)
 
 

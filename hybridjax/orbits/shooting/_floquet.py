@@ -36,7 +36,7 @@ def orbit_of(
     multipliers = _multipliers(cycle)[: count + reads_time(model, cycle.start)]
     whole, time = product(cycle.jacobians), cycle.time
     jacobian, delay = whole[:time, :time], whole[time, :time]
-    field = kernel(vector_field)(model, cycle.end)
+    field = kernel(vector_field, hot=False)(model, cycle.end)
     if model.layout.frictional:
         friction = friction_acceleration(model, cycle.end, cycle.trajectory)
         field = field.at[np.flatnonzero(entries(cycle.start, "v"))].add(friction)
