@@ -118,23 +118,24 @@ def linear_problem(
     """
     mass, rows = mass_matrix(model, x), site_rows(model, x)
     terms = eqx.Partial(_linear_terms, model, x, h, still, mass, applied, rows, offset)
-    speeds = jnp.abs(offset) + jnp.abs(rows) @ (v_scale + jnp.abs(applied) / diagonal(mass))
-    return contact_problem(model, x, terms, jnp.abs(applied), speeds, gaps)
+    return contact_problem(model, x, terms, v_scale + jnp.abs(applied) / diagonal(mass), gaps)
 
 
 def contact_problem(
     model: Model,
     x: Point,
     terms: Callable[[Array], Terms],
-    momentum_scale: Float[Array, " n"],
-    speed_scale: Sites,
+    v_scale: Float[Array, " n"],
     gaps: Bool[Array, " gaps"],
 ) -> Cones:
     """For impulses at `x` on the constraints, those `gaps` and all `Friction`."""
     mass, rows, active = mass_matrix(model, x), site_rows(model, x), on_sites(model, gaps, True)
-    inertia, first = site_inertia(mass, rows, active), model.layout.constraints
-    scales = lax.stop_gradient((momentum_scale, speed_scale))
-    return Cones(terms, mass, rows, inertia, *scales, active, first, _loaded(model))
+    scales = (
+        site_inertia(mass, rows, active),
+        lax.stop_gradient(v_scale),
+        jnp.zeros(len(rows), rows.dtype),
+    )
+    return Cones(terms, mass, rows, *scales, active, model.layout.constraints, _loaded(model))
 
 
 def with_friction(

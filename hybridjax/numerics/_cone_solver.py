@@ -7,7 +7,7 @@ impulse since a `centre`. A soft one is easy, and a stiff one is nearly the true
 is solved becomes the centre of a stiffer one, and each that is not gives way to a softer one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._cones import Cones, Law, Modes, Sites, Terms, length, over_active, with_site
+from ._cones import Cones, Law, Modes, Sites, Terms, length, over_active
 from ._implicit import implicit
 from ._linear import diagonal, solve
-from ._table import select
 
 Scalar = Float[Array, ""]
 Unknowns = tuple[Float[Array, " n"], Sites]
@@ -56,25 +55,77 @@ class ConeSolution(NamedTuple):
         return cls(*zeros, Modes(none, none), jnp.array(True))
 
 
+class Outcome(NamedTuple):
+    """What follows from a solution.
+
+    Attributes:
+        impulse: The generalised impulse of all sites.
+        speeds: Those of the active sites, as in `Terms`.
+        scales: The scales of their rounding errors. They have no derivative.
+        law: The law of all sites.
+    """
+
+    impulse: Float[Array, " n"]
+    speeds: Sites
+    scales: Sites
+    law: Law
+
+
+class _Site(NamedTuple):
+    """What the search keeps of a site, in one row of a table.
+
+    Attributes:
+        impulses: The latest.
+        centre: Those of the proximal problem's centre.
+        speeds: The latest.
+        scale: That of their rounding errors.
+        step: Newton's step in the impulses, if the speeds did not change.
+        stiffness: How much less it is for a change of the speeds.
+    """
+
+    impulses: Float[Array, " width"]
+    centre: Float[Array, " width"]
+    speeds: Float[Array, " width"]
+    scale: Float[Array, " width"]
+    step: Float[Array, " width"]
+    stiffness: Float[Array, "width width"]
+
+    @classmethod
+    def of(cls, row: Array) -> "_Site":
+        """From a row, or from the whole table."""
+        return cls(*(row[..., i, :] for i in range(5)), row[..., 5:, :])
+
+    @property
+    def row(self) -> Array:
+        return jnp.concatenate([jnp.stack(self[:5]), self.stiffness])
+
+    def softened(self, law: Law, softness: Scalar) -> Float[Array, " width"]:
+        """The speeds in the proximal problem."""
+        give = softness * (self.impulses - self.centre) * (1 / law.inertia)
+        return self.speeds + jnp.where(law.is_load, 0, give)
+
+
 class _Iteration(NamedTuple):
     """The search.
 
     Attributes:
-        point: The latest unknowns.
-        terms: Those of the point that was last assessed.
-        centre: That of the proximal problem.
-        softness: Its softness.
-        merit: The energy of the misses at the centre.
-        tries: The iterations spent on this problem.
-        failures: How many problems were given up.
+        change: The latest change of velocity.
+        centre: That of the proximal problem's centre.
+        momentum: That of the change that was last assessed.
+        sites: A row of `_Site` for each.
+        softness: That of the proximal problem.
+        merit: The energy of the misses at its centre.
+        tries: The iterations spent on it.
+        failures: How many such problems were given up.
         count: All iterations.
         done: Whether the search is over.
         solved: Whether it has succeeded.
     """
 
-    point: Unknowns
-    terms: Terms
-    centre: Unknowns
+    change: Float[Array, " n"]
+    centre: Float[Array, " n"]
+    momentum: Float[Array, " n"]
+    sites: Float[Array, "sites 5+width width"]
     softness: Scalar
     merit: Scalar
     tries: Int[Array, ""]
@@ -82,6 +133,16 @@ class _Iteration(NamedTuple):
     count: Int[Array, ""]
     done: Bool[Array, ""]
     solved: Bool[Array, ""]
+
+    @property
+    def round(self) -> Int[Array, ""]:
+        return lax.div(self.count, jnp.int32(_ROUND))
+
+    def weighted(self, law: Law) -> Law:
+        """One site's law, with the weight of slips in this round."""
+        weights = np.array(_TANGENT_WEIGHTS, self.merit.dtype)
+        weight = lax.select_n(lax.rem(self.round, jnp.int32(len(weights))), *weights)
+        return law._replace(inertia=jnp.append(law.inertia[0], weight * law.inertia[1:]))
 
 
 class _Misses(NamedTuple):
@@ -101,147 +162,173 @@ class _Misses(NamedTuple):
 
 
 def solve_cones(
-    cones: Cones, start: Unknowns | ConeSolution, tolerance: Any = 0.0
-) -> tuple[ConeSolution, Terms]:
-    """The solution near a guess; or, given the solution itself, the same with its derivative."""
+    cones: Cones, start: Unknowns | ConeSolution, tolerance: float = 0.0
+) -> tuple[ConeSolution, Outcome]:
+    """The solution near a guess; or, given the solution itself, the same with its derivative.
+
+    Misses may remain up to `tolerance` times the size of their terms, or else up to rounding.
+    """
     if isinstance(start, ConeSolution):
-        point = start.change, start.impulses
-        residual = _residual(cones, start.modes, *point)
-        change, impulses = implicit(_response, (cones, start.modes, point), residual, point)
-        solution = start._replace(change=point[0] + change, impulses=point[1] + impulses)
-        return solution, cones.terms(solution.change)
-    end = _search(cones, (start[0], jnp.where(cones.active[:, None], start[1], 0)), tolerance)
-    (change, impulses), law = end.point, cones.law(end.terms.coefficients)
-    modes = law.modes(law.trial(impulses, end.terms.speeds))
-    impulses = jnp.where(modes.pressed[:, None], impulses, 0)
-    return ConeSolution(change, impulses, modes, end.solved), end.terms
+        return _differentiable(cones, start)
+    end = _search(cones, start, tolerance)
+    law = cones.law(cones.terms(end.change).coefficients)
+
+    def finish(nothing: tuple, row: Array, law: Law) -> tuple[tuple, Array]:
+        """The modes take the places of the centre and the step."""
+        site = _Site.of(row)
+        modes = law.modes(law.trial(site.impulses, site.speeds))
+        pressed, stuck = (jnp.full_like(site.step, flag) for flag in modes)
+        return nothing, site._replace(
+            impulses=pressed * site.impulses, centre=pressed, step=stuck
+        ).row
+
+    sites = _Site.of(over_active(finish, cones.active, (), end.sites, law)[1])
+    modes = Modes(sites.centre[:, 0] > 0, sites.step[:, 0] > 0)
+    solution = ConeSolution(end.change, sites.impulses, modes, end.solved)
+    return solution, Outcome(end.momentum, sites.speeds, sites.scale, law)
 
 
-def _search(cones: Cones, guess: Unknowns, tolerance: Any) -> _Iteration:
-    dtype = guess[0].dtype
-    eps = float(jnp.finfo(dtype).eps)
+def _search(cones: Cones, guess: Unknowns, tolerance: float) -> _Iteration:
+    (change, impulses), dtype = guess, guess[0].dtype
+    eps, width = float(jnp.finfo(dtype).eps), impulses.shape[1]
 
     def iterate(s: _Iteration) -> _Iteration:
-        terms, rounds = cones.terms(s.point[0]), lax.div(s.count, jnp.int32(_ROUND))
-        weight = lax.select_n(lax.rem(rounds, jnp.int32(3)), *np.array(_TANGENT_WEIGHTS, dtype))
-        misses = _assess(cones, terms, weight, s)
-        allowed = jnp.where(
-            s.count < 5, 8 * eps, jnp.where(rounds < 2, eps**_ACCURATE, eps**_PASSABLE)
-        )
-        solved = misses.error <= jnp.maximum(tolerance, allowed).astype(dtype) ** 2
+        terms = cones.terms(s.change)
+        law = cones.law(terms.coefficients)
+        misses, sites = _assess(cones, law, terms, s, 8 * eps / max(tolerance, 8 * eps))
+        allowed = jnp.where(s.round < 2, eps**_ACCURATE, eps**_PASSABLE)
+        allowed = jnp.maximum(tolerance, jnp.where(s.count < _PATIENCE, 8 * eps, allowed))
+        solved = misses.error <= allowed.astype(dtype) ** 2
         hopeless = ((s.count == 0) & ~jnp.isfinite(misses.merit)) | (s.softness > _SOFTEST)
         done = solved | hopeless | (s.count >= _MOST_ITERATIONS)
+        s = s._replace(momentum=terms.momentum, sites=sites, done=done, solved=solved)
+        return lax.cond(done, lambda s: s, lambda s: _advance(cones, law, s, misses), s)
 
-        def go_on() -> _Iteration:
-            begins = s.count == rounds * _ROUND
-            advances = (begins | (misses.proximal <= _PROGRESS * s.merit)) & jnp.isfinite(
-                misses.merit
-            )
-            fails = ~advances & (s.tries >= _PATIENCE)
-            stiffer = jnp.maximum(s.softness * jnp.where(s.tries <= 1, 0.1, 0.3), eps**_STIFFEST)
-            softer = lax.select_n(
-                jnp.minimum(s.failures, 2), s.softness, zero + _SOFT, 8 * s.softness
-            )
-            softness = jnp.where(advances, stiffer, jnp.where(fails, softer, s.softness))
-            softness = jnp.where(begins, jnp.where(s.count == 0, eps**_STIFF, _SOFT), softness)
-            centre = select(advances, s.point, s.centre)
-            after = s._replace(centre=centre, softness=softness.astype(dtype))
-            return after._replace(
-                point=select(fails, centre, _newton(cones, terms, weight, after, misses.momentum)),
-                merit=jnp.where(advances, misses.merit, s.merit),
-                failures=s.failures + fails,
-                tries=jnp.where(advances, 1, jnp.where(fails, 0, s.tries + 1)),
-            )
+    def begin(nothing: tuple, row: Array, impulses: Array, active: Array) -> tuple[tuple, Array]:
+        return nothing, _Site.of(row)._replace(impulses=jnp.where(active, impulses, 0)).row
 
-        after = lax.cond(done, lambda: s, go_on)
-        return after._replace(terms=terms, count=s.count + 1, done=done, solved=solved)
-
-    terms = jax.tree.map(jnp.zeros_like, jax.eval_shape(cones.terms, guess[0]))
+    sites = jnp.zeros((len(impulses), 5 + width, width), dtype)
+    _, sites = over_active(begin, cones.active, (), sites, impulses, cones.active)
     zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
-    start = _Iteration(guess, terms, guess, zero, zero, none, none, none, no, no)
+    start = _Iteration(change, change, change, sites, zero, zero, none, none, none, no, no)
     return lax.while_loop(lambda s: ~s.done, iterate, start)
 
 
-def _weighted(law: Law, weight: Scalar) -> Law:
-    return law._replace(inertia=jnp.append(law.inertia[0], weight * law.inertia[1:]))
-
-
-def _softened(law: Law, impulses: Array, speeds: Array, centre: Array, softness: Scalar) -> Array:
-    """One site's speeds in the proximal problem."""
-    return speeds + jnp.where(law.is_load, 0, softness * (impulses - centre) * (1 / law.inertia))
-
-
-def _assess(cones: Cones, terms: Terms, weight: Scalar, s: _Iteration) -> _Misses:
-    (change, impulses), masses, info = s.point, diagonal(cones.mass), jnp.finfo(s.merit.dtype)
-
-    sizes = cones.momentum_scale + masses * jnp.abs(change)
+def _assess(
+    cones: Cones, law: Law, terms: Terms, s: _Iteration, noise: float
+) -> tuple[_Misses, Array]:
+    """The misses, and the table with the speeds. The problem's noise counts with that weight."""
+    masses, info = diagonal(cones.mass), jnp.finfo(s.merit.dtype)
+    v_scale = cones.v_scale + jnp.abs(s.change)
     # What is at rest has no size of its own, but gets a part of the rounding of all else.
-    floor = float(info.eps) ** 0.25 * (sizes**2 @ (1 / masses)) + info.tiny
+    floor = float(info.eps) ** 0.25 * (masses @ v_scale**2) + info.tiny
 
-    def add(total: tuple, _: Any, law: Law, rows: Array, *own: Array) -> tuple:
-        (misses, sizes), (impulses, speeds, centre, scale), law = total, own, _weighted(law, weight)
+    def add(totals: tuple, row: Array, law: Law, rows: Array, speeds: Array, extra: Array) -> tuple:
+        (misses, sizes), law = totals, s.weighted(law)
+        site = _Site.of(row)._replace(speeds=speeds, scale=jnp.abs(rows) @ v_scale)
+        impulses, trial = site.impulses, law.trial(site.impulses, speeds)
 
         def energy(speeds: Array) -> Scalar:
             modes = law.modes(law.trial(impulses, speeds))
             return law.residual(impulses, speeds, modes) ** 2 @ (1 / law.inertia)
 
-        trial, scale = law.trial(impulses, speeds), scale + jnp.abs(rows) @ jnp.abs(change)
         # A sliding site feels the rounding of its slip only as that of a direction.
         radius, reach = law.coefficient * jnp.maximum(trial[0], 0), length(trial[1:])
         felt = jnp.where(radius < reach, radius * (1 / reach), 1)
-        size = law.inertia * jnp.append(scale[0], felt * scale[1:])
+        size = law.inertia * jnp.append(site.scale[0] + noise * extra, felt * site.scale[1:])
         size += jnp.where(law.held(law.modes(trial)), 0, jnp.abs(impulses))
         merit = energy(speeds)
         misses = _Misses(
             misses.momentum - impulses @ rows,
             misses.merit + merit,
-            misses.proximal + energy(_softened(law, impulses, speeds, centre, s.softness)),
+            misses.proximal + energy(site.softened(law, s.softness)),
             jnp.maximum(misses.error, merit / (size**2 @ (1 / law.inertia) + floor)),
         )
-        return misses, sizes + jnp.abs(impulses) @ jnp.abs(rows)
+        return (misses, sizes + jnp.abs(impulses) @ jnp.abs(rows)), site.row
 
-    zero, law = jnp.zeros_like(s.merit), cones.law(terms.coefficients)
-    total = _Misses(terms.momentum, zero, zero, zero), sizes
-    arrays = law, cones.rows, impulses, terms.speeds, s.centre[1], cones.speed_scale
-    (miss, merit, proximal, error), sizes = over_active(add, cones.active, total, *arrays)
-    energies, sizes = miss**2 * (1 / masses), sizes**2 * (1 / masses)
-    error = jnp.maximum(error, jnp.max(energies / (sizes + floor)))
-    return _Misses(miss, merit + jnp.sum(energies), proximal + jnp.sum(energies), error)
+    zero = jnp.zeros_like(s.merit)
+    totals = _Misses(terms.momentum, zero, zero, zero), masses * v_scale
+    arrays = law, cones.rows, terms.speeds, cones.noise
+    (misses, sizes), sites = over_active(add, cones.active, totals, s.sites, *arrays)
+    energies, sizes = misses.momentum**2 * (1 / masses), sizes**2 * (1 / masses)
+    return misses._replace(
+        merit=misses.merit + jnp.sum(energies),
+        proximal=misses.proximal + jnp.sum(energies),
+        error=jnp.maximum(misses.error, jnp.max(energies / (sizes + floor))),
+    ), sites
 
 
-def _newton(cones: Cones, terms: Terms, weight: Scalar, s: _Iteration, miss: Array) -> Unknowns:
-    """Newton's next point. Eliminating each site's impulses leaves a system of order n."""
-    (change, impulses), gradients = s.point, cones.rows
-    sites, width = impulses.shape
+def _advance(cones: Cones, law: Law, s: _Iteration, misses: _Misses) -> _Iteration:
+    """Go on with this proximal problem, with a stiffer one from here, or with a softer one."""
+    eps, begins = float(jnp.finfo(s.merit.dtype).eps), s.count == s.round * _ROUND
+    moves = (begins | (misses.proximal <= _PROGRESS * s.merit)) & jnp.isfinite(misses.merit)
+    fails = ~moves & (s.tries >= _PATIENCE)
+    stiffer = jnp.maximum(s.softness * jnp.where(s.tries <= 1, 0.1, 0.3), eps**_STIFFEST)
+    softer = jnp.where(s.failures == 1, _SOFT, jnp.where(s.failures == 0, 1, 8) * s.softness)
+    softness = jnp.where(moves, stiffer, jnp.where(fails, softer, s.softness))
+    softness = jnp.where(begins, jnp.where(s.count == 0, eps**_STIFF, _SOFT), softness)
+    s = s._replace(
+        centre=jnp.where(moves, s.change, s.centre), softness=softness.astype(s.merit.dtype)
+    )
+    move, sites = _newton(cones, law, s, misses.momentum, moves, fails)
+    return s._replace(
+        change=jnp.where(fails, s.centre, s.change + move),
+        sites=sites,
+        merit=jnp.where(moves, misses.merit, s.merit),
+        tries=jnp.where(moves, 1, jnp.where(fails, 0, s.tries + 1)),
+        failures=s.failures + fails,
+        count=s.count + 1,
+    )
+
+
+def _newton(
+    cones: Cones, law: Law, s: _Iteration, miss: Array, moves: Array, fails: Array
+) -> tuple[Float[Array, " n"], Array]:
+    """Newton's step in the velocity, and the table after it.
+
+    Eliminating each site's impulses leaves a system of order n. The centre first `moves` here, or
+    the impulses return to it if the problem `fails`.
+    """
+    (sites, width), gradients = cones.inertia.shape, cones.rows
+    if cones.loaded:
+        loads = jax.jacfwd(lambda change: cones.terms(change).speeds[-cones.loaded :, 0])(s.change)
+        gradients += jnp.pad(loads[:, None], ((sites - cones.loaded, 0), (0, width - 1), (0, 0)))
     # After the first failure every site begins stuck, which finds the jam in Painlevé's paradox.
     jams = (s.failures == 1) & (s.tries == 0)
-    if cones.loaded:
-        loads = jax.jacfwd(lambda change: cones.terms(change).speeds[-cones.loaded :, 0])(change)
-        gradients += jnp.pad(loads[:, None], ((sites - cones.loaded, 0), (0, width - 1), (0, 0)))
 
-    def eliminate(total: tuple, site: Any, law: Law, *own: Array) -> tuple:
-        (matrix, rhs, maps), (rows, gradients, impulses, speeds, centre) = total, own
-        law = _weighted(law, weight)
-        speeds = _softened(law, impulses, speeds, centre, s.softness)
-        trial = law.trial(impulses, speeds)
+    def eliminate(totals: tuple, row: Array, law: Law, rows: Array, gradients: Array) -> tuple:
+        site, law = _Site.of(row), s.weighted(law)
+        site = site._replace(centre=jnp.where(moves, site.impulses, site.centre))
+        speeds = site.softened(law, s.softness)
+        trial = law.trial(site.impulses, speeds)
         modes = Modes(*(flag | (jams & law.active) for flag in law.modes(trial)))
         inverse, by_speed = law.linearised(trial, modes, s.softness)
-        local = inverse @ law.residual(impulses, speeds, modes)
-        stiffness = inverse @ by_speed
-        maps = with_site(maps, site, jnp.column_stack([stiffness, local]))
-        return matrix + rows.T @ (stiffness @ gradients), rhs + local @ rows, maps
+        step = -inverse @ law.residual(site.impulses, speeds, modes)
+        site = site._replace(step=step, stiffness=inverse @ by_speed)
+        return (
+            totals[0] + rows.T @ (site.stiffness @ gradients),
+            totals[1] + step @ rows,
+        ), site.row
 
-    def substitute(new: Sites, site: Any, impulses: Array, maps: Array, gradients: Array) -> Sites:
-        return with_site(new, site, impulses - maps @ jnp.append(gradients @ move, 1))
+    def substitute(nothing: tuple, row: Array, gradients: Array) -> tuple[tuple, Array]:
+        site = _Site.of(row)
+        impulses = site.impulses + site.step - site.stiffness @ (gradients @ move)
+        return nothing, site._replace(impulses=jnp.where(fails, site.centre, impulses)).row
 
-    total = cones.mass, miss, jnp.zeros((sites, width, width + 1), miss.dtype)
-    arrays = cones.rows, gradients, impulses, terms.speeds, s.centre[1]
-    matrix, rhs, maps = over_active(
-        eliminate, cones.active, total, cones.law(terms.coefficients), *arrays
-    )
-    move = -solve(matrix, rhs)
-    new = over_active(substitute, cones.active, jnp.zeros_like(impulses), impulses, maps, gradients)
-    return change + move, new
+    arrays = s.sites, law, cones.rows, gradients
+    system, table = over_active(eliminate, cones.active, (cones.mass, -miss), *arrays)
+    move = solve(*system)
+    return move, over_active(substitute, cones.active, (), table, gradients)[1]
+
+
+def _differentiable(cones: Cones, known: ConeSolution) -> tuple[ConeSolution, Outcome]:
+    point = known.change, known.impulses
+    residual = _residual(cones, known.modes, *point)
+    change, impulses = implicit(_response, (cones, known.modes, point), residual, point)
+    solution = known._replace(change=point[0] + change, impulses=point[1] + impulses)
+    terms = cones.terms(solution.change)
+    scales = lax.stop_gradient(jnp.abs(cones.rows) @ (cones.v_scale + jnp.abs(known.change)))
+    return solution, Outcome(terms.momentum, terms.speeds, scales, cones.law(terms.coefficients))
 
 
 def _residual(cones: Cones, modes: Modes, change: Array, impulses: Sites) -> Unknowns:
@@ -265,7 +352,7 @@ def _response(at: tuple[Cones, Modes, Unknowns], residual: Unknowns) -> Unknowns
         softness = jnp.maximum(eps**0.5 * jnp.where(load > own, own / load, 1), eps**_STIFFEST)
         return law.linearised(law.trial(impulses, speeds), modes, softness)[0]
 
-    scale = cones.speed_scale + jnp.abs(cones.rows) @ jnp.abs(change)
+    scale = jnp.abs(cones.rows) @ (cones.v_scale + jnp.abs(change))
     inverse = jax.vmap(site)(law, modes, impulses, terms.speeds, scale)
     stiffness = inverse @ coupling
     matrix = mass + jnp.tensordot(cones.rows, stiffness, ((0, 1), (0, 1)))

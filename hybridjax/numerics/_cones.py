@@ -6,6 +6,7 @@ are those and the `change` of velocity, and the equations are
     momentum(change) = Σ rows · impulses,    impulses = projection(impulses - inertia · speeds).
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,10 +18,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ._linear import solve
-from ._table import get
+from ._table import get, put
 
 _FEW_SITES = 3
 """Up to so many sites are written out, which is faster than a loop that skips some."""
+_IN_MEMORY = 64
+"""A kernel updates an array of this size in place. It would copy a small one at every site."""
 
 Sites = Float[Array, "sites width"]
 Entries = Float[Array, "*sites width"]
@@ -139,8 +142,8 @@ class Cones(eqx.Module):
         mass: Nearly the Jacobian of their momentum.
         rows: The direction of each impulse, which is nearly the gradient of its speed.
         inertia: As `site_inertia` gives it.
-        momentum_scale: The scale of the rounding in the momentum, if the velocity does not change.
-        speed_scale: Likewise for the speeds, which may contradict redundant rows by that much.
+        v_scale: The scale of the rounding in the velocities, if they do not change.
+        noise: That of further rounding in the normal speeds, which may contradict redundant rows.
         active: The sites that may take an impulse.
         bilateral: How many of the first sites may pull as well as push.
         loaded: How many of the last have a given normal impulse, and no normal row.
@@ -150,8 +153,8 @@ class Cones(eqx.Module):
     mass: Float[Array, "n n"]
     rows: Float[Array, "sites width n"]
     inertia: Sites
-    momentum_scale: Float[Array, " n"]
-    speed_scale: Sites
+    v_scale: Float[Array, " n"]
+    noise: Float[Array, " sites"]
     active: Bool[Array, " sites"]
     bilateral: int = eqx.field(static=True)
     loaded: int = eqx.field(static=True)
@@ -162,56 +165,68 @@ class Cones(eqx.Module):
         kinds = order < self.bilateral, order >= len(order) - self.loaded
         return Law(self.inertia, coefficients, self.active, *kinds)
 
-    def trial(self, impulses: Sites, terms: Terms) -> Sites:
-        """As `Law.trial`."""
-        return self.law(terms.coefficients).trial(impulses, terms.speeds)
-
 
 def site_inertia(
     mass: Float[Array, "n n"], rows: Float[Array, "sites width n"], active: Bool[Array, " sites"]
 ) -> Sites:
     """The mass that an impulse on each active site meets, which conditions the problem best."""
     mass, rows = lax.stop_gradient((mass, rows))
-    inverse = solve(mass, jnp.eye(len(mass), dtype=mass.dtype))
 
-    def own(inertia: Sites, site: Any, rows: Array) -> Sites:
-        mobility = jnp.sum((rows @ inverse) * rows, axis=1)
+    def own(nothing: tuple, _: Array, rows: Array) -> tuple[tuple, Array]:
+        mobility = jnp.sum(solve(mass, rows.T).T * rows, axis=1)
         widest = jnp.max(mobility[1:]) if len(rows) > 1 else mobility[0]
         normal = jnp.where(mobility[0] > 0, mobility[0], widest)
         mobility = jnp.where((np.arange(len(rows)) > 0) & (widest > 0), widest, normal)
-        return with_site(inertia, site, 1 / jnp.where(mobility > 0, mobility, 1))
+        return nothing, 1 / jnp.where(mobility > 0, mobility, 1)
 
-    return over_active(own, active, jnp.ones(rows.shape[:2], rows.dtype), rows)
+    return over_active(own, active, (), jnp.ones(rows.shape[:2], rows.dtype), rows)[1]
 
 
 def over_active(
-    visit: Callable[..., PyTree], active: Bool[Array, " sites"], total: PyTree, *arrays: PyTree
-) -> PyTree:
-    """`total = visit(total, site, *rows)`, with each active site's row of the arrays.
+    visit: Callable[..., tuple[PyTree, Array]],
+    active: Bool[Array, " sites"],
+    totals: PyTree,
+    table: Float[Array, "sites *k"],
+    *arrays: PyTree,
+) -> tuple[PyTree, Float[Array, "sites *k"]]:
+    """`totals, table[i] = visit(totals, table[i], *rows)`, with each active site's row of `arrays`.
 
     Other sites cost only a test. A few are visited all the same, and must then add nothing.
     """
     if len(active) <= _FEW_SITES:
-        for site in range(len(active)):
-            total = visit(total, site, *jax.tree.map(lambda x, i=site: x[i], arrays))
-        return total
+        for i in range(len(active)):
+            totals, own = visit(totals, table[i], *jax.tree.map(operator.itemgetter(i), arrays))
+            table = put(table, i, [own])
+        return totals, table
 
     def row(site: Array, values: Any) -> Any:
         is_uniform = isinstance(values, np.ndarray) and np.all(values == values[0])
         return values[0] if is_uniform else get(jnp.asarray(values), site)
 
-    def one(site: Array, total: PyTree) -> PyTree:
-        def visited(total: PyTree) -> PyTree:
-            return visit(total, site, *jax.tree.map(lambda x: row(site, x), arrays))
+    def stored(memory: list[Array], totals: PyTree) -> list[Array]:
+        pairs = zip(memory, jax.tree.leaves(totals), strict=True)
+        return [lax.dynamic_update_slice(old, new.ravel(), (0,)) for old, new in pairs]
 
-        return lax.cond(get(active, site), visited, lambda total: total, total)
+    def loaded(memory: list[Array]) -> PyTree:
+        pairs = zip(memory, leaves, strict=True)
+        return jax.tree.unflatten(
+            structure, [x[: like.size].reshape(like.shape) for x, like in pairs]
+        )
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(active)), one, total)
+    def one(site: Array, carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        def visited(memory: list[Array], table: Array) -> tuple[list[Array], Array]:
+            rows = jax.tree.map(lambda x: row(site, x), arrays)
+            totals, own = visit(loaded(memory), get(table, site), *rows)
+            return stored(memory, totals), put(table, site, [own])
 
+        return lax.cond(get(active, site), visited, lambda *carry: carry, *carry)
 
-def with_site(values: Array, site: Any, row: Array) -> Array:
-    """`values` with one site's row replaced."""
-    return lax.dynamic_update_index_in_dim(values, row, site, 0, allow_negative_indices=False)
+    leaves, structure = jax.tree.flatten(totals)
+    memory = [jnp.zeros(x.size if x.size < 2 else max(x.size, _IN_MEMORY), x.dtype) for x in leaves]
+    memory, table = lax.fori_loop(
+        jnp.int32(0), jnp.int32(len(active)), one, (stored(memory, totals), table)
+    )
+    return loaded(memory), table
 
 
 def length(vectors: Float[Array, "*sites k"]) -> Float[Array, "*sites"]:

@@ -14,7 +14,7 @@ from hybridjax.numerics._cones import Cones, Terms, site_inertia
 def solved(rows, offset, coefficients):
     mass, active = jnp.eye(4), jnp.ones(3, bool)
     terms = eqx.Partial(lambda change: Terms(change, offset + rows @ change, coefficients))
-    scales = jnp.ones(4), jnp.abs(offset)
+    scales = jnp.ones(4), jnp.zeros(3)
     cones = Cones(terms, mass, rows, site_inertia(mass, rows, active), *scales, active, 0, 0)
     solution, _ = solve_cones(cones, (jnp.zeros(4), jnp.zeros_like(offset)))
     speeds = offset + rows @ jnp.tensordot(solution.impulses, rows, 2)

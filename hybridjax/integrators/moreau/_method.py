@@ -70,3 +70,6 @@ class Moreau(TimeStepping):
 
     def replay_guards(self, model: Model, state: MoreauState, record: StepRecord) -> Array:
         return guard_values(model, state, record)
+
+    def slips(self, model: Model, state: MoreauState) -> Array:
+        return state.slip[model.layout.constraints :]

@@ -55,7 +55,8 @@ def midpoint_step(
     middle = midpoint(model, x, h)
     cones = step_cones(model, middle, h, start.touching, dt, start.still)
     guess = (jnp.zeros_like(x.v), h * start.forces) if known is None else known.impulses
-    solution, terms = solve_cones(cones, guess)
+    solution, _ = solve_cones(cones, guess)
+    terms = cones.terms(solution.change)
     change, speeds, free = (
         solution.change,
         terms.speeds,

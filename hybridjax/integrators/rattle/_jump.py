@@ -1,5 +1,6 @@
 """What happens at an event or at the start: a reset, an impact, contacts that close or open."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -8,9 +9,10 @@ from ...mechanics._model import Model
 from ...mechanics._scales import AS_TYPED, Scales
 from ...mechanics._sites import Scalar, site_rows, site_speeds
 from ...mechanics._state import Point
-from ...mechanics._surfaces import force_scale, geometry_at, surface_scales, velocity_scale
+from ...mechanics._surfaces import force_scale, geometry_at, surfaces
 from ...numerics._cones import length
 from ...numerics._linear import diagonal
+from ...numerics._rounding import magnitude
 from .._failures import all_finite, check_point, first_failure
 from .._interface import START, Jump, Trigger
 from ..stepping._impact import collide, has_bad_restitution
@@ -32,9 +34,11 @@ def resolve(model: Model, before: RattleState, solver: Solver, trigger: Trigger)
     x = apply_reset(model, before.x, guard)
     geometry = geometry_at(model, x)
     free = dt * force_scale(model, x) / diagonal(geometry.mass)
-    size, v_scale = surface_scales(model, x, velocity_scale(geometry.mass, x.v) + free)
+    v_scale = jnp.abs(geometry.rows) @ (jnp.abs(x.v) + free) + jnp.abs(geometry.speed)
+    size = magnitude(eqx.Partial(surfaces, model), x)
     scales = Scales(size + dt * v_scale, v_scale, jnp.zeros_like(size))
-    code = check_point(model, x, geometry, scales, starting, replaced)
+    # The rows are finite if the scales are.
+    code = check_point(model, x, geometry._replace(rows=v_scale), scales, starting, replaced)
     gap, speed, size, v_scale = (y[first:] for y in (geometry.value, geometry.speed, *scales[:2]))
 
     lenient = before.resting | (starting & (declared != 0))
@@ -89,7 +93,10 @@ def _on_constraints(model: Model, x: Point) -> Point:
     return onto_surfaces(model, x, jnp.zeros_like(x.closed)) if model.layout.constraints else x
 
 
-def _has_no_slip(model: Model, x: Point, free: Array) -> Array:
+def _has_no_slip(model: Model, x: Point, free: Array) -> Array | bool:
+    """Only static friction needs to know before the next step."""
+    if model.friction.static is None:
+        return False
     sizes = jnp.abs(site_rows(model, x)) @ (jnp.abs(x.v) + free)
     zero = float(jnp.finfo(free.dtype).eps) ** AS_TYPED * length(sizes[:, 1:])
     return length(site_speeds(model, x)[:, 1:]) <= zero

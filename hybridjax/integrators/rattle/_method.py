@@ -5,8 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...mechanics._model import Model
-from ...mechanics._sites import Scalar
+from ...mechanics._sites import Scalar, site_rows
+from ...mechanics._space import displacement_sizes
 from ...mechanics._state import Point
+from ...mechanics._surfaces import surface_speeds
 from .._failures import CODE, all_finite, first_failure
 from .._interface import Jump, Span, Step, Trigger
 from ..stepping._guards import where_rough
@@ -39,10 +41,13 @@ class Rattle(TimeStepping):
 
     def step(self, model: Model, state: RattleState, solver: Solver, span: Span) -> Step:
         h, dt = span.h, span.dt
-        step = rattle_step(model, state, h, dt, solver, self.tolerance)
+        gap_scale = solver.gap_scale + _moved_scale(model, state.x, dt)
+        step = rattle_step(
+            model, state, h, dt, solver._replace(gap_scale=gap_scale), self.tolerance
+        )
         is_known = ~is_short(h, dt) | state.jumped
         acceleration = jnp.where(is_known, step.motion.acceleration, solver.acceleration)
-        end, guards, gap_scale = read_guards(model, state, step, acceleration, span)
+        end, guards = read_guards(model, step, acceleration, gap_scale, span)
         stability = solver.stability.after_step(
             model, state.x, step.motion, solver.acceleration, span
         )
@@ -58,7 +63,7 @@ class Rattle(TimeStepping):
         return Step(
             state=end,
             record=step.record,
-            solver=Solver(acceleration, stability, gap_scale, 2 * solver.longest),
+            solver=Solver(acceleration, stability, solver.gap_scale, 2 * solver.longest),
             retry=solver._replace(longest=jnp.where(retries, h / 2, solver.longest)),
             guards=guards,
             rejected=jnp.where(retries, CODE["no_convergence"], 0),
@@ -85,3 +90,10 @@ class Rattle(TimeStepping):
 
     def longest_step(self, solver: Solver) -> Scalar:
         return solver.longest
+
+
+def _moved_scale(model: Model, x: Point, dt: Scalar) -> Array:
+    """The rounding that `q` and `t` pass on to the surfaces. A jump measures that of constants."""
+    speeds = surface_speeds(model, x)
+    normals = jnp.abs(site_rows(model, x)[: len(speeds), 0])
+    return normals @ displacement_sizes(x) + (jnp.abs(x.t) + dt) * jnp.abs(speeds)

@@ -9,6 +9,8 @@ force F = ∂L/∂q + f, they are
 for impulses P₁ and P₂ that each obey Signorini's and Coulomb's laws.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,6 @@ from ...mechanics._space import moved, rate_in_chart
 from ...mechanics._state import Point
 from ...mechanics._surfaces import surfaces
 from ...numerics._cones import Cones, Sites, Terms
-from ...numerics._linear import diagonal
 
 Vector = Float[Array, " n"]
 
@@ -61,9 +62,9 @@ def first_stage(
     is_long = h >= _SHORTEST_SECANT * dt
     terms = eqx.Partial(_first_terms, model, x, h, still, momentum(model, x), gaps, offset, is_long)
 
-    speeds = jnp.abs(site_speeds(model, x)) + jnp.abs(site_rows(model, x)) @ v_scale
-    speeds += _on_surfaces(speeds, jnp.abs(offset) + gap_scale * jnp.where(is_long, 1 / h, 1 / dt))
-    return contact_problem(model, x, terms, jnp.abs(mass_matrix(model, x)) @ v_scale, speeds, near)
+    noise = lax.stop_gradient(jnp.abs(offset) + gap_scale * jnp.where(is_long, 1 / h, 1 / dt))
+    cones = contact_problem(model, x, terms, v_scale, near)
+    return dataclasses.replace(cones, noise=jnp.pad(noise, (0, len(cones.noise) - len(noise))))
 
 
 def _first_terms(model: Model, x: Point, h: Scalar, still: Array, *arrays: Array) -> Terms:
@@ -91,7 +92,7 @@ def second_stage(
     offset: Sites,
     touching: Bool[Array, " gaps"],
     still: Bool[Array, " sites"],
-    v_scale: Vector,
+    first: Cones,
 ) -> Cones:
     """The problem for v⁺ - u, where `x` has drifted to `last`. `offset` adds to the speeds."""
     by_q, by_v = lagrangian_gradients(model, last)
@@ -103,10 +104,10 @@ def second_stage(
         site_speeds(model, last) + offset,
     )
     terms = eqx.Partial(_second_terms, model, last, h, still, mass, rows, applied, offset)
-    speeds = jnp.abs(offset) + jnp.abs(rows) @ (v_scale + jnp.abs(applied) / diagonal(mass))
-    return contact_problem(
-        model, last, terms, jnp.abs(applied) + jnp.abs(mass) @ v_scale, speeds, touching
+    cones = contact_problem(
+        model, last, terms, first.v_scale + lax.stop_gradient(jnp.abs(last.v - x.v)), touching
     )
+    return dataclasses.replace(cones, inertia=first.inertia)
 
 
 def _second_terms(model: Model, x: Point, h: Scalar, still: Array, *arrays: Array) -> Terms:

@@ -22,8 +22,7 @@ class RattleState(NamedTuple):
         near: The gaps in the steps' contact problems: the resting ones, and those that have yet
             to get clear of their surface. The impacts of all others are located.
         forces: The normal and tangential forces of each site.
-        slip: Its slip.
-        sticking: Whether that is zero.
+        sticking: Whether its slip is zero.
         stopped: Whether it has been zero since the last grid point.
         jumped: Whether a jump has outdated the forces.
     """
@@ -32,7 +31,6 @@ class RattleState(NamedTuple):
     resting: Bool[Array, " gaps"]
     near: Bool[Array, " gaps"]
     forces: Sites
-    slip: Float[Array, "sites k"]
     sticking: Bool[Array, " sites"]
     stopped: Bool[Array, " sites"]
     jumped: Bool[Array, ""]
@@ -42,7 +40,7 @@ class RattleState(NamedTuple):
         """With every contact open."""
         none, forces = jnp.zeros_like(x.closed), jnp.zeros(is_spatial(model).shape, x.q.dtype)
         x, sticking = x._replace(closed=none), jnp.zeros(len(forces), bool)
-        return cls(x, none, none, forces, forces[:, 1:], sticking, sticking, jnp.array(True))
+        return cls(x, none, none, forces, sticking, sticking, jnp.array(True))
 
 
 class Solver(NamedTuple):

@@ -38,7 +38,7 @@ class RattleStep(NamedTuple):
         record: What derivatives need of it.
         stops: The slips' guards.
         motion: What the check of stability needs of it.
-        pull: The scale of each gap's acceleration, if no contact acts.
+        before: The gaps' speeds at its start.
         solved: Whether its equations were.
         code: A failure that no shorter step would mend, or zero.
     """
@@ -47,7 +47,7 @@ class RattleStep(NamedTuple):
     record: StepRecord
     stops: Stops
     motion: Motion
-    pull: Float[Array, " gaps"]
+    before: Float[Array, " gaps"]
     solved: Bool[Array, ""]
     code: Int[Array, ""]
 
@@ -83,24 +83,23 @@ def rattle_step(
     first, mean = solve_cones(cones, guess, tolerance)
 
     last = drifted(x._replace(v=x.v + first.change), span)
-    is_zero = mean.speeds[:, 0] <= eps**_TOUCHING * cones.speed_scale[:, 0]
+    is_zero = mean.speeds[:, 0] <= eps**_TOUCHING * (mean.scales[:, 0] + cones.noise)
     touching = start.near & on_gaps(model, first.modes.pressed | is_zero)
     touching = touching if known is None else known.touching
     struck = touching & ~start.resting & (on_gaps(model, before[:, 0]) < 0) & ~short
     rebound = on_sites(model, restitution_of(model, x, struck), 0) * before[:, 0]
     lead = _lead(model, cones, first, before, mean.speeds)
     offset = on_normals(before, rebound) + lead
-    later = second_stage(model, x, last, span, offset, touching, start.sticking, v_scale)
-    second, terms = solve_cones(later, first[:2] if known is None else known.stages[1], tolerance)
+    later = second_stage(model, x, last, span, offset, touching, start.sticking, cones)
+    second, outcome = solve_cones(later, first[:2] if known is None else known.stages[1], tolerance)
 
     change, part = first.change + second.change, jnp.where(short, h / span, 1)
     end = moved(x, h * (x.v + part * first.change))._replace(v=x.v + part * change, t=x.t + h)
     end = with_aux_after(model, end, h / 2)
 
-    after = terms.speeds - lead
-    zero = eps**_TOUCHING * length((later.speed_scale - jnp.abs(lead))[:, 1:])
+    after, zero = outcome.speeds - lead, eps**_TOUCHING * jnp.sum(outcome.scales[:, 1:], axis=1)
     sliding = ~short & second.modes.pressed & ~start.stopped
-    stops = Stops.of(later.law(terms.coefficients), before, second.impulses, after, zero, sliding)
+    stops = Stops.of(outcome.law, before, second.impulses, after, zero, sliding)
     if known is None:
         # At the boundary between stick and slip, differentiate the mode that the motion arrived in.
         modes = second.modes._replace(stuck=second.modes.stuck & ~stops.arriving)
@@ -114,21 +113,20 @@ def rattle_step(
         resting=jnp.where(short, start.resting, start.resting | lands),
         near=start.near,
         forces=jnp.where(kept, start.forces, forces),
-        slip=jnp.where(short, before[:, 1:], after[:, 1:]),
         sticking=jnp.where(kept, start.sticking, sticking),
         stopped=start.stopped | (sticking & ~short),
         jumped=jnp.array(False),
     )
     works = [
         h / 2 * (power(model, x._replace(v=last.v), last.v) + power(model, last, last.v)),
-        part * _work(cones, first, x.v),
-        part * _work(later, second, last.v),
+        part * mean.impulse @ (x.v + first.change / 2),
+        part * outcome.impulse @ (last.v + second.change / 2),
     ]
     code = first_failure(
         0,
         singular_mass=all_finite(cones.mass) & ~is_regular(cones.mass),
-        non_finite=~all_finite(v_scale, before, model.friction.kinetic(x)),
-        invalid_input=jnp.any(cones.active & (mean.coefficients < 0))
+        non_finite=~all_finite(v_scale, jnp.sum(before), jnp.sum(model.friction.kinetic(x))),
+        invalid_input=jnp.any(cones.active & (mean.law.coefficient < 0))
         | has_bad_restitution(model, x, struck),
     )
     return RattleStep(
@@ -138,7 +136,7 @@ def rattle_step(
         motion=Motion(
             end, later.mass, v_scale + jnp.abs(change), change * (1 / span), jnp.stack(works)
         ),
-        pull=on_gaps(model, jnp.abs(later.rows[:, 0]) @ free),
+        before=on_gaps(model, before[:, 0]),
         solved=first.solved & second.solved,
         code=code,
     )
@@ -157,7 +155,3 @@ def _lead(model: Model, cones: Cones, first: ConeSolution, before: Sites, mean: 
     change += eps**SHORT * slip
     weight = jnp.maximum(slip / jnp.where(change > 0, change, 1) - _CHANGES_TO_STOP, 0)
     return jnp.where(is_spatial(model), weight[:, None] * mean, 0)
-
-
-def _work(cones: Cones, solution: ConeSolution, before: Float[Array, " n"]) -> Scalar:
-    return jnp.sum(solution.impulses * (cones.rows @ (before + solution.change / 2)))

@@ -11,7 +11,7 @@ from ...mechanics._sites import Scalar, linear_problem, on_gaps, site_dynamics
 from ...mechanics._state import Point
 from ...mechanics._surfaces import force_scale
 from ...numerics._cone_solver import ConeSolution, solve_cones
-from ...numerics._cones import Cones, Sites, Terms, length
+from ...numerics._cones import Cones, Sites, length
 
 _HORIZON = 2.0**-20
 """Forces are impulses over this part of a step. Unlike their limit, they exist even in a jam."""
@@ -78,23 +78,23 @@ def forces_at(
     """
     h, eps = _HORIZON * dt, float(jnp.finfo(dt.dtype).eps)
 
-    def attempt(number: int, closed: Array) -> tuple[Cones, ConeSolution, Terms, Array]:
+    def attempt(number: int, closed: Array) -> tuple[Cones, ConeSolution, Array]:
         cones = _force_cones(model, x._replace(closed=closed), h, support)
         start = guess[number] if isinstance(guess, tuple) else (jnp.zeros_like(x.v), h * guess)
-        solution, terms = solve_cones(cones, start)
-        return cones, solution, terms, cones.trial(solution.impulses, terms) / h
+        solution, outcome = solve_cones(cones, start)
+        return cones, solution, outcome.law.trial(solution.impulses, outcome.speeds) / h
 
-    cones, solution, terms, trial = attempt(0, support.shut)
+    cones, solution, trial = attempt(0, support.shut)
     solutions: tuple[ConeSolution, ...] = (solution,)
     margin = on_gaps(model, trial[:, 0])
     if force_problems(model) == 2:
-        _, opened, _, if_open = attempt(1, support.shut & on_gaps(model, solution.modes.pressed))
+        _, opened, if_open = attempt(1, support.shut & on_gaps(model, solution.modes.pressed))
         solutions, margin = (solution, opened), jnp.maximum(margin, on_gaps(model, if_open[:, 0]))
 
     change, sites = solution.change, site_dynamics(model, x._replace(closed=support.shut))
     sizes = h * (jnp.abs(sites.response) @ force_scale(model, x) + jnp.abs(sites.bias))
     sizes += jnp.abs(cones.rows) @ (h * jnp.abs(sites.acceleration) + jnp.abs(change))
-    holds = length(terms.speeds[:, 1:]) <= eps**_HOLDS * length(sizes[:, 1:])
+    holds = length(cones.terms(change).speeds[:, 1:]) <= eps**_HOLDS * length(sizes[:, 1:])
     return Forces(
         forces=solution.impulses / h,
         margin=margin,

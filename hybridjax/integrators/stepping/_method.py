@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model
@@ -11,7 +12,7 @@ from ._guards import rough_sites
 
 
 class TimeStepping(AbstractIntegrator):
-    """A method whose state has the `forces`, the `slip` and the `sticking` of each site."""
+    """A method whose state has the `forces` and the `sticking` of each site."""
 
     steps_over_sliding: ClassVar[bool] = True
 
@@ -21,9 +22,17 @@ class TimeStepping(AbstractIntegrator):
     def guard_counts(self, model: Model) -> tuple[int, int]:
         return model.layout.gaps, len(rough_sites(model))
 
+    def slips(self, model: Model, state: MethodState) -> Float[Array, "points k"]:
+        """Those of the contact points, as the law of friction saw them."""
+        return model.friction.slips(state.x)
+
     def report(self, model: Model, state: MethodState) -> ContactReport:
         friction, first = model.friction, model.layout.constraints
-        forces, slip, sticking = (x[first:] for x in (state.forces, state.slip, state.sticking))
+        forces, slip, sticking = (
+            state.forces[first:],
+            self.slips(model, state),
+            state.sticking[first:],
+        )
         closed = jnp.pad(state.x.closed, (0, len(forces) - model.layout.gaps), constant_values=True)
         forces = jnp.where(closed[:, None], forces, 0)
         return ContactReport(
