@@ -67,8 +67,11 @@ def main():
     compare("The compass gait, to 1e-7", runs, gait.START, gait.END)
 
     ends = PERIHELION, PERIHELION
-    orbit = functools.partial(controlled, Kepler(), 2 * np.pi * ORBITS, hj.Variational(8))
-    runs = {"controlled": loosest(orbit, [1e-8, 1e-9, 1e-10], *ends, 1e-5)}
+    methods = {"controlled": hj.Variational(8, tolerance=1e-5), "default method": None}
+    runs = {}
+    for name, method in methods.items():
+        orbit = functools.partial(controlled, Kepler(), 2 * np.pi * ORBITS, method)
+        runs[name] = loosest(orbit, [2e-9, 1e-9, 1e-10], *ends, 1e-5)
     if installed("diffrax"):
         peer = functools.partial(functools.partial, kepler_by_diffrax)
         runs["diffrax"] = loosest(peer, TOLERANCES, *ends, 1e-5)

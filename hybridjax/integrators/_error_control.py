@@ -27,6 +27,8 @@ _SAFETY = 0.85
 """The next step is this part of the longest that the estimate allows, so that few are rejected."""
 _LEAST_FACTOR, _MOST_FACTOR = 0.2, 3.0
 """How much a step may differ from the last. The estimate holds only for similar lengths."""
+_MEASURED = 0.6
+"""An error may pass through zero, so one that would allow a much longer step shows no trend."""
 _SHORTEST = 64
 """A step of so many roundings of the time cannot be made shorter."""
 _FROM_ZERO = 2.0**-30
@@ -44,6 +46,7 @@ class Controller(NamedTuple):
         longest: The longest step to try from here.
         checked: The length from here that has passed the test. Shorter ones need none.
         upcoming: The longest step to try from the end of that one.
+        allowed: The length that the last accepted step's error would have allowed.
         sizes: The largest `q`, `v` and `aux` so far.
     """
 
@@ -51,6 +54,7 @@ class Controller(NamedTuple):
     longest: Float[Array, ""]
     checked: Float[Array, ""]
     upcoming: Float[Array, ""]
+    allowed: Float[Array, ""]
     sizes: Sizes
 
 
@@ -84,7 +88,7 @@ class ErrorControl(AbstractIntegrator):
     def init(self, model: Model, x: Point) -> tuple[MethodState, Controller]:
         state, inner = self.method.init(model, x)
         first, sizes = _FIRST_STEP * self.duration, Sizes.of(x)
-        return state, Controller(inner, first, jnp.zeros_like(first), first, sizes)
+        return state, Controller(inner, first, jnp.zeros_like(first), first, 0 * first, sizes)
 
     def step(self, model: Model, state: MethodState, solver: Controller, span: Span) -> Step:
         h, checks = span.h, span.h > solver.checked
@@ -93,7 +97,7 @@ class ErrorControl(AbstractIntegrator):
         eps = jnp.finfo(h.dtype).eps
         shortest = h <= _SHORTEST * eps * (jnp.abs(end.t) + eps * self.duration)
 
-        def estimate() -> Array:
+        def estimate() -> tuple[Array, Array]:
             error = state_error(model, state.x, end, whole, sizes, h, *self._tolerances())
             # A motion from rest has no size yet to measure a sudden force's error by.
             error = jnp.where(shortest & ~jnp.any(solver.sizes.v > 0), 0, error)
@@ -103,11 +107,15 @@ class ErrorControl(AbstractIntegrator):
                 error = jnp.maximum(error, jnp.max(jnp.where(waived, 0, misses)))
             unseen = guard_error(span.safe, first.guards, second.guards, h)
             unseen = jnp.where(h > _SHORTEST_FOR_GUARDS * self.duration, unseen, 0)
-            # The cubic through a guard's ends misses by h⁴, against a change of h.
-            return jnp.maximum(error ** (1 / (self._order + 1)), jnp.cbrt(unseen))
+            # The cubic through a guard's ends misses by h⁴, or by h at a kink.
+            return error ** (1 / (self._order + 1)), jnp.sqrt(unseen)
 
-        excess = lax.cond(checks & (flaw == 0), estimate, lambda: jnp.zeros_like(h))
-        rejected = first_failure(flaw, step_too_long=~(excess <= 1))
+        of_state, of_guards = lax.cond(checks & (flaw == 0), estimate, lambda: (0 * h, 0 * h))
+        rejected = first_failure(flaw, step_too_long=~(jnp.maximum(of_state, of_guards) <= 1))
+        # Where the allowed length shrinks, it is taken to go on shrinking (Gustafsson 1994).
+        allowed = jnp.where(of_state > _MEASURED, h / of_state, 0)
+        trend = jnp.where((allowed > 0) & (rejected == 0), solver.allowed / allowed, 1)
+        excess = jnp.maximum(of_state * jnp.clip(trend, 1, 2), of_guards)
         factor = jnp.clip(jnp.nan_to_num(_SAFETY / excess, nan=0), _LEAST_FACTOR, _MOST_FACTOR)
         # A step that the grid has cut short says little about longer ones.
         grown = jnp.where(factor < 1, factor * h, jnp.maximum(factor * h, solver.longest))
@@ -123,7 +131,7 @@ class ErrorControl(AbstractIntegrator):
         return Step(
             state=second.state,
             record=(span.dt, jax.tree.map(lambda *x: jnp.stack(x), first.record, second.record)),
-            solver=Controller(second.solver, longest, jnp.zeros_like(h), longest, sizes),
+            solver=Controller(second.solver, longest, jnp.zeros_like(h), longest, allowed, sizes),
             retry=select(rejected == 0, again, shorter),
             guards=second.guards,
             rejected=rejected,

@@ -22,6 +22,8 @@ _QUIET = 1e-3
 _GUARD_MISS = 0.03
 """The search interpolates each guard by a cubic, which may miss by this part of the guard's
 distance from zero or of its change."""
+_CLEAR_MISS = 0.3
+"""Or by this part of its least value, if it stays positive: a kink far from zero is harmless."""
 
 
 class Sizes(NamedTuple):
@@ -99,7 +101,9 @@ def guard_error(start: Any, middle: Any, end: Any, h: Array) -> Float[Array, ""]
     distance = jnp.minimum(jnp.abs(middle.value), jnp.abs(b))
     change = jnp.maximum(jnp.abs(da), jnp.abs(db)) / 4
     rounding = CLEARLY * (middle.tolerance + end.tolerance)
-    ratios = _ratio(miss, _GUARD_MISS * jnp.maximum(distance, change) + rounding)
+    clearance = jnp.minimum(jnp.minimum(a, b), middle.value)
+    allowed = jnp.maximum(_GUARD_MISS * jnp.maximum(distance, change), _CLEAR_MISS * clearance)
+    ratios = _ratio(miss, allowed + rounding)
     # A guard without a rate is idle, or changes only by jumps.
     moves = (da != 0) | (db != 0) | (middle.rate != 0)
     return jnp.max(jnp.append(jnp.where(moves, ratios, 0), 0))
