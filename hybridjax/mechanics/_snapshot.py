@@ -50,6 +50,7 @@ class Snapshot(System):
         coordinate_names: Its `coordinates`.
         turns: Its `quaternions`.
         label: The name of its class.
+        many_contacts: Its `_has_many_contacts`.
     """
 
     methods: dict[str, Traced]
@@ -58,6 +59,7 @@ class Snapshot(System):
     coordinate_names: tuple[str, ...] | None = eqx.field(static=True)
     turns: tuple[int, ...] = eqx.field(static=True)
     label: _Label = eqx.field(static=True)
+    many_contacts: bool = eqx.field(static=True)
 
     def lagrangian(self, s: State) -> Float[Array, ""]:
         return self.methods["lagrangian"](s)
@@ -96,6 +98,10 @@ class Snapshot(System):
     @property
     def _class_name(self) -> str:
         return self.label.text
+
+    @property
+    def _has_many_contacts(self) -> bool:
+        return self.many_contacts
 
     def _call(self, method: str, *args: Any) -> Any:
         if method in self.methods:
@@ -179,6 +185,7 @@ def trace_system(system: System, s: State, gaps: dict[str, Traced], u: Any) -> S
         None if system.coordinates is None else tuple(system.coordinates),
         quaternions_of(system, s.q.size),
         _Label(system._class_name),
+        system._has_many_contacts,
     )
 
 
