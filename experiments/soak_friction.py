@@ -47,7 +47,9 @@ class Blocks(hj.System):
         def friction(s):
             return self.friction / (1 + self.stribeck * jnp.abs(slip(s)))
 
-        return {"pads": hj.Friction(slip, friction, load, static_friction=self.static * self.friction)}
+        return {
+            "pads": hj.Friction(slip, friction, load, static_friction=self.static * self.friction)
+        }
 
 
 def blocks(rng):
@@ -91,7 +93,9 @@ class Plank(hj.System):
             return jnp.concatenate([s.v[1] + x * s.v[2], s.v[0] - y * s.v[2]])
 
         static = self.static * self.friction
-        return {"ends": hj.Contact(gap, self.restitution, self.friction, slip, static_friction=static)}
+        return {
+            "ends": hj.Contact(gap, self.restitution, self.friction, slip, static_friction=static)
+        }
 
 
 def plank(rng):

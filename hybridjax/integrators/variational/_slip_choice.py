@@ -38,8 +38,12 @@ from ._jump import Rest
 # Each tolerance is a power of epsilon, relative to the forces at hand. The figures are for float64.
 _NUDGE = 0.5
 """A nudge (1e-8), which is well above `_HOLDS`."""
+_LESSER = 1 / 8
+"""The share of it that the other contacts get."""
 _HOLDS = 0.64
 """An acceleration below this (1e-10) is what the cone solver leaves of zero."""
+_TURNED = 0.4
+"""A nudge turns the friction by less than this angle (5e-7)."""
 _FAST = -0.62
 """A sliding point is given this slip (5e9), so that a unit of time can neither stop nor turn it."""
 _DECIDING, _OPENING, _CENTRING, _DONE = range(4)
@@ -137,7 +141,10 @@ def choose_friction(
         -tangential / jnp.maximum(jnp.where(bound > 0, bound, jnp.inf), length(tangential))[:, None]
     )
     begins = direction(jnp.where(length(tangential)[:, None] > 0, -tangential, found.rates))
-    heading = jnp.where((slips.still & (length(begins) > 0))[:, None], begins, slips.heading)
+    # A slip that only a nudge has turned begins as it would have without.
+    is_new = ~slips.breaking | (length(begins - slips.heading) > jnp.finfo(dt.dtype).eps ** _TURNED)
+    is_new &= slips.still & (length(begins) > 0)
+    heading = jnp.where(is_new[:, None], begins, slips.heading)
     mode = FrictionMode(
         loaded=found.loaded,
         stuck=found.holds,
@@ -222,6 +229,8 @@ def _solve(
 
     loads = magnitude(lambda y: friction.loads(*y), (x, sites.acceleration))
     nudges = eps**_NUDGE * force.at[gaps:, 0].add(loads) + 4 * slips.residue[:, None]
+    # The contact whose guard fired must prevail over those that are only kept as they are.
+    nudges *= jnp.where(slips.residue > 0, 1, _LESSER)[:, None]
     lean, push = slips.lean * nudges[:, 0], jnp.where(slips.breaking, nudges[:, 1], 0)
     nudge = on_all(jnp.column_stack([-lean, push[:, None] * slips.heading]))
     fast = jnp.where(slips.still, 0, eps**_FAST * jnp.where(scale[:, 1] > 0, scale[:, 1], 1))

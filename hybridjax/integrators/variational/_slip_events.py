@@ -11,6 +11,7 @@ from ...mechanics._sites import site_dynamics
 from ...mechanics._state import Point
 from ...mechanics._surfaces import Geometry, contact_forces, on_points, velocity_scale
 from ...numerics._cones import direction, length
+from ...numerics._rounding import magnitude
 from .._guards import along_motion
 from .._interface import START, Trigger
 from ._heading import slip_scale
@@ -67,9 +68,11 @@ def propose_slips(
     any_way = np.arange(heading.shape[1]) == 0
     heading = jnp.where(length(heading)[:, None] > 0, direction(heading), any_way)
 
-    # A load leans to the side that it is on, unless its own guard has fired.
+    # A load near zero leans to the side that it is on, unless its own guard has fired.
+    loads = magnitude(lambda y: friction.loads(*y), (before.x, forces.acceleration))
+    is_light = jnp.abs(forces.normal[len(opening) :]) <= eps**AS_TYPED * loads
     side = jnp.where(mode.loaded != own_load, 1, -1)
-    lean = jnp.where(on_points(model, own_load[: len(opening)], True) & ~starting, side, 0)
+    lean = jnp.where(own_load | (jnp.pad(is_light, (len(opening), 0)) & ~starting), side, 0)
     lean = jnp.where(breaks | on_points(model, opening, False), -1, lean)
     is_own_gap = np.arange(len(opening)) == trigger.guard - model.crossings
     is_force = breaks | own_load | on_points(model, is_own_gap & before.active, False)
@@ -107,7 +110,7 @@ def watch_after(
     size = length(model.friction.slips(state.x))
     return watch._replace(
         force_scale=scales,
-        peak=jnp.where(slips.still, 0, size),
+        peak=jnp.where(slips.still, 0, jnp.maximum(size, watch.peak)),
         horizon=horizon(state.active_set(model), state.x),
         jumps=watch.jumps + 1,
     )

@@ -99,7 +99,15 @@ def read_slips(
     own = jnp.where(mode.sliding[rough], value[len(rough) :] - arrived[rough], own)
     drifted = (mode.stuck & (length(slips) > eps**_DRIFT * scale))[rough]
     drifted &= jnp.any(friction.in_use & ~mode.basis, axis=1)[rough]
+    # A slip that has only just begun ends by its value, as its rate may be all rounding.
+    begins = (mode.sliding & (watch.peak <= eps**DISTINCT * scale))[rough]
+    begins = jnp.concatenate(
+        [jnp.zeros_like(begins), begins & (own <= guards.tolerance[-len(own) :])]
+    )
     guards = guards._replace(
+        rate=jnp.where(
+            begins & (guards.value >= -guards.tolerance), jnp.maximum(guards.rate, 0), guards.rate
+        ),
         value=jnp.concatenate([load, jnp.where(drifted, -cone_scale[rough], own)]),
         is_smooth=jnp.concatenate([jnp.ones_like(drifted), ~drifted]),
     )

@@ -63,7 +63,7 @@ class SlipWatch(NamedTuple):
 
     Attributes:
         force_scale: The size of the forces at the last event, normal and tangential to each point.
-        peak: The largest slip of each point since the last event.
+        peak: The largest slip of each point since it was last zero.
         horizon: The longest step that the slips in space allow.
         margin: The distance from Painlevé's paradox.
         jumps: How many there have been since time last passed.

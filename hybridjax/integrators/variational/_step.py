@@ -117,7 +117,9 @@ def _arrived(
     model: Model, start: VariationalState, span: Span, x: Point, solution: StepSolution
 ) -> VariationalState:
     if (turns := solution.unknowns.turns) is not None:
-        last: Any = with_turns(start.active_set(model), turns[-1]).friction
+        # In a very short step, a slip that begins is all rounding, and so is its turn.
+        is_long = span.h > float(jnp.finfo(span.h.dtype).eps) ** 0.5 * span.dt
+        last: Any = with_turns(start.active_set(model), jnp.where(is_long, turns[-1], 0)).friction
         start = start._replace(friction=aligned(model, x, last))
     if start.discrete_energy.size == 0:
         return start._replace(x=x)
