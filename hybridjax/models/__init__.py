@@ -11,4 +11,5 @@ from ._rolling_disc import RollingDisc as RollingDisc
 from ._slip_walker import SlipWalker as SlipWalker
 from ._spring_loaded_pendulum import SpringLoadedPendulum as SpringLoadedPendulum
 from ._stop_pendulum import StopPendulum as StopPendulum
+from ._tippe_top import TippeTop as TippeTop
 from ._woodpecker import Woodpecker as Woodpecker
