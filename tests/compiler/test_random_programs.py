@@ -7,7 +7,7 @@ import pytest
 from hybridjax.compiler import _native
 from hybridjax.compiler._as_written import as_written
 from hybridjax.compiler._native import call_natively
-from hybridjax.compiler.codegen import _machine
+from hybridjax.compiler.codegen import _machine, _schedule, _writer
 from hybridjax.compiler.codegen._batch import Batch
 from tests.compiler.programs import arguments, program
 
@@ -34,6 +34,13 @@ def test_a_random_program_equals_jit(seed):
         for actual, wanted in zip(results, expected, strict=True):
             np.testing.assert_array_equal(actual, wanted)
             np.testing.assert_array_equal(*(np.signbit(x)[wanted == 0] for x in (actual, wanted)))
+
+
+@pytest.mark.parametrize("seed", range(20, 26))
+def test_with_the_order_and_the_spills_of_a_large_kernel(seed, monkeypatch):
+    monkeypatch.setattr(_schedule, "_LARGE", 0)
+    monkeypatch.setattr(_writer, "_LONGEST_BLOCK", 40)
+    test_a_random_program_equals_jit(seed)
 
 
 @pytest.mark.parametrize(("cpu", "vector_bytes", "seed"), [("haswell", 32, 18), ("x86-64", 16, 17)])

@@ -1,13 +1,17 @@
 """What of a graph is needed, and in which order."""
 
 import collections
+import itertools
 import operator
 
 from ..graph._graph import Graph
 from ..graph._nodes import Control, Node, Region
+from ._order import thrifty_order
 
 Item = Node | Control
 _PASSED = {"constant", "input", "counter", "output"}
+_LARGE = 20_000
+"""Beyond so many operations, LLVM is too slow at ordering them and at giving them registers."""
 
 
 class Schedule:
@@ -16,6 +20,7 @@ class Schedule:
     Attributes:
         items: The operations and controls of each region, in order.
         slots: The outputs of each control that are needed.
+        is_large: Whether it needs that done for it.
         fused: The products that their one user adds in a single instruction. The choice is made
             here, as LLVM's own would depend on the lanes, and with it the last bit of results.
     """
@@ -33,6 +38,9 @@ class Schedule:
                 pending += self._keep(node)
         for items in self.items.values():
             items.sort(key=operator.attrgetter("order"))
+        self.is_large = len(self._uses) > _LARGE
+        if self.is_large:
+            self.items.update({region: self._reordered(x) for region, x in self.items.items()})
         self.fused = {product for node in self._uses if (product := self._product_in(node))}
 
     def is_live(self, node: Node) -> bool:
@@ -51,6 +59,11 @@ class Schedule:
                 rounds = item.head[1].value or 8 if item.kind == "count" else 1
                 total += rounds * max(map(self.cost, item.bodies))
         return total
+
+    def _reordered(self, items: list[Item]) -> list[Item]:
+        runs: list[list] = [list(run) for _, run in itertools.groupby(items, type)]
+        runs = [thrifty_order(x, self._uses) if type(x[0]) is Node else x for x in runs]
+        return list(itertools.chain(*runs))
 
     def _keep(self, node: Node) -> list[Node] | tuple[Node, ...]:
         """What `node` needs in turn."""

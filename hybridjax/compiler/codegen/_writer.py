@@ -16,6 +16,7 @@ from ._buffers import Buffer, Buffers, Move
 from ._lanes import find_strides, loop_lanes
 from ._memory import ALL, Address, Position
 from ._schedule import Schedule
+from ._spills import Spills
 
 _MOST_STAGED = 4096
 """In a batch, inputs and outputs up to this size are interleaved, so that lanes need no gathers."""
@@ -44,9 +45,10 @@ class Writer:
         self._strides = find_strides(schedule, buffers, private, self._width)
 
         self._out = out = Function({})
-        self._values: dict[Node, str] = {}
+        self._values = Spills(out, schedule.is_large)
+        self._counters: dict[Node, str] = {}
         self._masks: dict[Region, str | None] = {root: ALL}
-        # What has been worked out in the regions around the current one: addresses and splats.
+        # The addresses that have been worked out in the regions around the current one.
         self._in_reach: dict = {}
         for node, buffer in buffers.of.items():
             if buffer.place == "constant":
@@ -57,7 +59,8 @@ class Writer:
         self._region(root)
         out.lines.append("ret void")
         parameters = "ptr %buffers", "ptr noalias align 64 %scratch", "i64 %group"
-        self.text = "\n".join([*out.globals.values(), out.definition("void", "group", parameters)])
+        group = self._values.placed(out.definition("void", "group", parameters))
+        self.text = "\n".join([*out.globals.values(), group])
         self.scratch = buffers.scratch
 
     def _region(self, region: Region) -> None:
@@ -67,13 +70,19 @@ class Writer:
                 self._move(before[item], region)
             if len(self._out.lines) - self._out.began > _LONGEST_BLOCK:
                 self._out.split()
+                self._values.end_stretch()
             if isinstance(item, Control):
                 (self._switch if item.kind == "branch" else self._loop)(item)
             elif item.size is not None:
                 self._write(item)
             elif item not in fused:
-                self._values[item] = self._operation(item)
+                self._define(item, self._operation(item))
         self._move(self._buffers.after[region], region)
+
+    def _define(self, node: Node, name: str) -> None:
+        lanes = self._lanes if self._strides.get(node, 0) is None else 1
+        type = vector(scalar_type(node.dtype), lanes)
+        self._values.define(node, name, type, node.dtype.itemsize * lanes)
 
     def _operation(self, node: Node) -> str:
         lanes, out = self._lanes_of(node), self._out
@@ -112,43 +121,41 @@ class Writer:
         out, (body,) = self._out, control.bodies
         carried = [body.inputs[slot] for slot in self._scalar_slots(control)]
         start = [self._value(control.args[x.slot], self._lanes_of(x)) for x in carried]
+        bounds = [self._scalar(x) for x in control.head]
         head, inside, done, counter = (out.name() for _ in range(4))
         entry = out.jump(head)
         out.begin(head)
-        phis = len(out.lines)
-        for node in carried:
-            self._values[node] = self._values[control.outputs[node.slot]] = out.name()
+        phis, now = len(out.lines), {node: out.name() for node in carried}
 
         mask, rounds = self._masks[control.region], loop_lanes(control, self._buffers, self._width)
         diverges = control.kind == "while" and body.inputs[0] in self._strides
         if control.kind == "count":
-            first, stop = map(self._scalar, control.head)
+            first, stop = bounds
             go_on = out.put(f"icmp slt i64 {counter}, {stop}")
         elif diverges:
-            active = self._within(mask, self._values[body.inputs[0]])
+            active = self._within(mask, now[body.inputs[0]])
             mask, go_on = active, out.any(active, self._lanes)
         else:
-            go_on = self._values[body.inputs[0]]
+            go_on = now[body.inputs[0]]
         out.branch(go_on, inside, done)
 
-        with self._entering(body, inside, mask):
-            lanes, self._values[body.counter] = self._lanes, counter
+        with self._values.loop(), self._entering(body, inside, mask):
+            for node, name in now.items():
+                self._define(node, name)
+            lanes, self._counters[body.counter] = self._lanes, counter
             if rounds > 1:
                 # The last vector overlaps the one before it, and so needs no mask.
                 last = str(control.head[1].value - rounds)
-                self._values[body.counter] = out.intrinsic("smin", "i64", counter, last)
+                self._counters[body.counter] = out.intrinsic("smin", "i64", counter, last)
                 self._lanes = rounds
             self._region(body)
             new = [self._value(body.results[x.slot], self._lanes_of(x)) for x in carried]
             self._lanes = lanes
-        if diverges:
-            new = [
-                self._blend(mask, x, value, self._values[x])
-                for x, value in zip(carried, new, strict=True)
-            ]
+            if diverges:
+                pairs = zip(carried, new, strict=True)
+                new = [self._blend(mask, x, value, self._values.read(x)) for x, value in pairs]
         entries = [
-            (self._values[x], self._type(x), *pair)
-            for x, *pair in zip(carried, start, new, strict=True)
+            (now[x], self._type(x), *pair) for x, *pair in zip(carried, start, new, strict=True)
         ]
         if control.kind == "count":
             entries.append((counter, "i64", first, out.put(f"add i64 {counter}, {rounds}")))
@@ -157,6 +164,8 @@ class Writer:
             f"\n{name} = phi {type} [{a}, {entry}], [{b}, {end}]" for name, type, a, b in entries
         )
         out.begin(done)
+        for node, name in now.items():
+            self._define(control.outputs[node.slot], name)
 
     def _switch(self, control: Control) -> None:
         out, (index,), outer = self._out, control.head, self._masks[control.region]
@@ -185,7 +194,9 @@ class Writer:
         if lanes == 1:
             out.lines.append("unreachable")
             now = self._join(done, outputs, arrivals)
-        self._values.update(zip(outputs, now, strict=True))
+        self._values.end_stretch()
+        for output, name in zip(outputs, now, strict=True):
+            self._define(output, name)
 
     def _join(
         self, block: str, nodes: Sequence[Node], arrivals: Sequence[tuple[Sequence[str], str]]
@@ -200,7 +211,9 @@ class Writer:
         self._out.begin(block)
         self._masks[body], outer = mask, self._in_reach
         self._in_reach = dict(outer)
+        self._values.end_stretch()
         yield
+        self._values.end_stretch()
         self._in_reach = outer
 
     def _within(self, mask: str | None, condition: str) -> str:
@@ -228,20 +241,26 @@ class Writer:
 
     def _scalar(self, node: Node) -> str:
         """A uniform value, or the first lane's of one with a stride."""
-        return self._values.get(node) or literal(node.value, scalar_type(node.dtype))
+        if node.value is not None:
+            return literal(node.value, scalar_type(node.dtype))
+        return self._counters.get(node) or self._values.read(node)
 
     def _value(self, node: Node, lanes: int) -> str:
         if node.value is not None:
             return literal(node.value, scalar_type(node.dtype), lanes)
         stride = self._strides.get(node, 0)
         if lanes == 1 or stride is None:
-            return self._values[node]
-        if (node, lanes) not in self._in_reach:
-            value = self._out.splat(self._values[node], scalar_type(node.dtype), lanes)
+            return self._scalar(node)
+        if (node, lanes) not in (at_hand := self._splats):
+            value = self._out.splat(self._scalar(node), scalar_type(node.dtype), lanes)
             if stride:
                 value = self._out.put(f"add <{lanes} x i64> {value}, {ramp(stride, lanes)}")
-            self._in_reach[node, lanes] = value
-        return self._in_reach[node, lanes]
+            at_hand[node, lanes] = value
+        return at_hand[node, lanes]
+
+    @property
+    def _splats(self) -> dict:
+        return self._values.at_hand if self._values.enabled else self._in_reach
 
     def _position(self, node: Node) -> Position:
         return Position(self._scalar(node), self._strides.get(node, 0))

@@ -122,10 +122,13 @@ class Graph:
 
     @contextlib.contextmanager
     def hoisted(self, sources: Iterable[Node]) -> Iterator[None]:
-        """Build outside all loops, if the `sources` of what is built are all there."""
-        region = self.region
-        if region.repeats and all(node.region is self.root for node in sources):
-            self.region = self.root
+        """Build outside the loops in which the `sources` of what is built do not change."""
+        region, depth = self.region, max((node.region.depth for node in sources), default=0)
+        inner: Any = region
+        while inner.depth > depth and inner.repeats:
+            if inner.kind != "branch":
+                self.region = inner.parent if depth else self.root
+            inner = inner.parent
         yield
         self.region = region
 
