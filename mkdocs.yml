@@ -14,6 +14,7 @@ nav:
       - contacts.md
       - switches.md
       - friction.md
+      - robots.md
   - Simulation:
       - methods.md
       - gradients.md
