@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..mechanics._checks import (
+    check_quaternions,
     check_state,
     check_system,
     is_concrete,
@@ -21,6 +22,7 @@ from ..mechanics._checks import (
 )
 from ..mechanics._model import Model, layout_of, point_of
 from ..mechanics._snapshot import trace_gaps, trace_system
+from ..mechanics._space import displacement, has_unit_quaternions
 from ..mechanics._state import Point, State, canonical, in_precision
 from ..mechanics._system import System, with_parameters
 from ..numerics._traced import Traced, staged
@@ -38,7 +40,7 @@ class ControlProblem(eqx.Module):
 
     Attributes:
         system: The model, as given to `simulate`.
-        start: Where the motion begins. With `periodic`, its `q` and `v` are only a guess.
+        start: Where the motion begins. With `periodic`, its `q`, `v` and `aux` are only a guess.
         inputs: The length of `u`.
         duration: The total time, or `(shortest, longest)` to leave it free.
         running_cost: `running_cost(s, u)`, a scalar.
@@ -47,7 +49,7 @@ class ControlProblem(eqx.Module):
         path: `path(s, u)`, values that stay non-negative throughout.
         input_bounds: `(lower, upper)`: scalars, or one value for each input. Either may be
             infinite.
-        periodic: `True` frees the start's `q` and `v`, and requires the motion to end with them.
+        periodic: `True` frees those three, and requires the motion to end with them.
             A function `periodic(start, end)` gives the residuals that tie the two states instead,
             for a gait that moves forward. The cycle ends with the last event of its sequence.
     """
@@ -66,6 +68,7 @@ class ControlProblem(eqx.Module):
     def __check_init__(self) -> None:
         check_system(self.system)
         check_state(self.start)
+        check_quaternions(self.system, self.start)
         if not isinstance(self.inputs, numbers.Integral) or self.inputs < 1:
             raise ValueError(f"inputs must be the number of inputs, 1 or more: {self.inputs!r}.")
         for name in ("running_cost", "final_cost", "goal", "path"):
@@ -143,9 +146,8 @@ class TracedProblem(eqx.Module):
         dtype, start = problem.start.q.dtype, problem.start
         problem = in_precision(problem, dtype)
         layout = layout_of(problem.system, start)
-        layout.refuse("optimize", "quaternions", "velocity_constraints", "aux")
-        u = jnp.zeros(problem.inputs, dtype)
-        self.start = x = point_of(start, layout.declared(start.closed) > 0, u)
+        u, closed = jnp.zeros(problem.inputs, dtype), layout.declared(start.closed) > 0
+        self.start = x = point_of(start, closed, u, layout.space.quaternions)
         self.model = Model(problem.system, x)
         span = problem.duration if isinstance(problem.duration, tuple) else (problem.duration,) * 2
         self.shortest, self.longest = span
@@ -167,7 +169,8 @@ class TracedProblem(eqx.Module):
 
         def periodic(first: Point, last: Point) -> Array:
             if problem.periodic is True:
-                return jnp.concatenate([last.q - first.q, last.v - first.v])
+                changes = last.v - first.v, aux_of(last) - aux_of(first)
+                return jnp.concatenate([displacement(first, last.q), *changes])
             return residuals("periodic", layout.state(first), layout.state(last))
 
         self.running_cost = Traced(lambda x: scalar("running_cost", layout.state(x), x.u), x)
@@ -181,7 +184,24 @@ class TracedProblem(eqx.Module):
         """Whether the ranges are in order. Only traced ones can fail this."""
         times = (self.shortest >= 0) & (self.shortest <= self.longest) & (self.longest > 0)
         bounces = self.model.has_valid_restitution(self.start)
-        return times & bounces & jnp.isfinite(self.longest) & jnp.all(self.lower <= self.upper)
+        ordered = times & jnp.isfinite(self.longest) & jnp.all(self.lower <= self.upper)
+        return ordered & bounces & has_unit_quaternions(self.start)
+
+
+def aux_of(x: Point) -> Float[Array, "*batch aux"]:
+    """The auxiliary states, as an empty vector if there are none."""
+    return x.v[..., :0] if x.aux is None else x.aux
+
+
+def free_state(x: Point) -> Float[Array, " state"]:
+    """What a cycle is free to begin with: `q`, `v` and `aux`."""
+    return jnp.concatenate([x.q, x.v, aux_of(x)])
+
+
+def with_free_state(x: Point, values: Float[Array, " state"]) -> Point:
+    """The inverse of `free_state`."""
+    q, v, aux = jnp.split(values, [x.q.size, x.q.size + x.v.size])
+    return x._replace(q=q, v=v, aux=None if x.aux is None else aux)
 
 
 def _as_arrays(tree: Any) -> Any:

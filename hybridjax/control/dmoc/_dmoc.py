@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool
 from ...compiler._insulation import insulated_jit
 from ...integrators.variational._method import Variational
 from ...mechanics._checks import is_concrete
-from ...mechanics._layout import Layout
 from ...mechanics._state import in_precision
 from ...numerics.optimisers._interior_point import COLD_START
 from ...numerics.optimisers._sensitivity import differentiable
@@ -25,14 +24,15 @@ from ...simulation._trajectory import Trajectory
 from .._optimize import Guess, Transcription, snapshot_of_guess
 from .._plan import EventSequence, Plan, plan_status
 from .._problem import ControlProblem, snapshot_of
+from ._events import SequenceEntry, Vocabulary
 from ._guess import draw_noise
 from ._nodes import Resolution
 from ._program import DMOCProgram
 from ._readout import read_out
 from ._resample import resampled
-from ._schedule import EventSchedule, SequenceEntry, make_schedule, read_sequence
+from ._schedule import EventSchedule, make_schedule
 from ._solve import DMOCBudget, WarmStart, best_attempt, is_feasible
-from ._start import known_contacts
+from ._start import known_contacts, vocabulary_of
 
 _NEARBY, _WARM = COLD_START / 10, 1e-5
 """The first accuracy for a guess of the motion, and for one of its multipliers too."""
@@ -45,14 +45,16 @@ class DMOC(Transcription):
     the discrete Euler-Lagrange equations of `Variational(order)`, and the running cost is taken at
     its Gauss points. At every node, gaps stay non-negative, closed contacts push, and no other
     transition fires. A transition's `when` is made to hold at its event, as far as it compares real
-    numbers.
-    It needs float64 and does not handle friction.
+    numbers. A closed contact with friction sticks, within its cone, unless the sequence lets it
+    slip. It needs float64.
 
     Attributes:
         sequence: The events in order, named as `simulate` names them; `"feet[1].impact"` is one
             gap of several. A tuple of names is one instant. An impact closes its contact if its
             `close` follows at once, if its release comes next, or if it is plastic and that
             contact's last event; `("c.impact", "c.release")` is one that detaches at once.
+            `"c.slip"` breaks a contact loose or reverses its slip, and `"c.stick"` ends a slip. An
+            impact sticks unless `"c.slip"` shares its instant or `"c.stick"` comes next.
         steps: The number of intervals in each phase.
         starts: How many guesses to solve from, in one batch. The best plan wins. The first are
             the guess given and the default one, and the others are random.
@@ -102,10 +104,9 @@ class DMOC(Transcription):
         return Resolution(self.steps, self.order)
 
     def solve(self, problem: ControlProblem, guess: Guess, progress: bool) -> Plan:
-        problem, layout = prepared(problem)
-        instants = read_sequence(layout, self.sequence)
-        cycle = problem.periodic is not False
-        schedule = make_schedule(layout, instants, *known_contacts(problem, layout), cycle)
+        problem, words = prepared(problem)
+        known = known_contacts(problem, words.layout)
+        schedule = make_schedule(words, words.read(self.sequence), *known, problem.periodic)
         rows = schedule.phases * (self.steps + 1) + int(schedule.ends_at_event)
         return self.solve_schedule(problem, schedule, guess, rows, progress)[0]
 
@@ -120,7 +121,7 @@ class DMOC(Transcription):
         """The plan for a schedule, with `rows` trajectory rows, and whether it is feasible."""
         guesses = max(8, self.starts * (self.retries + 1))
         noise = draw_noise(
-            self.seed, guesses, schedule.phases, problem.start.q.size + problem.inputs
+            self.seed, guesses, schedule.phases, problem.start.v.size + problem.inputs
         )
         budget = DMOCBudget(
             *map(np.asarray, (self.tolerance, self.max_iterations, self.retries, noise))
@@ -155,17 +156,10 @@ class DMOC(Transcription):
         return blank._replace(**_from_motion(problem, schedule, self._resolution, guess, control))
 
 
-def prepared(problem: ControlProblem) -> tuple[ControlProblem, Layout]:
-    """The problem's snapshot and its model's layout, if DMOC can solve it."""
-    problem = snapshot_of(problem, "DMOC")
-    layout = cached_layout(problem.system, problem.start)
-    layout.refuse("DMOC", "quaternions", "velocity_constraints", "aux")
-    if layout.frictional:
-        raise ValueError(
-            f"DMOC cannot plan with the friction of contact {layout.frictional[0]!r}. "
-            "Use Shooting(..., method=Moreau())."
-        )
-    return problem, layout
+def prepared(problem: ControlProblem, solver: str = "DMOC") -> tuple[ControlProblem, Vocabulary]:
+    """The problem's snapshot, and the names of its model's events."""
+    problem = snapshot_of(problem, solver)
+    return problem, vocabulary_of(problem, cached_layout(problem.system, problem.start))
 
 
 @insulated_jit
@@ -235,12 +229,13 @@ def _from_motion(
 def _roll_out(problem: ControlProblem, control: Any, steps: int) -> Trajectory:
     longest = problem.duration[1] if isinstance(problem.duration, tuple) else problem.duration
     system, start = problem.system, problem.start
+    method = None if cached_layout(system, start).frictional else Variational(order=2)
     return simulate(
         system,
         start,
         start.t + longest,
         steps=steps,
-        method=Variational(order=2),
+        method=method,
         control=control,
         throw=False,
     )

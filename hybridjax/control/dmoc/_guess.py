@@ -1,18 +1,28 @@
 """Where DMOC starts from: straight lines through waypoints, and the sizes of the unknowns."""
 
+import math
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...mechanics._dynamics import free_force, mass_matrix, normals
+from ...mechanics._dynamics import free_force, mass_matrix
+from ...mechanics._model import Model
+from ...mechanics._space import coordinate_sizes, displacement, moved
 from ...mechanics._state import Point
+from ...mechanics._surfaces import surface_speeds
 from ...numerics._linear import solve
+from .._problem import aux_of
+from ._coulomb import SlipMode
 from ._equations import arrival
+from ._events import EventFlags
 from ._nodes import NodeUnknowns, take
 from ._program import DMOCProgram
-from ._schedule import EventFlags
+from ._slipping import on_points
 
 _PROJECTIONS = 12
 """Gauss-Newton iterations for the waypoints."""
@@ -30,10 +40,12 @@ def straight_lines(program: DMOCProgram) -> Float[Array, "nodes width"]:
     duration = equal_durations(program)
     first, last = _waypoints(program, duration[0])
     along = jnp.linspace(0, 1, grid.steps + 1, dtype=start.q.dtype)[:, None]
-    q = first.q[:, None] + along * (last.q - first.q)[:, None]
-    v = jnp.broadcast_to(((last.q - first.q) / duration[0])[:, None], q.shape)
+    moves = jax.vmap(displacement)(first, last.q)
+    q = jax.vmap(lambda x, move: jax.vmap(lambda dq: moved(x, dq).q)(along * move))(first, moves)
+    v = jnp.broadcast_to((moves / duration[0])[:, None], (*q.shape[:2], start.v.size))
+    aux = jnp.tile(aux_of(start), (*q.shape[:2], 1))
     u = jnp.zeros((*q.shape[:2], start.u.size), q.dtype)
-    return nodes_of(program, duration, q, v, u)
+    return nodes_of(program, duration, q, v, u, aux)
 
 
 def equal_durations(program: DMOCProgram) -> Float[Array, " phases"]:
@@ -46,12 +58,13 @@ def equal_durations(program: DMOCProgram) -> Float[Array, " phases"]:
 def nodes_of(
     program: DMOCProgram,
     duration: Float[Array, " phases"],
-    q: Float[Array, "phases nodes n"],
+    q: Float[Array, "phases nodes coordinates"],
     v: Float[Array, "phases nodes n"],
     u: Float[Array, "phases nodes inputs"],
+    aux: Float[Array, "phases nodes aux"],
 ) -> Float[Array, "nodes width"]:
     """The unknowns of a motion that is given phase by phase."""
-    grid, shape = program.grid, q.shape[:2]
+    grid, start, shape = program.grid, program.grid.problem.start, q.shape[:2]
 
     def cross(x: Point, ending: tuple) -> tuple[Point, Array]:
         q, v, duration, now = ending
@@ -59,8 +72,10 @@ def nodes_of(
 
     endings = q[:, -1], v[:, -1], duration, program.instants
     final, memory = lax.scan(cross, grid.problem.start, endings)
-    initial = jnp.concatenate([q[0, 0], v[0, 0]])[: 0 if grid.problem.periodic is None else None]
-    mean = jnp.diff(q, axis=1, append=q[:, -1:]) * (grid.steps / duration)[:, None, None]
+    initial = jnp.concatenate([q[0, 0], v[0, 0], aux[0, 0]])
+    initial = initial[: 0 if grid.problem.periodic is None else None]
+    between = jax.vmap(jax.vmap(lambda a, b: displacement(start._replace(q=a), b)))
+    mean = between(q, jnp.hstack([q[:, 1:], q[:, -1:]])) * (grid.steps / duration)[:, None, None]
     node = NodeUnknowns(
         velocities=grid.by_stage(mean),
         forces=jnp.zeros((*shape, (grid.stages + 1) * grid.surfaces), q.dtype),
@@ -71,6 +86,9 @@ def nodes_of(
         duration=jnp.broadcast_to(duration[:, None], shape),
         memory=jnp.broadcast_to(memory[:, None], (*shape, memory.shape[1])),
         initial=jnp.broadcast_to(initial, (*shape, initial.size)),
+        friction=jnp.zeros((*shape, (grid.stages + 1) * math.prod(grid.slots)), q.dtype),
+        aux=aux,
+        changes=jnp.zeros((*shape, (grid.stages + 1) * aux.shape[2]), q.dtype),
     )
     z = node.flat().reshape(grid.nodes - 1, -1)
     after = grid.unflatten(z[-1])._replace(q=final.q, v=final.v, memory=grid.memory(final))
@@ -78,7 +96,7 @@ def nodes_of(
 
 
 def draw_noise(seed: int, guesses: int, phases: int, size: int) -> Float[np.ndarray, "..."]:
-    """For each guess, the `noise` of `perturbed`, given the number of coordinates and inputs."""
+    """For each guess, the `noise` of `perturbed`, given the number of velocities and inputs."""
     return np.random.default_rng(seed).standard_normal((guesses, phases, 3, size + 1))
 
 
@@ -86,7 +104,7 @@ def perturbed(program: DMOCProgram, z: Array, scale: Array, noise: Array) -> Arr
     """Another guess: random durations with the same total, and smooth detours within the phases."""
     grid, node, size = program.grid, program.grid.unflatten(z), program.grid.unflatten(scale)
     phase, k = np.divmod(np.arange(grid.nodes), grid.steps + 1)
-    n = node.q.shape[1]
+    n, lengths = node.v.shape[1], grid.lengths(size)
     noise = noise[np.minimum(phase, grid.phases - 1)]
     first = (k == 0) & (phase < program.schedule.live_phases)
     duration = node.duration * jnp.exp(_DURATION_SPREAD * noise[:, 0, -1])
@@ -98,12 +116,13 @@ def perturbed(program: DMOCProgram, z: Array, scale: Array, noise: Array) -> Arr
     )
     angle = wave * (k / grid.steps).astype(z.dtype)[:, None]
     detour = jnp.einsum("kw,kwi->ki", weight * jnp.sin(angle), noise)
-    slope = jnp.einsum("kw,kwi->ki", weight * wave * jnp.cos(angle), noise[..., :n]) * size.q
+    slope = jnp.einsum("kw,kwi->ki", weight * wave * jnp.cos(angle), noise[..., :n]) * lengths
+    shifted = jax.vmap(lambda q, dq: moved(grid.problem.start._replace(q=q), dq).q)
     node = node._replace(
         velocities=(node.velocities * node.duration[:, None] + grid.by_stage(slope))
         / duration[:, None],
         u=node.u + grid.by_stage(detour[:, n:-1]) * size.u,
-        q=node.q + detour[:, :n] * size.q,
+        q=shifted(node.q, detour[:, :n] * lengths),
         v=(node.v * node.duration[:, None] + slope) / duration[:, None],
         duration=duration,
     )
@@ -129,19 +148,31 @@ def typical_sizes(program: DMOCProgram, z: Float[Array, "nodes width"]) -> Float
     model, start, time = grid.problem.model, grid.problem.start, equal_durations(program)[0]
     root = _root_masses(program)
     falling = jnp.max(jnp.abs(free_force(model, start)) / root)
-    length = jnp.max(root * jnp.maximum(jnp.abs(node.q - start.q), time * jnp.abs(node.v)))
-    for fallback in (falling * time**2 / 8, jnp.max(root * jnp.abs(start.q)), jnp.max(root)):
+    away = jax.vmap(lambda q: displacement(start, q))(node.q)
+    length = jnp.max(root * jnp.maximum(jnp.abs(away), time * jnp.abs(node.v)))
+    offset = grid.lengths(node._replace(q=jnp.abs(start.q)))
+    for fallback in (falling * time**2 / 8, jnp.max(root * offset), jnp.max(root)):
         length = _positive(length, fallback)
     acceleration = jnp.maximum(length / time**2, falling)
 
     def force_size(directions: Float[Array, "k n"]) -> Float[Array, " k"]:
         return _positive(acceleration / jnp.linalg.norm(directions / root, axis=1), 1)
 
-    actuation = jax.jacfwd(lambda u: model.force(start._replace(u=u)))(start.u).T
-    contact = jnp.min(force_size(normals(model.gaps, start)), initial=jnp.inf)
-    forces = [force_size(normals(model.constraints, start)), jnp.full(grid.most_closed, contact)]
-    q, v = length / root, jnp.sqrt(length * acceleration) / root
-    u = _positive(jnp.minimum(force_size(actuation), grid.problem.upper - grid.problem.lower), 1)
+    def rows_of(speeds: Callable[[Point], Array]) -> Array:
+        rows = jax.jacfwd(lambda v: speeds(start._replace(v=v)))(start.v)
+        return rows.reshape(-1, start.v.size)
+
+    actuation, response = _actuation(model, start, time)
+    normal = force_size(rows_of(lambda x: surface_speeds(model, x)))
+    constraints, gaps = jnp.split(normal, [model.layout.constraints])
+    forces = [constraints, jnp.full(grid.most_closed, jnp.min(gaps, initial=jnp.inf))]
+    mobility = jnp.linalg.norm(rows_of(model.friction.slips) / root, axis=1)
+    friction = _positive(acceleration / jnp.max(mobility, initial=0), 1)
+    q = coordinate_sizes(start, length / root)
+    q = jnp.where(_is_quaternion(start), jnp.minimum(q, 1), q)
+    v = jnp.sqrt(length * acceleration) / root
+    u = _positive(jnp.minimum(force_size(actuation.T), grid.problem.upper - grid.problem.lower), 1)
+    aux = _positive(jnp.maximum(jnp.max(jnp.abs(node.aux), axis=0), jnp.abs(response) @ u), 1)
     return NodeUnknowns(
         velocities=grid.by_stage(v),
         forces=jnp.concatenate((grid.stages + 1) * forces),
@@ -151,8 +182,27 @@ def typical_sizes(program: DMOCProgram, z: Float[Array, "nodes width"]) -> Float
         t=time,
         duration=time,
         memory=_positive(jnp.max(jnp.abs(node.memory), axis=0), 1),
-        initial=jnp.concatenate([q, v])[: node.initial.shape[1]],
+        initial=jnp.concatenate([q, v, aux])[: node.initial.shape[1]],
+        friction=jnp.full(node.friction.shape[1], friction),
+        aux=aux,
+        changes=jnp.tile(aux, grid.stages + 1),
     ).flat()
+
+
+def _actuation(model: Model, x: Point, time: Array) -> tuple[Array, Float[Array, "aux inputs"]]:
+    """The force of a unit of each input that acts for that time, and the change of `aux`."""
+    direct = jax.jacfwd(lambda u: model.force(x._replace(u=u)))(x.u)
+    if x.aux is None:
+        return direct, direct[:0]
+    by_aux, by_input = jax.jacfwd(lambda a, u: model.aux_rates(x._replace(aux=a, u=u)), (0, 1))(
+        x.aux, x.u
+    )
+    response = by_input * (time / (1 + time * jnp.abs(jnp.diagonal(by_aux))))[:, None]
+    return direct + jax.jacfwd(lambda a: model.force(x._replace(aux=a)))(x.aux) @ response, response
+
+
+def _is_quaternion(x: Point) -> np.ndarray:
+    return np.isin(np.arange(x.q.size), np.add.outer(x.space.quaternions, np.arange(4)))
 
 
 def _waypoints(program: DMOCProgram, duration: Float[Array, ""]) -> tuple[Point, Point]:
@@ -165,20 +215,23 @@ def _waypoints(program: DMOCProgram, duration: Float[Array, ""]) -> tuple[Point,
     unit = 1 / _root_masses(program)
 
     def follow(moves: Float[Array, "phases 2 n"]) -> tuple[Array, tuple[Point, Point]]:
-        def phase(x: Point, plan: tuple[Array, EventFlags, Array]) -> tuple[Point, tuple]:
-            move, now, live = plan
+        def phase(x: Point, plan: tuple[Array, EventFlags, Array, Any]) -> tuple[Point, tuple]:
+            move, now, live, mode = plan
             v = unit * (move[0] + _VELOCITY_FREEDOM * move[1]) / duration
-            end = x._replace(q=x.q + unit * move[0], v=v, t=x.t + duration)
+            end = moved(x, unit * move[0])._replace(v=v, t=x.t + duration)
             gaps = model.gaps(end)
             kept = jnp.where(x.closed | (gaps < 0) & ~now.struck, gaps, 0)
             misses = jnp.concatenate([arrival(model, end, now), model.constraints(end), kept])
+            if mode is not None:
+                misses = jnp.append(misses, _creep(model, x, unit * move[0], duration, mode))
             after = jax.tree.map(
                 lambda a, b: jnp.where(live, a, b), program.after_event(end, now), x
             )
             return after, (jnp.where(live, misses, 0), x, end)
 
         live = jnp.arange(len(moves)) < program.schedule.live_phases
-        final, (misses, first, last) = lax.scan(phase, start, (moves, program.instants, live))
+        plans = moves, program.instants, live, take(program.slip_modes, slice(-1))
+        final, (misses, first, last) = lax.scan(phase, start, plans)
         cycle = [] if problem.periodic is None else [problem.periodic(start, final)]
         return jnp.concatenate([misses.ravel(), problem.goal(final), *cycle]), (first, last)
 
@@ -197,10 +250,16 @@ def _waypoints(program: DMOCProgram, duration: Float[Array, ""]) -> tuple[Point,
         moves, step = jnp.where(better, moves + step, moves), jnp.where(better, newton, step / 4)
         return (moves, step, jnp.where(better, miss, least)), (miss, points)
 
-    zero = jnp.zeros((program.grid.phases, 2, start.q.size), start.q.dtype)
+    zero = jnp.zeros((program.grid.phases, 2, start.v.size), start.q.dtype)
     far = jnp.asarray(jnp.inf, zero.dtype)
     _, (miss, points) = lax.scan(project, (zero, zero, far), length=_PROJECTIONS)
     return take(points, jnp.argmin(miss))
+
+
+def _creep(model: Model, x: Point, move: Array, duration: Array, mode: SlipMode) -> Array:
+    """About how far the points that stick would slip, on a straight line from `x`."""
+    slips = model.friction.slips(moved(x, move / 2)._replace(v=move / duration))
+    return jnp.where(mode.stuck & ~on_points(~x.closed, slips)[:, None], duration * slips, 0)
 
 
 def _timed(program: DMOCProgram, z: Array) -> Array:

@@ -1,5 +1,6 @@
 """The unknowns of DMOC at one node of the grid, and what stays fixed within a phase."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...mechanics._state import Point
-from .._problem import TracedProblem
+from .._problem import TracedProblem, aux_of
+from ._coulomb import Forces, directions, sliders
 
 
 class NodeUnknowns(NamedTuple):
@@ -28,18 +30,24 @@ class NodeUnknowns(NamedTuple):
         t: The time.
         duration: The length of the phase.
         memory: The real entries of the memory, if resets can change them.
-        initial: The first node's `q` and `v`, if the motion is periodic.
+        initial: The first node's `q`, `v` and `aux`, if the motion is periodic.
+        friction: The tangential force of each slot, at each Lobatto point.
+        aux: The auxiliary states.
+        changes: Theirs, up to each Radau point of the interval.
     """
 
     velocities: Float[Array, "*nodes velocities"]
     forces: Float[Array, "*nodes forces"]
     u: Float[Array, "*nodes inputs"]
-    q: Float[Array, "*nodes n"]
+    q: Float[Array, "*nodes coordinates"]
     v: Float[Array, "*nodes n"]
     t: Float[Array, "*nodes"]
     duration: Float[Array, "*nodes"]
     memory: Float[Array, "*nodes memory"]
     initial: Float[Array, "*nodes initial"]
+    friction: Float[Array, "*nodes friction"]
+    aux: Float[Array, "*nodes aux"]
+    changes: Float[Array, "*nodes changes"]
 
     def flat(self) -> Float[Array, "*nodes width"]:
         """All unknowns side by side."""
@@ -62,12 +70,14 @@ class PhaseState(NamedTuple):
         closed: Which gaps are closed.
         active: A row for each closed gap that picks it from all gaps, then rows of zeros.
         memory: The memory without the entries that nodes carry.
+        friction: What each contact point does, if the model has friction.
     """
 
     mode: Int[Array, ""]
     closed: Bool[Array, " gaps"]
     active: Float[Array, "closed gaps"]
     memory: PyTree
+    friction: Any = None
 
 
 class NodeGrid(eqx.Module):
@@ -105,6 +115,17 @@ class NodeGrid(eqx.Module):
         return self.problem.model.layout.constraints + self.most_closed
 
     @property
+    def slots(self) -> tuple[int, int]:
+        """The number of points with friction that there is room for, and of their directions."""
+        model = self.problem.model
+        return (self.most_closed + sliders(model)) * bool(directions(model)), directions(model)
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether the last node of a phase has the input that acted just before it."""
+        return self.releases and not self.problem.model.layout.frictional
+
+    @property
     def width(self) -> int:
         """The number of unknowns at a node."""
         return sum(self._sizes())
@@ -118,6 +139,20 @@ class NodeGrid(eqx.Module):
         """The same velocities or inputs for every stage, one after another."""
         return jnp.tile(values, self.stages)
 
+    def velocities(self, node: NodeUnknowns) -> Float[Array, "stages n"]:
+        """Those of each stage."""
+        return node.velocities.reshape(self.stages, -1)
+
+    def forces(self, node: NodeUnknowns) -> Forces:
+        """Those at each Lobatto point."""
+        points = self.stages + 1
+        normal = node.forces.reshape(points, self.surfaces)
+        return Forces(normal, node.friction.reshape(points, *self.slots))
+
+    def lengths(self, size: NodeUnknowns) -> Float[Array, " n"]:
+        """The size of a displacement, from that of the coordinates."""
+        return size.q[np.delete(np.arange(len(size.q)), self.problem.start.space.quaternions)]
+
     def input_at(self, node: NodeUnknowns, fraction: Any) -> Float[Array, "*batch inputs"]:
         """The input that far through the node's interval."""
         count = self.problem.start.u.size
@@ -126,13 +161,14 @@ class NodeGrid(eqx.Module):
 
     def point(self, node: NodeUnknowns, phase: PhaseState) -> Point:
         """The state at a node."""
-        memory = self.problem.start.memory
+        start = self.problem.start
+        memory, aux = start.memory, None if start.aux is None else node.aux
         if self.problem.model.resets:
             carried = ravel_pytree(self._carried(self.problem.start))[1](node.memory)
             memory = eqx.combine(carried, phase.memory)
-        return Point(
-            node.q, node.v, node.t, phase.mode, phase.closed, self.input_at(node, 0), memory
-        )
+        discrete = {"mode": phase.mode, "closed": phase.closed, "memory": memory}
+        u = self.input_at(node, 0)
+        return start._replace(q=node.q, v=node.v, t=node.t, u=u, aux=aux, **discrete)
 
     def memory(self, x: Point) -> Float[Array, " memory"]:
         """The entries of the memory that nodes carry."""
@@ -147,10 +183,12 @@ class NodeGrid(eqx.Module):
 
     def _sizes(self) -> list[int]:
         start = self.problem.start
-        n, memory = start.q.size, sum(leaf.size for leaf in jax.tree.leaves(self._carried(start)))
-        initial = 0 if self.problem.periodic is None else 2 * n
-        s = self.stages
-        return [s * n, (s + 1) * self.surfaces, s * start.u.size, n, n, 1, 1, memory, initial]
+        memory = sum(leaf.size for leaf in jax.tree.leaves(self._carried(start)))
+        s, q, v, aux = self.stages, start.q.size, start.v.size, aux_of(start).size
+        initial = 0 if self.problem.periodic is None else q + v + aux
+        interval = [s * v, (s + 1) * self.surfaces, s * start.u.size]
+        friction = (s + 1) * math.prod(self.slots)
+        return [*interval, q, v, 1, 1, memory, initial, friction, aux, (s + 1) * aux]
 
     def _carried(self, x: Point) -> PyTree:
         return eqx.filter(x.memory, eqx.is_inexact_array) if self.problem.model.resets else None

@@ -1,7 +1,7 @@
 """The nonlinear program of DMOC, assembled from its elements."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ...mechanics._jump import with_constraints
 from ...mechanics._state import Point
 from ...numerics.optimisers._banded_program import BandedProgram, ElementGroup
-from .._problem import ControlProblem, TracedProblem
+from .._problem import ControlProblem, TracedProblem, aux_of
+from ._coulomb import ClosedSet, Forces, SlipMode
 from ._equations import (
     EventData,
     IntervalData,
@@ -22,8 +24,11 @@ from ._equations import (
     start_terms,
     step_terms,
 )
+from ._events import EventFlags, Vocabulary
+from ._friction import has_breakaway
 from ._nodes import NodeGrid, NodeUnknowns, PhaseState, Resolution, selection, take
-from ._schedule import EventFlags, EventSchedule
+from ._schedule import EventSchedule
+from ._slipping import headings, slip_modes
 from ._start import resting
 
 
@@ -81,13 +86,26 @@ class DMOCProgram(eqx.Module):
             *(jnp.pad(flags, ((0, spare), (0, 0))) for flags in self.schedule.instants)
         )
 
+    @property
+    def words(self) -> Vocabulary:
+        """The names of the model's events."""
+        model = self.grid.problem.model
+        return Vocabulary(model.layout, model.friction.patches)
+
+    @property
+    def slip_modes(self) -> SlipMode | None:
+        """What the points with friction do in each phase, but for their headings."""
+        problem = self.grid.problem
+        rough = problem.model.layout.frictional
+        return slip_modes(problem, self.schedule, self.instants) if rough else None
+
     def by_phase(self, values: Array) -> Array:
         """A value for each node, as a row for each phase. The node after them is dropped."""
         return values[:-1].reshape(self.grid.phases, self.grid.steps + 1, *values.shape[1:])
 
     def struck(self, closed: Bool[Array, " gaps"], now: EventFlags) -> Float[Array, "struck gaps"]:
         """The selection of the gaps that take part in an event's impact, if it has one."""
-        active = (now.struck | closed & ~now.release) & (jnp.any(now.struck) | jnp.any(now.fired))
+        active = (now.struck | closed & ~now.release) & now.jumps
         return selection(active, self.schedule.struck, self.grid.problem.start.q.dtype)
 
     def after_event(self, x: Point, now: EventFlags) -> Point:
@@ -113,7 +131,11 @@ class DMOCProgram(eqx.Module):
         _, later = lax.scan(
             advance, first, (grid.unflatten(self.by_phase(z)[:, -1]), self.instants)
         )
-        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+        phases = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+        if (modes := self.slip_modes) is None:
+            return phases
+        signs = headings(grid.problem, self.points(z, phases), grid.steps, self.instants, modes)
+        return phases._replace(friction=modes._replace(heading=signs))
 
     def placeholder(self) -> DiscreteData:
         """Discrete data of the right shapes, in which nothing changes and no guard is enforced."""
@@ -121,7 +143,7 @@ class DMOCProgram(eqx.Module):
         first = grid.phase(grid.problem.start)
         phases = jax.tree.map(lambda leaf: jnp.stack([leaf] * (grid.phases + 1)), first)
         shape = grid.phases, grid.steps, len(grid.problem.model.resets)
-        return DiscreteData(phases, jnp.zeros(shape, bool))
+        return DiscreteData(phases._replace(friction=self.slip_modes), jnp.zeros(shape, bool))
 
     def pinned(self, z: Float[Array, "nodes width"]) -> Float[Array, "nodes width"]:
         """`z` with the values that the problem prescribes."""
@@ -132,6 +154,7 @@ class DMOCProgram(eqx.Module):
         return node._replace(
             q=jnp.where(given, start.q, node.q),
             v=jnp.where(given, start.v, node.v),
+            aux=jnp.where(given, aux_of(start), node.aux),
             t=jnp.where(first, start.t, node.t),
             u=jnp.where(lower < upper, node.u, lower),
             memory=jnp.where(first[:, None], self.grid.memory(start), node.memory),
@@ -140,7 +163,7 @@ class DMOCProgram(eqx.Module):
     def banded(self, discrete: DiscreteData, scale: Float[Array, " width"]) -> BandedProgram:
         """The program, for nodes whose variables have the typical sizes `scale`."""
         phases, last = discrete.phases, self.last[None]
-        elements = [self._steps(discrete)]
+        elements = [self._steps(discrete, scale)]
         if len(self.schedule.instants.fired):
             elements.append(self._events(phases, scale))
         first, once = take(phases, np.zeros(1, int)), jnp.ones(1, bool)
@@ -151,7 +174,7 @@ class DMOCProgram(eqx.Module):
         scales = jnp.broadcast_to(scale, (self.grid.nodes, len(scale)))
         return BandedProgram(self.grid, tuple(elements), scales, self._free(phases, scales))
 
-    def _steps(self, discrete: DiscreteData) -> ElementGroup:
+    def _steps(self, discrete: DiscreteData, scale: Float[Array, " width"]) -> ElementGroup:
         steps = self.grid.steps
         phase, k = np.divmod(np.arange(self.grid.phases * steps), steps)
         phases, now, last = take(discrete.phases, phase), take(self.instants, phase), k == steps - 1
@@ -159,7 +182,9 @@ class DMOCProgram(eqx.Module):
         gaps = ~phases.closed & ~(last[:, None] & now.struck)
         guards = discrete.enforced[phase, k] & ~(last[:, None] & now.fired)
         guards |= (k == steps - 2)[:, None] & now.fired
-        data = IntervalData(phases, gaps, guards, jnp.asarray(last))
+        size = jnp.max(self.grid.forces(self.grid.unflatten(scale)).tangential, (0, 2), initial=0)
+        ends = jnp.asarray(np.column_stack([k == 0, last]))
+        data = IntervalData(phases, gaps, guards, ends, jnp.tile(size, (len(k), 1)))
         at, live = jnp.asarray(phase * (steps + 1) + k), jnp.less(phase, self.schedule.live_phases)
         return ElementGroup(step_terms, data, at, live, share=1 / steps)
 
@@ -180,15 +205,16 @@ class DMOCProgram(eqx.Module):
         phase, k = jnp.divmod(index, grid.steps + 1)
         reached, in_phase = index <= self.last, phase < self.schedule.live_phases
         stepping, moved = in_phase & (k < grid.steps), reached & (index > 0)
-        closed = jnp.any(phases.active > 0, axis=2)[phase]
-        active = jnp.pad(
-            closed, ((0, 0), (grid.surfaces - grid.most_closed, 0)), constant_values=True
-        )
+        forces, friction = self._free_forces(phases)
+        side = (k == grid.steps).astype(int)
         state = (moved if problem.periodic is None else reached)[:, None]
         free = NodeUnknowns(
             velocities=stepping[:, None],
-            forces=stepping[:, None] & jnp.tile(active, grid.stages + 1),
-            u=(in_phase if grid.releases else stepping)[:, None] & jnp.less(*grid.input_bounds),
+            forces=in_phase[:, None] & forces[jnp.minimum(phase, grid.phases - 1), side],
+            friction=in_phase[:, None] & friction[jnp.minimum(phase, grid.phases - 1), side],
+            changes=stepping[:, None],
+            aux=state,
+            u=(in_phase if grid.looks_back else stepping)[:, None] & jnp.less(*grid.input_bounds),
             q=state,
             v=state,
             t=moved,
@@ -200,3 +226,26 @@ class DMOCProgram(eqx.Module):
         return NodeUnknowns(
             *(jnp.broadcast_to(f, s.shape) for f, s in zip(free, shapes, strict=True))
         ).flat()
+
+    def _free_forces(self, phases: PhaseState) -> Any:
+        """For each phase, the forces that are unknowns: of its intervals, and of its last node."""
+        grid, model = self.grid, self.grid.problem.model
+
+        def used(active: Array, mode: SlipMode | None, applies: Any) -> Forces:
+            normal = with_constraints(model, True, jnp.any(active > 0, axis=1))
+            closed = ClosedSet(model, active)
+            rough = jnp.zeros(grid.slots, bool) if mode is None else closed.mode(mode).rough
+            return Forces(normal & applies, rough & applies)
+
+        def of_phase(phase: PhaseState, after: PhaseState, now: EventFlags) -> Forces:
+            during = [used(phase.active, phase.friction, True)] * (grid.stages + 1)
+            ending = [used(phase.active, phase.friction, False)] * (grid.stages + 1)
+            if after.friction is not None:
+                ending[0] = used(self.struck(phase.closed, now), after.friction, now.jumps)
+            if has_breakaway(model):
+                ending[1] = used(after.active, after.friction, jnp.any(after.friction.from_rest))
+            stacked = jax.tree.map(lambda *flags: jnp.stack(flags), *during, *ending)
+            return jax.tree.map(lambda flags: flags.reshape(2, flags.size // 2), stacked)
+
+        pairs = take(phases, slice(-1)), take(phases, slice(1, None))
+        return jax.vmap(of_phase)(*pairs, self.instants)

@@ -1,5 +1,7 @@
 """Turns the unknowns of DMOC into the input and the trajectory that users see."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,7 @@ from ...mechanics._state import Point
 from ...simulation._events import Events
 from ...simulation._status import status_of
 from ...simulation._trajectory import Trajectory
+from ._coulomb import ClosedSet
 from ._equations import contact_forces
 from ._nodes import NodeGrid, NodeUnknowns, PhaseState, take
 from ._program import DMOCProgram
@@ -53,9 +56,15 @@ def read_out(
     points = points._replace(u=grid.input_at(node, ended))
     shown = jax.tree.map(lambda leaf: leaf[:rows], points)
     states = model.layout.state(shown)
-    forces = jnp.zeros(shown.closed.shape, z.dtype)
-    if grid.most_closed:
-        forces = jax.vmap(lambda x: contact_forces(model, x))(shown)
+    if phases.friction is not None:
+        contacts = _with_friction(
+            grid, shown, *take((take(phases, phase[acting]), node, ended), slice(rows))
+        )
+    else:
+        forces = jnp.zeros(shown.closed.shape, z.dtype)
+        if grid.most_closed:
+            forces = jax.vmap(lambda x: contact_forces(model, x))(shown)
+        contacts = model.layout.split(forces), {}, {}, {}
     trajectory = Trajectory(
         t=states.t,
         q=states.q,
@@ -64,17 +73,42 @@ def read_out(
         mode=states.mode,
         memory=states.memory,
         closed=states.closed,
-        contact_force=model.layout.split(forces),
-        friction_force={},
-        slip={},
-        sticking={},
+        contact_force=contacts[0],
+        friction_force=contacts[1],
+        slip=contacts[2],
+        sticking=contacts[3],
         valid=jnp.ones(rows, bool),
         final=model.layout.state(take(points, program.last)),
         events=_events(program, points),
         status=status_of(first_failure(0, no_convergence=~sound)),
         coordinates=model.layout.coordinates,
+        aux=states.aux,
+        quaternions=model.layout.space.quaternions,
     )
     return durations, _hold(grid, take(node, stepping), times, stepping), trajectory
+
+
+def _with_friction(
+    grid: NodeGrid, points: Point, phases: PhaseState, nodes: NodeUnknowns, ended: Array
+) -> Any:
+    """By contact: the normal forces, those of friction, the slips, and which points stick.
+
+    A row has the forces at the start of the interval in `nodes`, or at its end if it has `ended`.
+    """
+    model = grid.problem.model
+
+    def at(x: Point, phase: PhaseState, node: NodeUnknowns, ended: Array) -> Any:
+        closed, law = ClosedSet(model, phase.active), model.friction
+        forces = jax.tree.map(lambda f: jnp.where(ended[0], f[-1], f[0]), grid.forces(node))
+        sticks = jnp.any(closed.slots > 0, axis=0) & phase.friction.stuck[:, 0]
+        return (
+            law.by_contact(closed.loads(x, forces) @ closed.slots, rough=False),
+            law.like_slips(closed.slots.T @ forces.tangential),
+            law.like_slips(law.slips(x)),
+            law.by_contact(sticks, rough=True),
+        )
+
+    return jax.vmap(at)(points, phases, nodes, ended)
 
 
 def _hold(grid: NodeGrid, nodes: NodeUnknowns, times: Array, stepping: np.ndarray) -> Hold:
@@ -103,14 +137,14 @@ def _durations(program: DMOCProgram, z: Array) -> Float[Array, " phases"]:
 
 
 def _events(program: DMOCProgram, points: Point) -> Events:
-    layout = program.grid.problem.model.layout
+    layout, names = program.grid.problem.model.layout, program.words.logged
     logged: Bool[Array, "phases sources"] = jnp.pad(program.instants.logged(), ((0, 0), (0, 1)))
     phase, source = jnp.nonzero(logged, size=program.schedule.entries)
     used = jnp.arange(program.schedule.entries) < jnp.sum(logged)
-    kinds, components = (jnp.append(table, 0)[source] for table in layout.sources())
+    kinds, components = (jnp.append(table, 0)[source] for table in program.words.sources(names))
     after = (phase + 1) * (program.grid.steps + 1)
     return Events(
-        names=layout.events,
+        names=names,
         t=jnp.where(used, points.t[after], jnp.nan),
         kind=jnp.where(used, kinds, -1).astype(jnp.int32),
         component=jnp.where(used, components, 0).astype(jnp.int32),

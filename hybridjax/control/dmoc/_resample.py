@@ -6,9 +6,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...mechanics._model import Feedback
-from ...mechanics._state import State
 from ...simulation._events import Events
 from ...simulation._trajectory import Trajectory
+from .._motion import flat_aux, states_of
+from .._problem import aux_of
 from ._guess import nodes_of
 from ._program import DMOCProgram
 
@@ -26,33 +27,37 @@ def resampled(
     edges = _phase_edges(program, trajectory)
     along = jnp.linspace(0, 1, grid.steps + 1, dtype=edges.dtype)
     times = edges[:-1, None] + jnp.clip(along, _INSIDE, 1 - _INSIDE) * jnp.diff(edges)[:, None]
-    known, q, v = _samples(trajectory)
-    q, v = (jax.vmap(lambda x: jnp.interp(times, known, x), 1, 2)(values) for values in (q, v))
+    known, *values = _samples(trajectory)
+    q, v, aux = (jax.vmap(lambda x: jnp.interp(times, known, x), 1, 2)(x) for x in values)
+    if aux.shape[2] != aux_of(problem.start).size:
+        aux = jnp.tile(aux_of(problem.start), (*times.shape, 1))
     u = jnp.zeros((*times.shape, problem.start.u.size), q.dtype)
     if control is not None:
-        rows = trajectory
-        states = State(rows.q, rows.v, rows.t, rows.mode, rows.closed, rows.memory)
+        states = states_of(trajectory)
         middles = (times + jnp.diff(edges)[:, None] / (2 * grid.steps)).ravel()
-        nearest = jnp.maximum(jnp.searchsorted(rows.t, middles, side="right") - 1, 0)
+        nearest = jnp.maximum(jnp.searchsorted(trajectory.t, middles, side="right") - 1, 0)
         states = jax.tree.map(lambda leaf: leaf[nearest], states).replace(t=middles)
         inputs = jax.vmap(lambda s: jnp.asarray(control(s), q.dtype).ravel())(states)
         u = inputs.reshape(u.shape)
     total = edges[-1] - edges[0]
     stretch = jnp.clip(total, problem.shortest, problem.longest) / total
     duration = jnp.maximum(jnp.diff(edges), _SHORTEST * total) * stretch
-    return nodes_of(program, duration, q, v / stretch, u)
+    return nodes_of(program, duration, q, v / stretch, u, aux)
 
 
 def _phase_edges(program: DMOCProgram, trajectory: Trajectory) -> Float[Array, " edges"]:
     """When each phase begins, and the last ends. Events that are missing share the time left."""
     events, end = trajectory.events, trajectory.t[-1]
-    layout, phases = program.grid.problem.model.layout, program.schedule.live_phases
-    kinds, components = layout.sources()
+    phases, (kinds, components) = program.schedule.live_phases, program.words.sources(events.names)
 
     def next_edge(time: Array, ending: tuple[Array, Array]) -> tuple[Array, Array]:
         phase, wanted = ending
-        same = (events.kind[:, None] == kinds) & (events.component[:, None] == components)
-        found = jnp.any(same & wanted, axis=1) & (events.t > time) & (events.names == layout.events)
+        same = (
+            (events.kind[:, None] == kinds)
+            & (kinds >= 0)
+            & (events.component[:, None] == components)
+        )
+        found = jnp.any(same & wanted, axis=1) & (events.t > time)
         evenly = time + (end - time) / jnp.maximum(phases - phase, 1)
         edge = jnp.where(jnp.any(found), jnp.min(jnp.where(found, events.t, end)), evenly)
         return edge, edge
@@ -61,15 +66,14 @@ def _phase_edges(program: DMOCProgram, trajectory: Trajectory) -> Float[Array, "
     return jnp.append(trajectory.t[0], lax.scan(next_edge, trajectory.t[0], endings)[1])
 
 
-def _samples(trajectory: Trajectory) -> tuple[Array, Array, Array]:
+def _samples(trajectory: Trajectory) -> tuple[Array, ...]:
     """The rows and the states on both sides of each event, in order of time."""
     events: Events = trajectory.events
     if events.before is None or events.after is None:
-        return trajectory.t, trajectory.q, trajectory.v
+        return trajectory.t, trajectory.q, trajectory.v, flat_aux(trajectory)
     when = jnp.where(events.kind >= 0, events.t, jnp.inf)
     times = jnp.concatenate([when, trajectory.t, when])
     order = jnp.argsort(times, stable=True)
     order = order[jnp.minimum(jnp.arange(len(times)), jnp.sum(times < jnp.inf) - 1)]
-    q = jnp.concatenate([events.before.q, trajectory.q, events.after.q])
-    v = jnp.concatenate([events.before.v, trajectory.v, events.after.v])
-    return times[order], q[order], v[order]
+    stacks = [(x.q, x.v, flat_aux(x)) for x in (events.before, trajectory, events.after)]
+    return times[order], *(jnp.concatenate(parts)[order] for parts in zip(*stacks, strict=True))

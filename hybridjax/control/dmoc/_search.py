@@ -1,6 +1,7 @@
 """The outer search over sequences of events."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -8,22 +9,17 @@ import jax
 import numpy as np
 
 from ...mechanics._checks import is_concrete
-from ...mechanics._layout import Layout, check_known
+from ...mechanics._layout import check_known
 from ...simulation._grid import positive_integer
 from .._plan import EventSequence, Plan
 from .._problem import ControlProblem
 from ._dmoc import DMOC, prepared
-from ._schedule import (
-    EventSchedule,
-    SequenceEntry,
-    aligned,
-    gap_names,
-    make_schedule,
-    read_sequence,
-)
+from ._events import SequenceEntry, Vocabulary
+from ._schedule import EventSchedule, aligned, make_schedule
 from ._start import known_contacts
 
 _ROWS = ("t", "q", "v", "energy", "mode", "memory", "closed", "contact_force", "valid")
+_ROWS += ("friction_force", "slip", "sticking", "aux")
 
 
 class _Candidate(NamedTuple):
@@ -66,8 +62,8 @@ def search_sequences(
     if max_events != 0:
         positive_integer("max_events", max_events)
     keep = positive_integer("keep", keep)
-    problem, layout = prepared(problem)
-    tree = _SequenceTree(problem, layout, events)
+    problem, words = prepared(problem)
+    tree = _SequenceTree(problem, words, events)
     shapes = tree.sample(max_events, keep)
     solved: list[tuple[tuple, Plan]] = []
     level = [tree.root]
@@ -94,15 +90,12 @@ class _SequenceTree:
     """The sequences that can follow a problem's start."""
 
     def __init__(
-        self, problem: ControlProblem, layout: Layout, events: Sequence[str] | None
+        self, problem: ControlProblem, words: Vocabulary, events: Sequence[str] | None
     ) -> None:
-        self.layout, self.gaps, self.periodic = (
-            layout,
-            gap_names(layout),
-            problem.periodic is not False,
-        )
-        self.events = layout.events if events is None else events
-        check_known("event", self.events, layout.events)
+        self.words, self.layout, self.gaps = words, words.layout, words.gaps
+        layout, self.periodic = words.layout, problem.periodic
+        self.events = words.logged if events is None else events
+        check_known("event", self.events, words.logged)
         self.start, self.plastic = known_contacts(problem, layout)
         self.root = _Candidate((), frozenset(np.array(self.gaps, str)[self.start > 0].tolist()))
 
@@ -120,19 +113,29 @@ class _SequenceTree:
                 yield _Candidate((*sequence, (impact, release)), closed)
             else:
                 yield _Candidate((*sequence, impact), closed)
+        for point in filter(None, self.words.points):
+            if point in closed or point not in self.gaps:
+                yield from self._changes_of_friction(candidate, point)
         for name in self.layout.transitions:
             if name in self.events:
                 yield _Candidate((*sequence, name), closed)
+
+    def _changes_of_friction(self, candidate: _Candidate, point: str) -> Iterator[_Candidate]:
+        own = [f"{point}.{kind}" for kind in ("close", "slip", "stick")]
+        last = next((entry for entry in reversed(candidate.sequence) if entry in own), None)
+        for name in own[1:]:
+            if re.sub(r"\[\d+\]", "", name) in self.events and not name == last == own[2]:
+                yield candidate._replace(sequence=(*candidate.sequence, name))
 
     def can_grow(self, candidate: _Candidate) -> bool:
         return not (candidate.sequence and candidate.sequence[-1] in self.layout.terminal)
 
     def is_complete(self, candidate: _Candidate) -> bool:
-        return not self.periodic or candidate.closed == self.root.closed
+        return self.periodic is False or candidate.closed == self.root.closed
 
     def schedule(self, candidate: _Candidate) -> EventSchedule:
-        instants = read_sequence(self.layout, candidate.sequence)
-        return make_schedule(self.layout, instants, self.start, self.plastic, self.periodic)
+        instants = self.words.read(candidate.sequence)
+        return make_schedule(self.words, instants, self.start, self.plastic, self.periodic)
 
     def sample(self, depth: int, width: int) -> list[EventSchedule]:
         """A schedule with room for the sequences that the search is likely to meet."""

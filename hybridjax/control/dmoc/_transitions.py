@@ -13,10 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ...mechanics._dynamics import normals, rate
+from ...mechanics._dynamics import normals
 from ...mechanics._state import Point
-from ...mechanics._surfaces import surfaces
+from ...mechanics._surfaces import surface_speeds, surfaces
 from ._equations import depends_on_motion
+from ._friction import has_breakaway
 from ._nodes import PhaseState, take
 from ._program import DiscreteData, DMOCProgram
 
@@ -48,7 +49,9 @@ def follows_sequence(program: DMOCProgram, z: Array, discrete: DiscreteData) -> 
     guards, allowed, zero = _guards(program, z, discrete.phases)
     live = jnp.arange(len(guards)) < program.schedule.live_phases
     crossed = live[:, None, None] & _enforced(guards, allowed, zero) & (guards[:, 1:] < -zero)
-    same = jax.tree.leaves(jax.tree.map(jnp.array_equal, program.phases(z), discrete.phases))
+    # A slip that stays zero shows no heading, and obeys either.
+    both = (phases._replace(friction=None) for phases in (program.phases(z), discrete.phases))
+    same = jax.tree.leaves(jax.tree.map(jnp.array_equal, *both))
     settled = jnp.all(jnp.stack(same)) & ~jnp.any(crossed)
     return settled, jnp.all(allowed[:, -1] | ~program.instants.fired)
 
@@ -60,7 +63,7 @@ def resets_into_obstacle(program: DMOCProgram, z: Array, phases: PhaseState, sca
         return jnp.asarray(False)
 
     def is_inside(x: Point) -> Bool[Array, ""]:
-        sizes = jnp.abs(normals(model.gaps, x)) @ grid.unflatten(scale).q
+        sizes = jnp.abs(normals(model.gaps, x)) @ grid.lengths(grid.unflatten(scale))
         return jnp.any(model.gaps(x) < -_ZERO * sizes)
 
     after = take(program.points(z, phases), (grid.steps + 1) * np.arange(1, grid.phases + 1))
@@ -74,9 +77,16 @@ def start_is_sound(program: DMOCProgram, scale: Float[Array, " width"]) -> Bool[
     values = functools.partial(surfaces, model)
     rows = jnp.abs(normals(values, x))
     holding = jnp.pad(x.closed, (model.layout.constraints, 0), constant_values=True)
-    off = jnp.where(holding, jnp.abs(values(x)), -values(x)) > _ZERO * rows @ size.q
-    leaving = holding & (jnp.abs(rate(values, x)) > _STILL * rows @ size.v)
+    off = jnp.where(holding, jnp.abs(values(x)), -values(x)) > _ZERO * rows @ program.grid.lengths(
+        size
+    )
+    rows = jnp.abs(jax.jacfwd(lambda v: surface_speeds(model, x._replace(v=v)))(x.v))
+    leaving = holding & (jnp.abs(surface_speeds(model, x)) > _STILL * rows @ size.v)
     misplaced = jnp.any(off | leaving)
+    if has_breakaway(model):
+        # Only an event has the equations that overcome static friction.
+        harder = model.friction.coefficients(x, True) > model.friction.coefficients(x, False)
+        misplaced |= jnp.any(harder & program.slip_modes.from_rest[0])  # type: ignore[union-attr]
     return ~misplaced | (problem.periodic is not None)
 
 

@@ -18,9 +18,18 @@ Changes = Float[Array, "s+1 aux"]
 
 
 def aux_residual(
-    scheme: Scheme, model: Model, x: Point, h: Array, velocities: Stages, changes: Changes
+    scheme: Scheme,
+    model: Model,
+    x: Point,
+    h: Array,
+    velocities: Stages,
+    changes: Changes,
+    inputs: Array | None = None,
 ) -> Changes:
-    """Zero if the changes up to the Radau points are the integrals of the rates there."""
+    """Zero if the changes up to the Radau points are the integrals of the rates there.
+
+    `inputs` gives each of those points its own `u`.
+    """
     table = tableau_of(scheme, x)
     powers = table.radau[:, None] ** np.arange(1, len(velocities) + 1)
     points = Stage(
@@ -29,7 +38,11 @@ def aux_residual(
         aux=x.aux + changes,
         t=x.t + h * table.radau,
     )
-    rates = jax.vmap(lambda stage: model.aux_rates(stage.point(x)))(points)
+
+    def rate(stage: Stage, u: Array | None) -> Array:
+        return model.aux_rates(stage.point(x if u is None else x._replace(u=u)))
+
+    rates = jax.vmap(rate)(points, inputs)
     return changes - h * (table.radau_integrals @ rates)
 
 

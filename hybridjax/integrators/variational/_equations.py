@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...mechanics._dynamics import momentum, rate
-from ...mechanics._space import moved, on_rotations, transported, velocity_in_chart
+from ...mechanics._space import moved, transported, velocity_in_chart
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet
 from ...numerics._linear import diagonal
@@ -28,6 +28,7 @@ from ._legendre import (
     Stages,
     Terms,
     chart_terms,
+    momentum_balance,
     over_stages,
     stage_jacobians,
     stages_of,
@@ -109,18 +110,10 @@ class Equations(eqx.Module):
 
     def _residual(self, z: Unknowns, terms: Terms) -> tuple[Array, Float[Array, " n"]]:
         """`discrete_euler_lagrange`, given the stages' terms."""
-        table, x, h = tableau_of(self.scheme, self.x), self.x, self.h
+        x, h = self.x, self.h
         reactions, torques, violations = self._reactions(z)
-        felt = (h * table.integrals) @ terms.force + table.reactions @ reactions
-        impulse = h * (table.weights @ terms.force) + jnp.sum(reactions, axis=0)
-        start, end = self.p, self.p + impulse
-        if x.space.quaternions:
-            # Turning the whole path gives the balance of angular momentum, in the start's axes.
-            # That fixes the momentum at the end, and through it the chart's at the start.
-            turn = h * (table.weights @ z.velocities)
-            total = self.p + h * (table.weights @ terms.torque) + jnp.sum(torques, axis=0)
-            start = on_rotations(x, velocity_in_chart(x, turn, total) - impulse, start)
-            end = on_rotations(x, transported(x, -turn, total), end)
+        step = self.scheme, x, self.p, h, z.velocities
+        residual, end = momentum_balance(*step, terms, reactions, torques)
         aux = (
             None
             if z.aux is None
@@ -131,7 +124,7 @@ class Equations(eqx.Module):
             across = jax.vmap(lambda stage: misalignment(self.active, stage.point(x), stage.turns))(
                 self.stages(z)
             )
-        return Unknowns(terms.momentum - start - felt, violations, aux, across).ravel(), end
+        return Unknowns(residual, violations, aux, across).ravel(), end
 
     def _reactions(self, z: Unknowns) -> tuple[Stages, Stages, Float[Array, "s k"]]:
         """The impulses as generalised ones, in the chart and in the start's axes; and the

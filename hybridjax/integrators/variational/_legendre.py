@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 from ...mechanics._checks import shaped
 from ...mechanics._dynamics import lagrangian_gradients
 from ...mechanics._model import Model
-from ...mechanics._space import moved, transported, velocity_in_chart
+from ...mechanics._space import moved, on_rotations, transported, velocity_in_chart
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet
 from ...numerics._jacobian import with_jacobian
@@ -134,6 +134,35 @@ def chart_terms(
     return Terms(turned + bending, in_chart, transported(x, stage.offset, force))
 
 
+def momentum_balance(
+    scheme: Scheme,
+    x: Point,
+    p: Float[Array, " n"],
+    h: Array,
+    velocities: Stages,
+    terms: Terms,
+    reactions: Stages,
+    torques: Stages,
+) -> tuple[Stages, Float[Array, " n"]]:
+    """The residual of each stage's equation, and the momentum at the end before the last impulse.
+
+    `p` is the momentum at the start. `reactions` are the impulses at all but the last Lobatto
+    point, in the chart, and `torques` the same in the axes of the start.
+    """
+    table = tableau_of(scheme, x)
+    felt = (h * table.integrals) @ terms.force + table.reactions @ reactions
+    impulse = h * (table.weights @ terms.force) + jnp.sum(reactions, axis=0)
+    start, end = p, p + impulse
+    if x.space.quaternions:
+        # Turning the whole path gives the balance of angular momentum, in the start's axes.
+        # That fixes the momentum at the end, and through it the chart's at the start.
+        turn = h * (table.weights @ velocities)
+        total = p + h * (table.weights @ terms.torque) + jnp.sum(torques, axis=0)
+        start = on_rotations(x, velocity_in_chart(x, turn, total) - impulse, start)
+        end = on_rotations(x, transported(x, -turn, total), end)
+    return terms.momentum - start - felt, end
+
+
 def over_stages(
     function: Callable[[Point], Any],
     scheme: Scheme,
@@ -152,23 +181,18 @@ def over_stages(
 
 
 def legendre_transforms(
-    scheme: Scheme,
-    model: Model,
-    x: Point,
-    h: Float[Array, ""],
-    velocities: Stages,
-    inputs: Array | None = None,
+    scheme: Scheme, model: Model, x: Point, h: Float[Array, ""], velocities: Stages
 ) -> tuple[Stages, Float[Array, " n"]]:
     """The forced discrete Legendre transforms of a step from `x.q`, which ignore `x.v`.
 
     The first is the momentum at the start that each stage implies, -D₁L_d - f⁻; the discrete
     Euler-Lagrange equation says that all equal the true one. The second is the momentum at the
     end, D₂L_d + f⁺. For the midpoint rule `velocities` is `((q₁ - q₀) / h)[None]`. These are for a
-    model without quaternions; `Equations` has the general form.
+    model without quaternions; `momentum_balance` is general.
     """
     table = tableau_of(scheme, x)
     forces, momenta = over_stages(
-        lambda stage: stage_terms(scheme, model, stage, h), scheme, x, h, velocities, inputs
+        lambda stage: stage_terms(scheme, model, stage, h), scheme, x, h, velocities
     )
     start = momenta - h * (table.integrals @ forces)
     return start, table.weights @ (start + h * forces)

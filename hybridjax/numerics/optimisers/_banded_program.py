@@ -11,12 +11,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ...compiler._kernel import kernel
 
-_WIDEST_KERNEL = 24
-"""The most variables of a node for kernels. At 40, XLA compiles a Hessian sooner than LLVM."""
+_WIDEST_UNROLLED = 12
+"""The most variables of a node whose matrices are written out as scalars, which skips their zeros.
+More get loops, as LLVM's time grows faster than the length of the code."""
 
 
 class ElementTerms(NamedTuple):
@@ -58,7 +60,7 @@ class ElementDerivatives(NamedTuple):
     """The derivatives of a group's elements, each in a `BandedProgram.unit` step of its nodes."""
 
     gradient: Float[Array, "elements pair"]
-    jacobian: Float[Array, "elements rows pair"]
+    jacobian: Float[Array, "elements pair rows"]
     hessian: Float[Array, "elements pair pair"]
 
 
@@ -123,7 +125,7 @@ class BandedProgram(eqx.Module):
         return jnp.concatenate(costs), jnp.concatenate(rows)
 
     def linearise(self, z: Float[Array, "nodes width"], y: Array) -> list[ElementDerivatives]:
-        """The cost's gradient, the rows' Jacobian, and the Hessian of cost - y·rows."""
+        """The cost's gradient, the rows' Jacobian, transposed, and the Hessian of cost - y·rows."""
         found = []
         for kind, multipliers in zip(self.elements, self.split(y), strict=True):
             point = pairs(z, kind), multipliers, pairs(self.unit, kind), kind.live
@@ -133,7 +135,7 @@ class BandedProgram(eqx.Module):
     def times(self, derivatives: list[ElementDerivatives], step: Array) -> Float[Array, " rows"]:
         """J step."""
         products = [
-            jnp.einsum("kri,ki->kr", d.jacobian, pairs(step, kind)).ravel()
+            jnp.einsum("kir,ki->kr", d.jacobian, pairs(step, kind)).ravel()
             for kind, d in zip(self.elements, derivatives, strict=True)
         ]
         return jnp.concatenate(products)
@@ -143,7 +145,7 @@ class BandedProgram(eqx.Module):
     ) -> Float[Array, "nodes width"]:
         """∇cost - Jᵀy."""
         parts = [
-            d.gradient - jnp.einsum("kri,kr->ki", d.jacobian, weights)
+            d.gradient - jnp.einsum("kir,kr->ki", d.jacobian, weights)
             for d, weights in zip(derivatives, self.split(y), strict=True)
         ]
         left, right = jnp.split(self._gather(parts), 2, axis=1)
@@ -153,8 +155,8 @@ class BandedProgram(eqx.Module):
         """H + Jᵀ diag(stiffness) J, in the form that `solve_banded` takes."""
 
         def front(d: ElementDerivatives, weights: Array) -> Array:
-            weighted = d.jacobian * weights[:, :, None]
-            return d.hessian + jnp.einsum("kri,krj->kij", weighted, d.jacobian)
+            weighted = d.jacobian * weights[:, None]
+            return d.hessian + jnp.einsum("kir,kjr->kij", weighted, d.jacobian)
 
         return self._gather(list(map(front, derivatives, self.split(stiffness))))
 
@@ -168,7 +170,7 @@ class BandedProgram(eqx.Module):
 
 def kernel_if_narrow(function: Callable[..., Any], width: int) -> Callable[..., Any]:
     """A function that holds the derivatives of elements, as a kernel if its nodes are narrow."""
-    return kernel(function) if width <= _WIDEST_KERNEL else function
+    return kernel(function) if width <= _WIDEST_UNROLLED else function
 
 
 def pairs(z: Float[Array, "nodes width"], kind: ElementGroup) -> Float[Array, "elements pair"]:
@@ -188,13 +190,23 @@ def _derivatives(
         (cost, rows), pull = jax.vjp(lambda p: _values(function, shared, datum, p), pair)
         return cost, rows, pull((jnp.ones_like(cost), -y))[0]
 
-    gradient, jacobian, hessian = jax.jacfwd(first_order)(pair)
-    parts = gradient * unit, jacobian * unit, hessian * unit * unit[:, None]
-    return ElementDerivatives(*(jnp.where(live, part, 0) for part in parts))
+    def if_live(gradient: Array, jacobian: Array, hessian: Array) -> ElementDerivatives:
+        return ElementDerivatives(*(jnp.where(live, x, 0) for x in (gradient, jacobian, hessian)))
+
+    if len(pair) <= 2 * _WIDEST_UNROLLED:
+        gradient, jacobian, hessian = jax.jacfwd(first_order)(pair)
+        return if_live(gradient * unit, (jacobian * unit).T, hessian * unit * unit[:, None])
+    along, index = jax.linearize(first_order, pair)[1], jnp.arange(len(pair))
+
+    def column(i: Array) -> ElementDerivatives:
+        gradient, jacobian, hessian = along(jnp.where(index == i, unit, 0))
+        return if_live(gradient, jacobian, hessian * unit)
+
+    return lax.map(column, index)
 
 
 def _over_elements(
     task: Any, kind: ElementGroup, shared: PyTree, pair: Array, *arguments: Array
 ) -> Any:
     one = functools.partial(task, kind.function, shared)
-    return jax.vmap(kernel_if_narrow(one, pair.shape[1] // 2))(kind.data, pair, *arguments)
+    return jax.vmap(kernel(one))(kind.data, pair, *arguments)
