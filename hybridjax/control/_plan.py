@@ -15,7 +15,7 @@ from ..simulation._archive import Format, PathLike
 from ..simulation._summary import Summary, event_counts, has_values, numbers, status_text
 from ..simulation._trajectory import Trajectory
 
-_FORMAT = Format("hybridjax plan", 1)
+_FORMAT = Format("hybridjax plan", 2)
 
 
 class PlanStatus(eqx.Enumeration):
@@ -52,8 +52,9 @@ class PlanStatus(eqx.Enumeration):
         "restitution in [0, 1]."
     )
     flat = (
-        "No small input moves what the cost depends on, as under static friction or with a "
-        "contact that is missed, and no other guess was tried. Allow retries, or give a guess."
+        "Every guess ended where no small input moves what the cost depends on, as under static "
+        "friction or with a contact that is missed. Raise retries, loosen the input's bounds, give "
+        "a guess, or use ContactImplicit."
     )
     inside_obstacle = (
         "A reset puts the motion inside an obstacle: a gap is negative just after a transition. "

@@ -154,6 +154,9 @@ def _record(name: str, module: str | None, fields: dict[str, Any]) -> Any:
     if cls is State:
         # A state that was stored before there were auxiliary ones has none.
         fields.setdefault("aux", None)
+    elif name == "Trajectory" and str(module).startswith(__package__ or "") and cls is not None:
+        # Nor has the trajectory within an older plan or orbit the fields that came later.
+        fields |= {f.name: f.default for f in dataclasses.fields(cls)[len(fields) :]}
     if _field_names(cls) == list(fields):
         if issubclass(cls, tuple):
             return tuple.__new__(cls, fields.values())

@@ -45,7 +45,6 @@ def problem(**changes):
         ({"final_cost": lambda s: None}, "final_cost returned None"),
         ({"path": lambda s, u: s.q > 0}, "path returned booleans"),
         ({"inputs": 3}, "actuation"),
-        ({"system": Table(rough=True)}, "friction of contact 'feet'"),
     ],
 )
 def test_mistakes_in_the_problem(changes, message):
@@ -69,6 +68,19 @@ def test_mistakes_in_the_problem(changes, message):
 def test_mistakes_in_the_sequence(sequence, message):
     with pytest.raises((TypeError, ValueError), match=message):
         hj.optimize(problem(), hj.DMOC(sequence, steps=5))
+
+
+@pytest.mark.parametrize(
+    ("sequence", "message"),
+    [
+        (["feet[0].slip"], "while it is open"),
+        (["feet[0].close", "feet[0].stick", "feet[0].stick"], "stick twice"),
+        (["feet.slip"], r"as in 'feet\[0\].slip'"),
+    ],
+)
+def test_mistakes_about_friction(sequence, message):
+    with pytest.raises(ValueError, match=message):
+        hj.optimize(problem(system=Table(rough=True)), hj.DMOC(sequence, steps=5))
 
 
 def test_mistakes_in_the_call():

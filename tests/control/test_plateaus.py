@@ -46,9 +46,9 @@ def test_a_cart_at_rest_is_no_optimum():
     assert plan.ok and plan.cost <= 3315
 
 
-def test_rest_is_the_optimum_if_no_input_can_break_loose():
+def test_rest_is_flat_if_no_guess_breaks_loose():
     plan = hj.optimize(SWING_UP.replace(input_bounds=(-1, 1)), hj.Shooting(knots=20))
-    assert plan.ok
+    assert plan.status == hj.PlanStatus.flat
     np.testing.assert_allclose(plan.cost, 550 + 600 * np.pi**2, 1e-9)
 
 

@@ -39,6 +39,7 @@ def test_everything_comes_back_and_serves_as_a_guess(method, tmp_path):
 def test_version_1_still_loads_and_replays():
     plan = hj.Plan.load(Path(__file__).parent / "data" / "drop_v1.npz")
     assert plan.ok and plan.sequence == ["floor.impact"]
+    assert isinstance(plan.trajectory, hj.Trajectory) and plan.trajectory.aux is None
     run = hj.simulate(DROP.system, DROP.start, 0.6, steps=20, method=MIDPOINT, control=plan.control)
     np.testing.assert_allclose(run.final.q[0], 1, 1e-9)
     np.testing.assert_allclose(run.events.times("floor.impact"), plan.durations[0], 1e-9)

@@ -29,13 +29,17 @@ from ._guess import draw_noise
 from ._nodes import Resolution
 from ._program import DMOCProgram
 from ._readout import read_out
-from ._resample import resampled
+from ._resample import TimedGuess, resampled, stretched
 from ._schedule import EventSchedule, make_schedule
 from ._solve import DMOCBudget, WarmStart, best_attempt, is_feasible
-from ._start import known_contacts, vocabulary_of
+from ._start import known_contacts
 
-_NEARBY, _WARM = COLD_START / 10, 1e-5
-"""The first accuracy for a guess of the motion, and for one of its multipliers too."""
+_NEARBY, _CLOSE, _WARM = COLD_START / 10, 1e-3, 1e-5
+"""The first accuracy for a guess of the motion, for a relaxed optimum, and with multipliers too."""
+_ROWS = (
+    *("t", "q", "v", "energy", "mode", "memory", "aux", "valid"),
+    *("closed", "contact_force", "friction_force", "slip", "sticking"),
+)
 
 
 class DMOC(Transcription):
@@ -114,7 +118,7 @@ class DMOC(Transcription):
         self,
         problem: ControlProblem,
         schedule: EventSchedule,
-        guess: Guess,
+        guess: Guess | TimedGuess,
         rows: int,
         progress: bool,
     ) -> tuple[Plan, Bool[Array, ""]]:
@@ -126,18 +130,22 @@ class DMOC(Transcription):
         budget = DMOCBudget(
             *map(np.asarray, (self.tolerance, self.max_iterations, self.retries, noise))
         )
-        given = self._warm_start(problem, schedule, guess)
+        given = self.warm_start(problem, schedule, guess)
         plan, feasible = _solve(
             problem, schedule, given, budget, self._resolution, self.starts, rows, progress
         )
         return dataclasses.replace(plan, prescribed=self.sequence), feasible
 
-    def _warm_start(
-        self, problem: ControlProblem, schedule: EventSchedule, guess: Guess
+    def warm_start(
+        self, problem: ControlProblem, schedule: EventSchedule, guess: Guess | TimedGuess
     ) -> WarmStart:
+        """A guess as the unknowns of that schedule."""
         blank = _no_guess(problem, schedule, self._resolution)
         if guess is None:
             return blank
+        if isinstance(guess, TimedGuess):
+            z = _from_nodes(problem, schedule, self._resolution, *guess.on_grid(self.steps))
+            return blank._replace(z=z, accuracy=np.asarray(_CLOSE))  # type: ignore[arg-type]
         guess = _without_derivatives(snapshot_of_guess(problem, guess))
         control: Any = None
         if isinstance(guess, Plan):
@@ -159,7 +167,25 @@ class DMOC(Transcription):
 def prepared(problem: ControlProblem, solver: str = "DMOC") -> tuple[ControlProblem, Vocabulary]:
     """The problem's snapshot, and the names of its model's events."""
     problem = snapshot_of(problem, solver)
-    return problem, vocabulary_of(problem, cached_layout(problem.system, problem.start))
+    return problem, Vocabulary(cached_layout(problem.system, problem.start))
+
+
+def trimmed(plan: Plan, schedule: EventSchedule, steps: int) -> Plan:
+    """A finished plan without the padding of its schedule."""
+    phases = int(schedule.live_phases)
+
+    def first(count: int, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[:count]), tree)
+
+    rows = phases * (steps + 1) + int(schedule.ends_at_event)
+    motion = {name: first(rows, getattr(plan.trajectory, name)) for name in _ROWS}
+    return dataclasses.replace(
+        plan,
+        durations=first(phases, plan.durations),
+        control=first(phases * len(plan.control.times) // schedule.phases, plan.control),
+        trajectory=dataclasses.replace(plan.trajectory, **motion),
+        warm_start=None,
+    )
 
 
 @insulated_jit
@@ -224,6 +250,13 @@ def _from_motion(
         DMOCProgram(problem, schedule, resolution), in_precision(motion, jnp.float64), control
     )
     return lax.stop_gradient({"z": z, "accuracy": jnp.asarray(_NEARBY, z.dtype)})
+
+
+@insulated_jit
+def _from_nodes(
+    problem: ControlProblem, schedule: EventSchedule, resolution: Resolution, *nodes: Array
+) -> Array:
+    return stretched(DMOCProgram(problem, schedule, resolution), *nodes)
 
 
 def _roll_out(problem: ControlProblem, control: Any, steps: int) -> Trajectory:

@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from ...mechanics._friction import Patch
-from ...mechanics._layout import CONTACT_EVENTS, Layout, check_known
+from ...mechanics._layout import CONTACT_EVENTS, SLIP_EVENTS, Layout, check_known
 
 SequenceEntry = str | tuple[str, ...]
-
-_FRICTION_EVENTS = ("stick", "slip")
 
 
 class EventFlags(NamedTuple):
@@ -51,7 +48,6 @@ class Vocabulary(NamedTuple):
     """What a model's events are called."""
 
     layout: Layout
-    patches: tuple[Patch, ...]
 
     @property
     def gaps(self) -> list[str]:
@@ -61,31 +57,34 @@ class Vocabulary(NamedTuple):
     @property
     def points(self) -> list[str | None]:
         """That of each contact point, or `None` for a smooth one. Empty without friction."""
-        patches = self.patches if self.layout.frictional else ()
-        return [n if p.components else None for p in patches for n in _indexed(p.name, p.shape)]
+        rough = self.layout.frictional
+        return [n if c in rough else None for c, shape in self._patches for n in _indexed(c, shape)]
 
     @property
     def logged(self) -> tuple[str, ...]:
         """The names in a plan's log."""
-        rough = (f"{name}.{kind}" for name in self.layout.frictional for kind in _FRICTION_EVENTS)
-        return tuple(dict.fromkeys([*self.layout.events, *rough]))
+        return self.layout.with_slip_events().events
 
     def sources(self, names: Sequence[str]) -> tuple[Int[np.ndarray, " sources"], ...]:
         """For each of `EventFlags.logged`: its place among `names` or -1, and its component."""
-        gaps = [(name, math.prod(shape)) for name, shape in self.layout.contacts]
-        points = [(patch.name, patch.points) for patch in self.patches if self.points]
-        counts = [(name, 1) for name in self.layout.transitions]
-        counts += [(f"{name}.{kind}", count) for kind in CONTACT_EVENTS for name, count in gaps]
-        counts += [(f"{name}.{kind}", count) for kind in _FRICTION_EVENTS for name, count in points]
+        shapes: list[Any] = [(name, ()) for name in self.layout.transitions]
+        for kinds, owners in ((CONTACT_EVENTS, self.layout.contacts), (SLIP_EVENTS, self._patches)):
+            shapes += [(f"{name}.{kind}", shape) for kind in kinds for name, shape in owners]
         places = {name: place for place, name in enumerate(names)}
-        pairs = [(places.get(name, -1), i) for name, count in counts for i in range(count)]
+        pairs = [(places.get(name, -1), i) for name, k in shapes for i in range(math.prod(k))]
         return tuple(np.array(pairs, np.int32).reshape(-1, 2).T)
+
+    @property
+    def _patches(self) -> list[tuple[str, tuple[int, ...]]]:
+        layout = self.layout
+        sliders = zip(layout.sliders, layout.loads, strict=True)
+        return [*layout.contacts, *sliders] if layout.frictional else []
 
     def instant(self, names: Sequence[str]) -> EventFlags:
         """The flags of events that happen at once."""
         known: list[list[Any]] = [[f"{gap}.{kind}" for gap in self.gaps] for kind in CONTACT_EVENTS]
         known.append([*self.layout.transitions])
-        known += [[p and f"{p}.{kind}" for p in self.points] for kind in _FRICTION_EVENTS]
+        known += [[p and f"{p}.{kind}" for p in self.points] for kind in SLIP_EVENTS]
         for name in names:
             if not any(name in kind for kind in known):
                 check_known("event", [name], self.logged)

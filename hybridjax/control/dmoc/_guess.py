@@ -149,6 +149,8 @@ def typical_sizes(program: DMOCProgram, z: Float[Array, "nodes width"]) -> Float
     root = _root_masses(program)
     falling = jnp.max(jnp.abs(free_force(model, start)) / root)
     away = jax.vmap(lambda q: displacement(start, q))(node.q)
+    if model.layout.sliders:
+        falling = jnp.maximum(falling, _braking(model, start, root))
     length = jnp.max(root * jnp.maximum(jnp.abs(away), time * jnp.abs(node.v)))
     offset = grid.lengths(node._replace(q=jnp.abs(start.q)))
     for fallback in (falling * time**2 / 8, jnp.max(root * offset), jnp.max(root)):
@@ -199,6 +201,14 @@ def _actuation(model: Model, x: Point, time: Array) -> tuple[Array, Float[Array,
     )
     response = by_input * (time / (1 + time * jnp.abs(jnp.diagonal(by_aux))))[:, None]
     return direct + jax.jacfwd(lambda a: model.force(x._replace(aux=a)))(x.aux) @ response, response
+
+
+def _braking(model: Model, x: Point, root: Array) -> Float[Array, ""]:
+    """The most acceleration, in the kinetic metric, that a `Friction` contact can cause."""
+    rows = jax.jacfwd(lambda v: model.friction.slips(x._replace(v=v)))(x.v)
+    mobility = jnp.max(jnp.linalg.norm(rows / root, axis=2), axis=1, initial=0)
+    limits = (mobility * model.friction.coefficients(x, True))[model.layout.gaps :]
+    return jnp.max(limits * model.friction.loads(x, jnp.zeros_like(x.v)))
 
 
 def _is_quaternion(x: Point) -> np.ndarray:

@@ -89,8 +89,7 @@ class DMOCProgram(eqx.Module):
     @property
     def words(self) -> Vocabulary:
         """The names of the model's events."""
-        model = self.grid.problem.model
-        return Vocabulary(model.layout, model.friction.patches)
+        return Vocabulary(self.grid.problem.model.layout)
 
     @property
     def slip_modes(self) -> SlipMode | None:

@@ -1,7 +1,10 @@
 """A user's guess, moved onto the grid of DMOC."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -19,30 +22,64 @@ _SHORTEST = 1e-6
 """The least share of a phase in the whole time, as its velocities are divided by it."""
 
 
+class Samples(NamedTuple):
+    """A motion and its input, in order of time."""
+
+    t: Float[Any, " samples"]
+    q: Float[Any, "samples coordinates"]
+    v: Float[Any, "samples n"]
+    aux: Float[Any, "samples aux"]
+    u: Float[Any, "samples inputs"]
+
+
+class TimedGuess(NamedTuple):
+    """A motion on the host, with the times at which its phases begin and its last one ends."""
+
+    edges: Float[np.ndarray, " edges"]
+    motion: Samples
+
+    def on_grid(self, steps: int) -> tuple[np.ndarray, ...]:
+        """The edges, then `q`, `v`, `u` and `aux` at each node: the arguments of `stretched`."""
+        times, (t, q, v, aux, u) = _times(np, self.edges, steps), self.motion
+        places = np.interp(times, t, np.arange(len(t)))[..., None]
+        left = np.minimum(places[..., 0].astype(int), len(t) - 2)
+        share = places - left[..., None]
+        return self.edges, *(x[left] + share * (x[left + 1] - x[left]) for x in (q, v, u, aux))
+
+
 def resampled(
     program: DMOCProgram, trajectory: Trajectory, control: Feedback | None
 ) -> Float[Array, "nodes width"]:
-    """The unknowns nearest to a trajectory, stretched in time if its duration is not allowed."""
+    """The unknowns nearest to a trajectory."""
     grid, problem = program.grid, program.grid.problem
     edges = _phase_edges(program, trajectory)
-    along = jnp.linspace(0, 1, grid.steps + 1, dtype=edges.dtype)
-    times = edges[:-1, None] + jnp.clip(along, _INSIDE, 1 - _INSIDE) * jnp.diff(edges)[:, None]
-    known, *values = _samples(trajectory)
+    times, (known, *values) = _times(jnp, edges, grid.steps), _samples(trajectory)
     q, v, aux = (jax.vmap(lambda x: jnp.interp(times, known, x), 1, 2)(x) for x in values)
     if aux.shape[2] != aux_of(problem.start).size:
         aux = jnp.tile(aux_of(problem.start), (*times.shape, 1))
     u = jnp.zeros((*times.shape, problem.start.u.size), q.dtype)
     if control is not None:
-        states = states_of(trajectory)
         middles = (times + jnp.diff(edges)[:, None] / (2 * grid.steps)).ravel()
         nearest = jnp.maximum(jnp.searchsorted(trajectory.t, middles, side="right") - 1, 0)
-        states = jax.tree.map(lambda leaf: leaf[nearest], states).replace(t=middles)
+        states = jax.tree.map(lambda leaf: leaf[nearest], states_of(trajectory)).replace(t=middles)
         inputs = jax.vmap(lambda s: jnp.asarray(control(s), q.dtype).ravel())(states)
         u = inputs.reshape(u.shape)
-    total = edges[-1] - edges[0]
+    return stretched(program, edges, q, v, u, aux)
+
+
+def stretched(
+    program: DMOCProgram, edges: Array, q: Array, v: Array, u: Array, aux: Array
+) -> Float[Array, "nodes width"]:
+    """The unknowns of a motion at the nodes, stretched in time if its duration is not allowed."""
+    problem, total = program.grid.problem, edges[-1] - edges[0]
     stretch = jnp.clip(total, problem.shortest, problem.longest) / total
     duration = jnp.maximum(jnp.diff(edges), _SHORTEST * total) * stretch
     return nodes_of(program, duration, q, v / stretch, u, aux)
+
+
+def _times(xp: Any, edges: Any, steps: int) -> Float[Any, "phases nodes"]:
+    along = np.clip(np.linspace(0, 1, steps + 1), _INSIDE, 1 - _INSIDE)
+    return edges[:-1, None] + along * xp.diff(edges)[:, None]
 
 
 def _phase_edges(program: DMOCProgram, trajectory: Trajectory) -> Float[Array, " edges"]:

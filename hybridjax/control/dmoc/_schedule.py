@@ -127,15 +127,16 @@ def aligned(schedules: list[EventSchedule]) -> list[EventSchedule]:
         name: max(getattr(schedule, name) for schedule in schedules)
         for name in ("phases", "most_closed", "struck", "entries", "releases")
     }
+    return [padded(schedule, room, **sizes) for schedule in schedules]
 
-    def padded(schedule: EventSchedule) -> EventSchedule:
-        instants, tentative = jax.tree.map(
-            lambda flags: np.pad(flags, ((0, room - len(flags)), (0, 0))),
-            (schedule.instants, schedule.tentative),
-        )
-        return dataclasses.replace(schedule, instants=instants, tentative=tentative, **sizes)
 
-    return [padded(schedule) for schedule in schedules]
+def padded(schedule: EventSchedule, room: int, **sizes: Any) -> EventSchedule:
+    """The schedule with room for so many instants, and with those static sizes."""
+    instants, tentative = jax.tree.map(
+        lambda flags: np.pad(flags, ((0, room - len(flags)), (0, 0))),
+        (schedule.instants, schedule.tentative),
+    )
+    return dataclasses.replace(schedule, instants=instants, tentative=tentative, **sizes)
 
 
 def is_terminal(layout: Layout, now: EventFlags) -> bool:

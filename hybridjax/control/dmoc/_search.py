@@ -3,9 +3,8 @@
 import dataclasses
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ...mechanics._checks import is_concrete
@@ -13,13 +12,10 @@ from ...mechanics._layout import check_known
 from ...simulation._grid import positive_integer
 from .._plan import EventSequence, Plan
 from .._problem import ControlProblem
-from ._dmoc import DMOC, prepared
+from ._dmoc import DMOC, prepared, trimmed
 from ._events import SequenceEntry, Vocabulary
 from ._schedule import EventSchedule, aligned, make_schedule
 from ._start import known_contacts
-
-_ROWS = ("t", "q", "v", "energy", "mode", "memory", "closed", "contact_force", "valid")
-_ROWS += ("friction_force", "slip", "sticking", "aux")
 
 
 class _Candidate(NamedTuple):
@@ -151,23 +147,10 @@ def _solved(
     problem: ControlProblem, method: DMOC, candidate: _Candidate, schedule: EventSchedule
 ) -> Plan:
     """The plan of a candidate, without the padding of its schedule."""
-    nodes = method.steps + 1
-    plan, feasible = method.solve_schedule(
-        problem, schedule, None, schedule.phases * nodes + 1, False
-    )
-    phases = int(schedule.live_phases)
-
-    def first(count: int, tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[:count]), tree)
-
-    rows = phases * nodes + int(schedule.ends_at_event)
-    trimmed = {name: first(rows, getattr(plan.trajectory, name)) for name in _ROWS}
+    rows = schedule.phases * (method.steps + 1) + 1
+    plan, feasible = method.solve_schedule(problem, schedule, None, rows, False)
     return dataclasses.replace(
-        plan,
-        durations=first(phases, plan.durations),
-        control=first(phases * len(plan.control.times) // schedule.phases, plan.control),
-        trajectory=dataclasses.replace(plan.trajectory, **trimmed),
-        warm_start=None,
+        trimmed(plan, schedule, method.steps),
         prescribed=EventSequence(candidate.sequence),
         label="feasible" if feasible else "infeasible",
     )

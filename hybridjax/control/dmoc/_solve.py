@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...compiler._kernel import kernel
 from ...numerics.optimisers import _augmented_lagrangian as augmented
-from ...numerics.optimisers._banded_program import kernel_if_narrow
+from ...numerics.optimisers._banded_program import as_one_kernel
 from ...numerics.optimisers._interior_point import COLD_START, BandedSolution, minimise
 from ...numerics.optimisers._multistart import Multistart, RankedResult, best_of, multistart
 from .._optimize import print_progress
@@ -92,7 +92,7 @@ def best_attempt(
     def wants_restart(search: Multistart) -> Bool[Array, ""]:
         return search.latest.outdated & (refusal == 0) & (search.restarts < _RESTARTS)
 
-    @functools.partial(kernel_if_narrow, width=program.grid.width)
+    @functools.partial(as_one_kernel, width=program.grid.width, steps=program.grid.steps)
     def from_guess(first: Int[Array, ""]) -> RankedResult:
         like = _ranked(_blank(program, given), budget.tolerance)
         return multistart(functools.partial(solve, first), wants_guess, wants_restart, like)

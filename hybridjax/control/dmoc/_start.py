@@ -1,8 +1,5 @@
 """Which contacts are closed at the start, found before compiling where that is possible."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +15,6 @@ from ...mechanics._system import System
 from ...numerics._linear import solve
 from ...numerics._rounding import magnitude
 from .._problem import ControlProblem
-from ._events import Vocabulary
 
 _AT_REST = 1e-8
 """A gap or its rate counts as zero below this share of its terms: a start typed to 8 digits."""
@@ -37,13 +33,6 @@ def is_slipping(model: Model, x: Point) -> Bool[Array, " points"]:
     slips = model.friction.slips(x)
     sizes = magnitude(lambda y: model.friction.slips(y).ravel(), x).reshape(slips.shape)
     return jnp.any(jnp.abs(slips) > _AT_REST * sizes, axis=1)
-
-
-def vocabulary_of(problem: ControlProblem, layout: Layout) -> Vocabulary:
-    """The names of the model's events."""
-    if not layout.frictional:
-        return Vocabulary(layout, ())
-    return Vocabulary(layout, _patches(problem.system, problem.start.replace(closed=None)))
 
 
 def known_contacts(
@@ -70,15 +59,6 @@ def known_contacts(
 
 @insulated_jit
 def _resting(system: System, start: State) -> Bool[Array, " gaps"]:
-    return resting(*_model(system, start))
-
-
-@eqx.filter_jit
-def _patches(system: System, start: State) -> Any:
-    return _model(system, start)[0].friction.patches
-
-
-def _model(system: System, start: State) -> tuple[Model, Point]:
     layout = layout_of(system, start)
     x = point_of(start, jnp.zeros(layout.gaps, bool), None, layout.space.quaternions)
-    return Model(system, x), x
+    return resting(Model(system, x), x)

@@ -13,9 +13,11 @@ from ...mechanics._sites import site_dynamics
 from ...mechanics._state import Point, State
 from ...numerics.optimisers._box_step import Vector
 from ...simulation._trajectory import Trajectory
+from .._motion import flat_aux, states_of
 from .._optimize import Guess
 from .._plan import Plan
-from ._program import ShootingProgram, states_of
+from .._problem import aux_of
+from ._program import ShootingProgram
 
 _WAVES = 4
 """The cosines in a random guess. Faster ones would average out before they move anything."""
@@ -28,6 +30,7 @@ def first_guess(program: ShootingProgram, guess: Guess) -> Vector:
     problem, x = program.problem, program.problem.start
     middles = (program.edges[:-1] + program.edges[1:]) / (2 * program.steps)
     begin, duration, inputs, q, v = x.t, (problem.shortest + problem.longest) / 2, x.u, x.q, x.v
+    aux = aux_of(x)
     if isinstance(guess, Plan | Trajectory):
         motion = guess.trajectory if isinstance(guess, Plan) else guess
         if motion.q.ndim != 2 or len(motion.q) < 2 or motion.q.shape[1] != q.size:
@@ -36,6 +39,7 @@ def first_guess(program: ShootingProgram, guess: Guess) -> Vector:
                 f"has shape {motion.q.shape}."
             )
         begin, duration, q, v = motion.t[0], motion.t[-1] - motion.t[0], motion.q[0], motion.v[0]
+        aux = aux if motion.aux is None else flat_aux(motion)[0]
         guess = guess.control if isinstance(guess, Plan) else _inverse_dynamics(program, motion)
     elif isinstance(guess, Hold) and len(guess.times) > 1:
         duration = jnp.clip(
@@ -49,7 +53,7 @@ def first_guess(program: ShootingProgram, guess: Guess) -> Vector:
         inputs = jax.vmap(lambda s: jnp.asarray(guess(s)))(rows)
     if guess is not None:
         inputs = inputs.reshape(program.knots, -1)
-    return jnp.clip(program.join(inputs, duration, q, v), *program.bounds())
+    return jnp.clip(program.join(inputs, duration, q, v, aux), *program.bounds())
 
 
 def scales(program: ShootingProgram, z: Vector) -> tuple[Vector, Float[Array, ""]]:
@@ -66,7 +70,8 @@ def scales(program: ShootingProgram, z: Vector) -> tuple[Vector, Float[Array, ""
     effort = jnp.abs(problem.running_cost(x._replace(u=size)) - problem.running_cost(x))
     length = jnp.maximum(jnp.max(jnp.abs(x.q)), duration * jnp.max(jnp.abs(x.v)))
     length = jnp.where(length > 0, length, 1)
-    unit = program.join(size * program.knots**0.5, duration, length, length / duration)
+    aux = jnp.where(aux_of(x) != 0, jnp.abs(aux_of(x)), 1)
+    unit = program.join(size * program.knots**0.5, duration, length, length / duration, aux)
     return unit, jnp.nan_to_num(duration * effort, posinf=0)
 
 
@@ -81,9 +86,8 @@ def without_pauses(
     moving = jnp.cumsum(jnp.any(travel > _PAUSE * jnp.max(travel, axis=0), axis=1))
     share, duration = moving[-1].astype(z.dtype) / program.knots, program.duration(z)
     kept = jnp.searchsorted(moving, (np.arange(program.knots) + 0.5) * share, side="right")
-    shorter = program.join(
-        program.control(z).values[kept], share * duration, motion.q[0], motion.v[0]
-    )
+    first = motion.q[0], motion.v[0], flat_aux(motion)[0]
+    shorter = program.join(program.control(z).values[kept], share * duration, *first)
     return shorter, (share > 0) & (share < 1) & (duration > (1 + _PAUSE) * program.problem.shortest)
 
 

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._dynamics import mass_matrix
+from ...mechanics._space import coordinate_sizes
 from ...numerics._linear import solve
 from ...numerics.optimisers._box_step import Vector
 from ...simulation._trajectory import Trajectory
@@ -45,7 +46,8 @@ def hidden_coordinates(
         return program.values(z, dataclasses.replace(motion, q=q, v=v))[0]
 
     by_q, by_v = jax.grad(cost, (0, 1))(motion.q, motion.v)
-    matters = jnp.any((by_q != 0) | (by_v != 0), axis=0)
+    matters = jnp.any(by_q != 0, axis=0)
+    matters |= coordinate_sizes(program.problem.start, jnp.any(by_v != 0, axis=0).astype(int)) > 0
     response = jnp.max(jnp.abs(program.run(z + _PROBE * large)[1].q - motion.q), axis=0)
     size = jnp.maximum(jnp.max(response), _free_response(program, z, _PROBE * large))
     hidden = matters & (response <= _NO_RESPONSE * size)

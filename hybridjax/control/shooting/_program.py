@@ -14,14 +14,15 @@ from ...mechanics._system import System
 from ...numerics.optimisers._box_step import Values, Vector
 from ...simulation._simulate import simulate
 from ...simulation._trajectory import Trajectory
-from .._problem import ControlProblem, TracedProblem
+from .._motion import points_of, states_of
+from .._problem import ControlProblem, TracedProblem, aux_of, free_state, with_free_state
 
 _SHORTEST = 1e-6
 """The least duration as a share of the longest. At zero no input has any effect."""
 
 
 class ShootingProgram(eqx.Module):
-    """A problem as a function of `z`: the knots, the duration, and a cycle's first `q` and `v`.
+    """A problem as a function of `z`: the knots, the duration, and a cycle's first state.
 
     The knots begin on the grid, so that each step has one input.
     """
@@ -57,10 +58,11 @@ class ShootingProgram(eqx.Module):
         """The step at which each knot begins, and the number of steps."""
         return np.round(np.linspace(0, self.steps, self.knots + 1)).astype(int)
 
-    def join(self, inputs: Any, duration: Any, q: Any, v: Any) -> Vector:
+    def join(self, inputs: Any, duration: Any, q: Any, v: Any, aux: Any = 0) -> Vector:
         """One vector of the unknowns, or of a property of each."""
         x = self.problem.start
         cycle = [] if self.problem.periodic is None else [q + 0 * x.q, v + 0 * x.v]
+        cycle += [aux + 0 * aux_of(x)] * bool(cycle)
         inputs = jnp.broadcast_to(inputs, (self.knots, x.u.size)).ravel()
         return jnp.concatenate([inputs, jnp.reshape(duration, 1), *cycle]).astype(x.q.dtype)
 
@@ -78,8 +80,8 @@ class ShootingProgram(eqx.Module):
         """The least and the greatest value of each unknown."""
         problem = self.problem
         shortest = jnp.maximum(problem.shortest, _SHORTEST * problem.longest)
-        lower = self.join(problem.lower, shortest, -np.inf, -np.inf)
-        return lower, self.join(problem.upper, problem.longest, np.inf, np.inf)
+        lower = self.join(problem.lower, shortest, *[-np.inf] * 3)
+        return lower, self.join(problem.upper, problem.longest, *[np.inf] * 3)
 
     def simulate(self, start: State, duration: Any, control: Any) -> Trajectory:
         """The motion on this grid."""
@@ -94,8 +96,11 @@ class ShootingProgram(eqx.Module):
         """The cost and the rows, which are NaN if the simulation fails, and the motion."""
         start = self.start
         if self.problem.periodic is not None:
-            q, v = jnp.split(z[-2 * start.q.size :], 2)
-            start = start.replace(q=q, v=v)
+            x = self.problem.start
+            x = with_free_state(x, z[-free_state(x).size :])
+            for i in x.space.quaternions:
+                x = x._replace(q=x.q.at[i : i + 4].divide(jnp.linalg.norm(x.q[i : i + 4])))
+            start = start.replace(q=x.q, v=x.v, aux=x.space.like_aux(x.aux))
         motion = self.simulate(start, self.duration(z), self.control(z))
         return self.values(z, motion), motion
 
@@ -127,13 +132,7 @@ class ShootingProgram(eqx.Module):
 
     def points(self, states: State) -> Point:
         """Stacked states as points without input."""
-        count, x = len(states.t), self.problem.start
-        flags = [
-            states.closed[name].reshape(count, -1) for name, _ in self.problem.model.layout.contacts
-        ]
-        closed = jnp.concatenate([jnp.zeros((count, 0), bool), *flags], axis=1)
-        u = jnp.zeros((count, x.u.size), x.u.dtype)
-        return Point(states.q, states.v, states.t, states.mode, closed, u, states.memory)
+        return points_of(self.problem.model.layout, states, self.problem.start.u.size)
 
     def _integral(self, rows: Point, motion: Trajectory) -> Float[Array, ""]:
         """The running cost by the trapezoidal rule, with a node on each side of every event.
@@ -163,11 +162,6 @@ class ShootingProgram(eqx.Module):
         )
         first, second = (jax.vmap(self.problem.running_cost)(x._replace(u=u)) for x in (begin, end))
         return (end.t - begin.t) @ (first + second) / 2
-
-
-def states_of(motion: Trajectory) -> State:
-    """The rows of a trajectory, stacked."""
-    return State(motion.q, motion.v, motion.t, motion.mode, motion.closed, motion.memory)
 
 
 def _take(tree: Any, index: Any) -> Any:

@@ -52,7 +52,6 @@ class _Tally(NamedTuple):
     Attributes:
         hidden: For each coordinate, the plateaus on which it was hidden from the gradient.
         iterations: The inner solver's.
-        solves: All of them.
         optima: Those that converged with nothing hidden from the gradient.
         plateaus: Those that converged with something hidden.
         flat: Those of the plateaus on which everything was.
@@ -60,7 +59,6 @@ class _Tally(NamedTuple):
 
     hidden: Any
     iterations: Any = np.int32(0)
-    solves: Any = np.int32(0)
     optima: Any = np.int32(0)
     plateaus: Any = np.int32(0)
     flat: Any = np.int32(0)
@@ -141,7 +139,7 @@ def by_simplex(
     program, limits = ShootingProgram(problem, *grid), budget.limits
     unit, cost_size = scales(program, z)
     # A simplex moves one knot at a time.
-    spread = program.join(program.knots**0.5, 1, 1, 1)
+    spread = program.join(program.knots**0.5, 1, 1, 1, 1)
     unit = unit / spread
     lower, upper = (bound / unit for bound in program.bounds())
     run = functools.partial(_run, problem, grid, unit)
@@ -221,7 +219,7 @@ def _judged(
     """The result of one solve, with whether it lies on a plateau."""
     hidden, every = hidden_coordinates(program, result.end.z * unit, result.extra, noise * unit)
     ok, some = result.code == augmented.CONVERGED, jnp.any(hidden)
-    tally = ok & hidden, result.iterations, 1, ok & ~some, ok & some, ok & every
+    tally = ok & hidden, result.iterations, ok & ~some, ok & some, ok & every
     return _ranked(result, _Tally(*map(jnp.int32, tally)))
 
 
@@ -246,7 +244,8 @@ def _plan(program: ShootingProgram, best: RankedResult, unit: Vector) -> Plan:
     code = jnp.where(
         misplaced & (result.extra.final.t == program.start.t), INVALID_START, result.code
     )
-    code = jnp.where((best.counts.flat > 0) & (best.counts.solves == 1), FLAT, code)
+    tally = best.counts
+    code = jnp.where((tally.flat > 0) & (tally.flat == tally.plateaus + tally.optima), FLAT, code)
     history, duration = result.history, program.duration(optimum.z)
     return Plan(
         cost=optimum.cost,

@@ -1,4 +1,4 @@
-"""The dynamics near a reference, on the vector z = (q, v, t, memory).
+"""The dynamics near a reference, on the vector z = (q, v, aux, t, memory).
 
 Closed contacts, and points that stick, act as constraints. Sliding friction is a given force.
 """
@@ -15,10 +15,13 @@ from ...compiler._insulation import insulated_jit
 from ...mechanics._dynamics import constrained_solve, free_force, impact_law, mass_matrix, rate
 from ...mechanics._jump import apply_reset, with_constraints
 from ...mechanics._model import Model, reads
+from ...mechanics._space import coordinate_sizes, displacement, moved, q_rate
 from ...mechanics._state import Point
-from ...mechanics._surfaces import ActiveSet, release_guards, surfaces
-from ...mechanics._vector import saltation, vector_of, with_vector
+from ...mechanics._surfaces import ActiveSet, release_guards, surface_speeds, surfaces
+from ...mechanics._vector import saltation
+from .._problem import aux_of
 from ._reference import Jumps, Knots
+from ._vector import vector_of, with_vector
 
 _RANK = 1e-6
 """Rows of unit length count as redundant beyond this, which allows for float32."""
@@ -35,7 +38,9 @@ class Linearisation(NamedTuple):
         by_state: A = ∂f/∂z.
         by_input: B = ∂f/∂u.
         tangent: The projection onto the changes of z that keep to the constraints.
-        masses: The diagonal of the mass matrix.
+        masses: The diagonal of the mass matrix, for the entries of `q` and then of `v`.
+        bend: The second derivative of `q`.
+        error: The displacement, velocity and `aux` of a change of z.
     """
 
     z: Float[Array, "knots m"]
@@ -43,7 +48,9 @@ class Linearisation(NamedTuple):
     by_state: Float[Array, "knots m m"]
     by_input: Float[Array, "knots m inputs"]
     tangent: Float[Array, "knots m m"]
-    masses: Float[Array, "knots n"]
+    masses: Float[Array, "knots q_and_v"]
+    bend: Float[Array, "knots coordinates"]
+    error: Float[Array, "knots errors m"]
 
 
 @insulated_jit
@@ -54,10 +61,16 @@ def linearise(model: Model, knots: Knots) -> Linearisation:
         def field(z: Array, u: Array) -> Array:
             return _field(model, knot._replace(x=with_vector(knot.x, z)._replace(u=u)))
 
-        z, u, mass = vector_of(knot.x), knot.x.u, mass_matrix(model, knot.x)
+        def error(z: Array) -> Array:
+            y = with_vector(knot.x, z)
+            return jnp.concatenate([displacement(knot.x, y.q), y.v, aux_of(y)])
+
+        z, u, mass = vector_of(knot.x), knot.x.u, jnp.diag(mass_matrix(model, knot.x))
         tangent = jax.jacfwd(lambda z: _projected(model, knot, z))(z)
         by_state, by_input = jax.jacfwd(field, (0, 1))(z, u)
-        return Linearisation(z, field(z, u), by_state, by_input, tangent, jnp.diag(mass))
+        f, masses = field(z, u), jnp.append(coordinate_sizes(knot.x, mass), mass)
+        bend = jax.jvp(lambda z: q_rate(with_vector(knot.x, z)), (z,), (f,))[1]
+        return Linearisation(z, f, by_state, by_input, tangent, masses, bend, jax.jacfwd(error)(z))
 
     return jax.vmap(at)(knots)
 
@@ -89,7 +102,8 @@ def _field(model: Model, knot: Knots) -> Float[Array, " m"]:
     friction = jax.grad(lambda v: jnp.sum(sliding * model.friction.slips(x._replace(v=v))))(x.v)
     rows, target = _independent(_rows(speeds, x), -rate(speeds, x))
     a, _ = constrained_solve(mass_matrix(model, x), rows, free_force(model, x) + friction, target)
-    rates = jnp.concatenate([x.v, a, jnp.ones(1, a.dtype)])
+    aux = a[:0] if x.aux is None else model.aux_rates(x)
+    rates = jnp.concatenate([q_rate(x), a, aux, jnp.ones(1, a.dtype)])
     return jnp.pad(rates, (0, len(vector_of(x)) - len(rates)))
 
 
@@ -114,7 +128,7 @@ def _projected(model: Model, knot: Knots, z: Array) -> Float[Array, " m"]:
     x, speeds = with_vector(knot.x, z), _speeds(model, knot)
     active = with_constraints(model, True, knot.x.closed)
     rows, values = _rows(speeds, knot.x), jnp.where(active, surfaces(model, x), 0)
-    x = x._replace(q=x.q + _correction(model, knot.x, rows[: len(values)], values))
+    x = moved(x, _correction(model, knot.x, rows[: len(values)], values))
     return vector_of(x._replace(v=x.v + _correction(model, knot.x, rows, speeds(x))))
 
 
@@ -123,7 +137,7 @@ def _speeds(model: Model, knot: Knots) -> Callable[[Point], Array]:
     active = with_constraints(model, True, knot.x.closed)
 
     def speeds(x: Point) -> Array:
-        normal = jnp.where(active, rate(lambda y: surfaces(model, y), x), 0)
+        normal = jnp.where(active, surface_speeds(model, x), 0)
         return jnp.append(normal, jnp.where(knot.sticking[:, None], model.friction.slips(x), 0))
 
     return speeds

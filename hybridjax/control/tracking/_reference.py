@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...mechanics._model import Model
-from ...mechanics._state import Point, State, without_keys
+from ...mechanics._state import Point
 from ...simulation._trajectory import Trajectory
+from .._motion import points_of, states_of
 
 SAME_TIME = 1e-9
 """Times this close, as a share of the whole motion, are one instant."""
@@ -64,27 +65,13 @@ def knots_of(model: Model, run: Trajectory) -> tuple[Knots, Jumps]:
         entries.append((time, 1, len(run.t) + len(events.t) + group[-1], min(later, count - 1)))
     t, _, places, rows = map(np.array, zip(*sorted(entries), strict=True))
 
-    states = (
-        State(run.q, run.v, run.t, run.mode, run.closed, run.memory),
-        events.before,
-        events.after,
-    )
-    points = (_points(model, stack) for stack in states)
+    states = states_of(run), events.before, events.after
+    points = (points_of(model.layout, stack, 0) for stack in states)
     x = jax.tree.map(lambda *stacks: np.concatenate(stacks)[places], *points)._replace(t=t)
     sticking, friction = _friction(model, run)
     at = np.flatnonzero(np.isin(places, list(groups_by_place)))
     fired = [_sources(model, run, groups_by_place[place]) for place in places[at]]
     return Knots(x, sticking[rows], friction[rows]), _jumps(model, at, fired)
-
-
-def _points(model: Model, states: State) -> Point:
-    count = len(states.t)
-    flags = [
-        np.reshape(states.closed[name], (count, -1)) for name, _ in model.layout.contacts if count
-    ]
-    closed = np.concatenate(flags, axis=1) if flags else np.zeros((count, model.layout.gaps), bool)
-    memory = without_keys(states.memory)
-    return Point(states.q, states.v, states.t, states.mode, closed, np.zeros((count, 0)), memory)  # type: ignore[arg-type]
 
 
 def _friction(model: Model, run: Trajectory) -> tuple[np.ndarray, np.ndarray]:

@@ -27,16 +27,17 @@ def gains(
     saltations: dict[int, Matrix],
     weights: tuple[Matrix, Float[np.ndarray, "inputs inputs"]],
     ending: Ending,
+    signs: Float[np.ndarray, " m"],
 ) -> Float[np.ndarray, "knots inputs m"]:
     """K = R⁻¹BᵀP at each knot. `saltations` are by the knot before them.
 
-    At a free end P = Q. At rest it is that of staying there for ever, and on a cycle periodic.
+    At a free end P = Q. At rest it is that of staying there for ever, and on a cycle periodic,
+    but for the `signs` that a cycle gives its quaternions.
     """
     (Q, R), (A, B, tangent) = weights, (np.asarray(x, float) for x in linear[2:5])
+    Q = linear.error.transpose(0, 2, 1) @ Q @ linear.error
     feedback = np.linalg.solve(R, B.transpose(0, 2, 1))
-    hamiltonians = np.block(
-        [[A, -B @ feedback], [np.broadcast_to(-Q, A.shape), -A.transpose(0, 2, 1)]]
-    )
+    hamiltonians = np.block([[A, -B @ feedback], [-Q, -A.transpose(0, 2, 1)]])
     steps = [
         _across(saltations[k]) if k in saltations else _back(np.mean(hamiltonians[k : k + 2], 0), h)
         for k, h in enumerate(np.diff(times))
@@ -48,12 +49,14 @@ def gains(
             costs.append(_across(tangent[k])(steps[k](costs[-1])))
         return np.array(costs[::-1])
 
-    last = Q
+    last = Q[-1]
     if ending == "at rest":
         stay = _back(hamiltonians[-1], times[-1] - times[0])
-        last = _settled(lambda cost: _across(tangent[-1])(stay(cost)), Q, feedback[-1])
+        last = _settled(lambda cost: _across(tangent[-1])(stay(cost)), last, feedback[-1])
     elif ending == "periodic":
-        last = _settled(lambda cost: sweep(cost)[0], Q, np.concatenate(feedback))
+        last = _settled(
+            lambda cost: sweep(cost)[0] * np.outer(signs, signs), last, np.concatenate(feedback)
+        )
     return feedback @ sweep(last)
 
 

@@ -26,7 +26,8 @@ class Nominal(NamedTuple):
         z: The state.
         field: Its rate.
         gains: The gains.
-        masses: The diagonal of the mass matrix.
+        masses: The diagonal of the mass matrix, for the entries of `q` and then of `v`.
+        bend: The second derivative of `q`.
         discrete: The mode and the closed contacts.
         has_events: Whether events follow at once.
         ends_phase: Whether those change the state or its mode.
@@ -36,7 +37,8 @@ class Nominal(NamedTuple):
     z: Float[Any, "knots m"]
     field: Float[Any, "knots m"]
     gains: Float[Any, "knots inputs m"]
-    masses: Float[Any, "knots n"]
+    masses: Float[Any, "knots q_and_v"]
+    bend: Float[Any, "knots coordinates"]
     discrete: Int[Any, "knots 1+gaps"]
     has_events: Bool[Any, " knots"]
     ends_phase: Bool[Any, " knots"]
@@ -61,9 +63,12 @@ def phases_of(ends_phase: np.ndarray) -> list[np.ndarray]:
 
 
 def repeated(
-    nominal: Nominal, inputs: Feedforward, cycle: Repetition
+    nominal: Nominal, inputs: Feedforward, cycle: Repetition, signs: np.ndarray
 ) -> tuple[Nominal, Feedforward]:
-    """A cycle between the one before and the one after it, which its events reach into."""
+    """A cycle between the one before and the one after it, which its events reach into.
+
+    A cycle multiplies the state by `signs`, if it takes a quaternion to its negative.
+    """
 
     def copy(count: int) -> tuple[Nominal, Feedforward]:
         discrete = nominal.discrete + count * cycle.modes * (
@@ -71,7 +76,12 @@ def repeated(
         )
         t, z = nominal.t + count * cycle.period, nominal.z + count * cycle.shift
         later = inputs._replace(t=inputs.t + count * cycle.period)
-        return nominal._replace(t=t, z=z, discrete=discrete), later
+        flip = signs ** abs(count)
+        field, gains, bend = (
+            x * flip[: x.shape[-1]] for x in (nominal.field, nominal.gains, nominal.bend)
+        )
+        flipped = nominal._replace(z=z * flip, field=field, gains=gains, bend=bend)
+        return flipped._replace(t=t, discrete=discrete), later
 
     return jax.tree.map(lambda *copies: np.concatenate(copies), *map(copy, (-1, 0, 1)))
 
@@ -100,7 +110,7 @@ def _boundaries(nominal: Nominal) -> Boundaries:
     place = np.cumsum(nominal.has_events)[knots]
     earliest, latest = ((instants[place] + instants[place + side]) / 2 for side in (-1, 1))
     masses, time = nominal.masses[knots], _POSITION_TIME * (latest - earliest)[:, None]
-    metric = np.hstack([masses / time**2, masses])
+    metric = masses / np.where(np.arange(masses.shape[1]) < nominal.bend.shape[1], time**2, 1)
     metric = np.pad(metric, ((0, 0), (0, nominal.z.shape[1] - metric.shape[1])))
     return Boundaries(
         earliest, latest, nominal.discrete[knots], nominal.discrete[knots + 1], metric
@@ -115,8 +125,8 @@ def _continued(phase: Nominal, times: np.ndarray) -> tuple[np.ndarray, np.ndarra
     h = (phase.t[b] - phase.t[a])[:, None]
     s, chord = (inside - phase.t[a])[:, None] / np.where(h > 0, h, 1), phase.z[b] - phase.z[a]
     bulge = (1 - s) * (h * phase.field[a] - chord) - s * (h * phase.field[b] - chord)
-    beyond, n = (times - inside)[:, None], phase.masses.shape[1]
+    beyond, n = (times - inside)[:, None], phase.bend.shape[1]
     field = np.where(beyond < 0, phase.field[0], phase.field[-1])
     states = phase.z[a] + s * chord + s * (1 - s) * bulge + beyond * field
-    states[:, :n] += beyond**2 / 2 * field[:, n : 2 * n]
+    states[:, :n] += beyond**2 / 2 * np.where(beyond < 0, phase.bend[0], phase.bend[-1])
     return states, phase.gains[a] + s[:, :, None] * (phase.gains[b] - phase.gains[a])

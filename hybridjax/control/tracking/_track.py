@@ -17,13 +17,15 @@ from ...mechanics._system import System, with_parameters
 from ...simulation._grid import positive_integer
 from ...simulation._simulate import cached_layout
 from ...simulation._trajectory import Trajectory
+from .._motion import flat_aux
 from .._plan import Plan
-from .._problem import checked_bounds
+from .._problem import aux_of, checked_bounds
 from ._linearise import Linearisation, linearise, saltations
 from ._reference import SAME_TIME, Jumps, Knots, knots_of
 from ._riccati import Ending, gains
 from ._tables import Feedforward, Nominal, phases_of, repeated, tabulate
 from ._tracker import Repetition, Tracker
+from ._vector import nearer_signs, vector_of
 
 _STILL = 1e-4
 """A velocity or a jump that is this small, against the motion's range, counts as none."""
@@ -50,7 +52,8 @@ def track(
     Args:
         system: The model to design for. The control may then be used on another.
         plan: A result of `optimize` or of `find_orbit`.
-        Q: The weight of the error: a number, a diagonal or a matrix. By default the identity.
+        Q: The weight of the error: a number, a diagonal or a matrix. By default the identity. A
+            quaternion's error is a turn, with three entries. Further entries may weigh `aux`.
         R: That of the input's change, likewise. It must be positive definite.
         input_bounds: `(lower, upper)`. By default those of the plan's problem.
         inputs: The length of `u`, for an orbit without a control. By default that of `R`, or else
@@ -63,7 +66,7 @@ def track(
     check_system(system)
     run, control = _checked_motion(system, plan)
     count = _count_inputs(system, run.final, control, inputs, R)
-    weights = _weight("Q", Q, 2 * run.q.shape[1], False), _weight("R", R, count, True)
+    weights = _state_weight(Q, run), _weight("R", R, count, True)
     own = plan.input_bounds if isinstance(plan, Plan) else None
     bounds = checked_bounds(own if input_bounds is None else input_bounds, count)
 
@@ -71,18 +74,37 @@ def track(
     knots, jumps = knots_of(model, run)
     feedforward = _feedforward(model, knots, control, count)
     ending = _ending(plan, run)
-    nominal, feedforward = _design(model, knots, jumps, feedforward, weights, ending)
+    ends = (vector_of(jax.tree.map(lambda x, i=i: x[i], knots.x)) for i in (0, -1))
+    signs = np.asarray(nearer_signs(model.layout.space.quaternions, *ends))
+    nominal, feedforward = _design(model, knots, jumps, feedforward, weights, ending, signs)
     cycle = None
     if ending == "periodic":
-        t, z, modes = nominal.t, nominal.z, nominal.discrete[:, 0]
-        cycle = Repetition(t[0], t[-1] - t[0], z[-1] - z[0], modes[-1] - modes[0])
-        nominal, feedforward = repeated(nominal, feedforward, cycle)
+        cycle = _repetition(nominal, signs, model.layout.space.quaternions)
+        nominal, feedforward = repeated(nominal, feedforward, cycle, signs)
     parts = *tabulate(nominal, feedforward), cycle, bounds or (-np.inf, np.inf)
     return Tracker(*jax.tree.map(jnp.asarray, parts), model.layout)  # type: ignore[call-arg]
 
 
+def _repetition(nominal: Nominal, signs: np.ndarray, quaternions: tuple[int, ...]) -> Repetition:
+    t, shift, modes = nominal.t, signs * nominal.z[-1] - nominal.z[0], nominal.discrete[:, 0]
+    for i in quaternions:
+        if np.abs(shift[i : i + 4]).max() > _STILL:
+            raise ValueError(
+                f"The cycle ends with another orientation q[{i}:{i + 4}] than it begins with, so "
+                "track cannot repeat it. Use a cycle of a whole turn."
+            )
+        shift[i : i + 4] = 0
+    return Repetition(t[0], t[-1] - t[0], shift, modes[-1] - modes[0])
+
+
 def _design(
-    model: Model, knots: Knots, jumps: Jumps, inputs: Feedforward, weights: Any, ending: Ending
+    model: Model,
+    knots: Knots,
+    jumps: Jumps,
+    inputs: Feedforward,
+    weights: Any,
+    ending: Ending,
+    signs: np.ndarray,
 ) -> tuple[Nominal, Feedforward]:
     """The reference with its gains, and its input."""
     x: Any = knots.x
@@ -94,14 +116,12 @@ def _design(
     matrices = np.asarray(saltations(model, knots, jumps)) if len(jumps.knot) else ()
     if not all(np.isfinite(part).all() for part in (*linear, matrices)):
         raise ValueError("The dynamics have no finite derivative along the plan. Check the model.")
-    size = weights[0].shape[0]
-    weights = np.pad(weights[0], (0, linear.z.shape[1] - size)), weights[1]
-    K = gains(x.t, linear, dict(zip(jumps.knot, matrices, strict=True)), weights, ending)
+    K = gains(x.t, linear, dict(zip(jumps.knot, matrices, strict=True)), weights, ending, signs)
     # The time has no error.
-    K[:, :, size] = 0
+    K[:, :, linear.masses.shape[1] + aux_of(x).shape[1]] = 0
     discrete = np.column_stack([x.mode, x.closed]).astype(np.int32)
     nominal = Nominal(
-        x.t, linear.z, linear.field, K, linear.masses, discrete, has_events, ends_phase
+        x.t, linear.z, linear.field, K, linear.masses, linear.bend, discrete, has_events, ends_phase
     )
     return _held(nominal, inputs, linear, knots) if ending == "at rest" else (nominal, inputs)
 
@@ -109,7 +129,9 @@ def _design(
 def _changes(knots: Knots) -> np.ndarray:
     """Whether the next knot has another state or mode, or a contact more."""
     x = knots.x
-    leaves = (np.reshape(leaf, (len(x.t), -1)) for leaf in jax.tree.leaves((x.q, x.v, x.memory)))
+    leaves = (
+        np.reshape(leaf, (len(x.t), -1)) for leaf in jax.tree.leaves((x.q, x.v, x.aux, x.memory))
+    )
     values = np.hstack([*leaves, x.mode[:, None]]).astype(float)
     jumps = np.abs(np.diff(values, axis=0)) > _STILL * np.ptp(values, axis=0) + SAME_TIME * np.abs(
         values[1:]
@@ -121,12 +143,20 @@ def _held(
     nominal: Nominal, inputs: Feedforward, linear: Linearisation, knots: Knots
 ) -> tuple[Nominal, Feedforward]:
     """With one more knot, at which the input has become the one that holds the final state."""
-    n, end = nominal.masses.shape[1], nominal.t[-1]
-    by_input, acceleration = linear.by_input[-1, n : 2 * n], linear.field[-1, n : 2 * n]
-    holding = knots.x.u[-1] - np.linalg.lstsq(by_input, acceleration, rcond=None)[0]
+    n, end = nominal.bend.shape[1], nominal.t[-1]
+    first = nominal.masses.shape[1]
+    aux, moving = (
+        slice(first, first + aux_of(knots.x).shape[1]),
+        slice(n, first + aux_of(knots.x).shape[1]),
+    )
+    # A motor's current settles too, at the value that holds the load.
+    slopes = np.hstack([linear.by_input[-1, moving], linear.by_state[-1, moving, aux]])
+    change = -np.linalg.lstsq(slopes, linear.field[-1, moving], rcond=None)[0]
+    holding = knots.x.u[-1] + change[: knots.x.u.shape[1]]
     later = 2 * end - inputs.t[inputs.t < end - SAME_TIME * (end - nominal.t[0])][-1]
     nominal = jax.tree.map(lambda x: np.concatenate([x, x[-1:]]), nominal)
-    nominal.t[-1], nominal.field[-1] = later, 0
+    nominal.t[-1], nominal.field[-1], nominal.bend[-1] = later, 0, 0
+    nominal.z[-1, aux] += change[len(holding) :]
     return nominal, Feedforward(np.append(inputs.t, later), np.vstack([inputs.u, holding]))
 
 
@@ -159,13 +189,14 @@ def _feedforward(model: Model, knots: Knots, control: Any, count: int) -> Feedfo
 def _model(system: System, run: Trajectory, count: int) -> Model:
     system = snapshot(system, run.final, Hold([0.0], np.zeros((1, count))))[0]
     layout = cached_layout(system, run.final)
-    layout.refuse("track", "quaternions", "velocity_constraints", "aux")
-    if layout.events != run.events.names or set(layout.frictional) != set(run.slip):
+    names = layout.events, layout.with_slip_events().events
+    if run.events.names not in names or set(layout.frictional) != set(run.slip):
         raise ValueError(
             f"The plan is of a model with the events {run.events.names} and friction at "
             f"{tuple(run.slip)}, but this one has {layout.events} and {layout.frictional}."
         )
-    return _traced_model(system, point_of(run.final, np.zeros(layout.gaps, bool), np.zeros(count)))  # type: ignore[arg-type]
+    blank: Any = np.zeros(layout.gaps, bool), np.zeros(count)
+    return _traced_model(system, point_of(run.final, *blank, layout.space.quaternions))
 
 
 _traced_model = eqx.filter_jit(lambda system, x: Model(system, x))
@@ -189,15 +220,25 @@ def _count_inputs(system: System, state: State, control: Any, inputs: int | None
         return jax.eval_shape(lambda s: jnp.asarray(control(s)), state).size
     if inputs is not None or np.ndim(R):
         return len(R) if inputs is None else positive_integer("inputs", inputs)
-    for count in range(1, 1 + state.q.size):
+    for count in range(1, 1 + state.v.size):
         try:
             model = snapshot(system, state, Hold([0.0], np.zeros((1, count))))[0]
             gaps = cached_layout(model, state).gaps
-            Model(model, point_of(state, jnp.zeros(gaps, bool), jnp.zeros(count)))
+            Model(
+                model, point_of(state, jnp.zeros(gaps, bool), jnp.zeros(count), system.quaternions)
+            )
         except (TypeError, ValueError, IndexError):
             continue
         return count
     raise ValueError("Cannot tell how many inputs the system's actuation takes. Pass inputs=...")
+
+
+def _state_weight(Q: Any, run: Trajectory) -> np.ndarray:
+    """The weight of a displacement, `v` and `aux`. That of `aux` is zero unless `Q` is so long."""
+    size, aux = 2 * run.v.shape[1], flat_aux(run).shape[1]
+    if np.shape(Q)[:1] == (size + aux,):
+        return _weight("Q", Q, size + aux, False)
+    return np.pad(_weight("Q", Q, size, False), (0, aux))
 
 
 def _weight(name: str, given: Any, size: int, definite: bool) -> np.ndarray:

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ...mechanics._layout import Layout
 from ...mechanics._model import point_of
 from ...mechanics._state import State
-from ...mechanics._vector import vector_of
 from ...numerics._interpreter import unlocated
+from ._vector import nearer_signs, vector_of
 
 
 class PhaseTables(NamedTuple):
@@ -65,14 +65,21 @@ class Tracker(eqx.Module):
 
     def _unbounded(self, s: State) -> Float[Array, " inputs"]:
         closed = self.layout.declared(s.closed)
-        z, t, mode = vector_of(point_of(s, closed > 0)), s.t, s.mode
+        z, t, mode = (
+            vector_of(point_of(s, closed > 0, None, self.layout.space.quaternions)),
+            s.t,
+            s.mode,
+        )
         if (cycle := self.repetition) is not None:
             count = jnp.floor((t - cycle.start) / cycle.period)
             z, t = z - count * cycle.shift, t - count * cycle.period
             mode = mode - count.astype(int) * cycle.modes
         phase = self._phase(z, t, jnp.append(mode, closed))
         state, u, gain = (self._at(table, phase, t) for table in self.tables[2:])
-        return u - gain @ (z - state)
+        return u - gain @ self._error(z, state)
+
+    def _error(self, z: Array, reference: Array) -> Float[Array, " m"]:
+        return z * nearer_signs(self.layout.space.quaternions, z, reference) - reference
 
     def _phase(self, z: Array, t: Array, discrete: Array) -> Int[Array, ""]:
         """That of the time, unless the event nearest to it has come early or is late."""
@@ -89,7 +96,7 @@ class Tracker(eqx.Module):
     ) -> Bool[Array, ""]:
         """By the mode and the contacts, or where those do not tell, by the nearer reference."""
         votes = jnp.sum(discrete == near.after) - jnp.sum(discrete == near.before)
-        errors = (z - self._at(self.tables.states, event + side, t) for side in (0, 1))
+        errors = (self._error(z, self._at(self.tables.states, event + side, t)) for side in (0, 1))
         before, after = (near.metric @ error**2 for error in errors)
         return jnp.where(votes == 0, after < before, votes > 0)
 

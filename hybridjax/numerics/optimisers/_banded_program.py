@@ -19,6 +19,8 @@ from ...compiler._kernel import kernel
 _WIDEST_UNROLLED = 12
 """The most variables of a node whose matrices are written out as scalars, which skips their zeros.
 More get loops, as LLVM's time grows faster than the length of the code."""
+_LONGEST_UNROLLED = 40
+"""The most elements for which a kernel would write out each of them, not loop over them."""
 
 
 class ElementTerms(NamedTuple):
@@ -168,9 +170,9 @@ class BandedProgram(eqx.Module):
         return total
 
 
-def kernel_if_narrow(function: Callable[..., Any], width: int) -> Callable[..., Any]:
-    """A function that holds the derivatives of elements, as a kernel if its nodes are narrow."""
-    return kernel(function) if width <= _WIDEST_UNROLLED else function
+def as_one_kernel(solver: Callable[..., Any], width: int, steps: int) -> Callable[..., Any]:
+    """A whole solver as a kernel, if its code would be short. Else only its costly parts are."""
+    return kernel(solver) if width <= _WIDEST_UNROLLED and steps > _LONGEST_UNROLLED else solver
 
 
 def pairs(z: Float[Array, "nodes width"], kind: ElementGroup) -> Float[Array, "elements pair"]:
