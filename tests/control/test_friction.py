@@ -82,7 +82,7 @@ def test_static_friction_must_be_overcome():
     plan = hj.optimize(problem, method)
     assert plan.ok
     np.testing.assert_allclose(plan.control.values[40], 8, 1e-4)
-    run = hj.simulate(problem.system, problem.start, 3.0, steps=300, control=plan.control)
+    run = hj.simulate(problem.system, problem.start, 3.0, control=plan.control)
     np.testing.assert_allclose(run.final.q, 1, 1e-6)
     weak = hj.optimize(problem.replace(input_bounds=(-7, 7)), method)
     assert not weak.ok

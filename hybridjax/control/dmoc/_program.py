@@ -171,7 +171,8 @@ class DMOCProgram(eqx.Module):
         if self.grid.problem.periodic is not None:
             elements.append(ElementGroup(start_terms, first, jnp.zeros(1, int), once))
         scales = jnp.broadcast_to(scale, (self.grid.nodes, len(scale)))
-        return BandedProgram(self.grid, tuple(elements), scales, self._free(phases, scales))
+        free = self.free(*self._free_forces(phases), scales)
+        return BandedProgram(self.grid, tuple(elements), scales, free)
 
     def _steps(self, discrete: DiscreteData, scale: Float[Array, " width"]) -> ElementGroup:
         steps = self.grid.steps
@@ -198,13 +199,13 @@ class DMOCProgram(eqx.Module):
         )
         return ElementGroup(event_terms, data, at, jnp.less(event, self.schedule.count))
 
-    def _free(self, phases: PhaseState, like: Array) -> Bool[Array, "nodes width"]:
+    def free(self, forces: Array, friction: Array, like: Array) -> Bool[Array, "nodes width"]:
+        """Which unknowns may change, given those among the forces as `_free_forces` has them."""
         grid, problem = self.grid, self.grid.problem
         index = jnp.arange(grid.nodes)
         phase, k = jnp.divmod(index, grid.steps + 1)
         reached, in_phase = index <= self.last, phase < self.schedule.live_phases
         stepping, moved = in_phase & (k < grid.steps), reached & (index > 0)
-        forces, friction = self._free_forces(phases)
         side = (k == grid.steps).astype(int)
         state = (moved if problem.periodic is None else reached)[:, None]
         free = NodeUnknowns(

@@ -54,9 +54,11 @@ def headings(
     # A contact that bounces slips only at the instant of its impact.
     bounced = jax.vmap(lambda closed: on_points(~closed, slips[0]))(points.closed[firsts])
     guessed = jnp.where(bounced, slips[firsts], jnp.sum(slips[early], axis=1))
-    guessed = jnp.where(guessed == 0, _downhill(problem), guessed)
+    initial = problem.model.friction.slips(problem.start)[:, 0]
+    for fallback in (initial, _downhill(problem)):
+        guessed = jnp.where(guessed == 0, fallback, guessed)
     given = ~modes.from_rest[0] & (problem.periodic is None)
-    first = jnp.where(given, problem.model.friction.slips(problem.start)[:, 0], guessed[0])
+    first = jnp.where(given, initial, guessed[0])
     signs = jnp.where(guessed.at[0].set(first) < 0, -1, 1).astype(slips.dtype)
 
     def advance(heading: Array, phase: tuple) -> tuple[Array, Array]:
