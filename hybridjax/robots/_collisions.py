@@ -11,8 +11,8 @@ from ..compiler.formulas._primitive import evaluate
 from ..compiler.formulas._terms import Scalar
 from ..mechanics._layout import check_known
 from ._description import WORLD, Description, Frame, Geom, Pair, RobotFileError, listed
-from ._kinematics import Tree
-from ._touching import TOUCHES, Solid, slip
+from ._kinematics import Tree, velocity_of
+from ._touching import NOT_DISTANCES, TOUCHES, Solid, slip
 
 BETWEEN_LINKS = "collisions"
 """The name of the contact between links that both move."""
@@ -39,6 +39,7 @@ class Patch:
 class _Point(NamedTuple):
     pair: int
     gap: Scalar
+    rate: Scalar | None
     slip: list[Scalar]
 
 
@@ -120,16 +121,22 @@ def names_of(robot: Description, pair: Pair) -> tuple[str, str]:
 
 def patches_of(robot: Description) -> tuple[Patch, ...]:
     """A contact for each link that may touch what is fixed, and one for all that both move."""
-    q, v, sizes = variables(robot.home.shape, (robot.velocities,), (len(robot.geoms), 3))
-    tree = Tree(robot, q, v)
-    solids = [Solid(tree.motion(x.frame), size) for x, size in zip(robot.geoms, sizes, strict=True)]
+    q, q_rate = variables(robot.home.shape, robot.home.shape)
+    v, sizes = variables((robot.velocities,), (len(robot.geoms), 3))
+    tree, varied = Tree(robot, q, v), Tree(robot, q, velocity_of(robot, q, q_rate))
+    solids = [Solid(tree.pose(x.frame), size) for x, size in zip(robot.geoms, sizes, strict=True)]
     groups: dict[str, list[_Point]] = {}
     for k, pair in enumerate(robot.pairs):
         geoms, both = [robot.geoms[i] for i in pair[:2]], [solids[i] for i in pair[:2]]
-        for touch in TOUCHES[geoms[0].kind, geoms[1].kind](*both):
+        kinds, joints = (geoms[0].kind, geoms[1].kind), [x.frame.joint for x in geoms[::-1]]
+        twist, change = tree.twist(*joints), varied.twist(*joints)
+        for touch in TOUCHES[kinds](*both):
             # A gap that no joint changes, as beside a planar robot, cannot close.
             if degree(formula_of([q, sizes], [touch.gap]), (1, 0)):
-                point = _Point(k, touch.gap, [] if pair.friction is None else slip(touch, *both))
+                # A distance changes as the two material points do that are now the nearest.
+                rate = None if kinds in NOT_DISTANCES else change.speed_along(*touch[1:])
+                slips = [] if pair.friction is None else slip(touch, both[0], twist)
+                point = _Point(k, touch.gap, rate, slips)
                 groups.setdefault(_contact_name(robot, geoms), []).append(point)
 
     def patch(name: str, points: list[_Point]) -> Patch:
@@ -137,6 +144,8 @@ def patches_of(robot: Description) -> tuple[Patch, ...]:
         rows = [point.slip + [0.0] * (width - len(point.slip)) for point in points]
         slips = formula_of([q, v, sizes], [rows]) if width else None
         gaps = formula_of([q, sizes], [[point.gap for point in points]])
+        if None not in (rates := [point.rate for point in points]):
+            gaps = gaps.with_rate(formula_of([q, sizes, q_rate], [rates]))
         return Patch(name, gaps, slips, tuple(point.pair for point in points))
 
     return tuple(patch(*group) for group in groups.items())

@@ -5,7 +5,7 @@ import scipy.linalg
 
 from ..compiler.formulas._formula import Formula, record, tangent
 from ..compiler.formulas._primitive import evaluate
-from ..compiler.formulas._terms import Scalar, sqrt
+from ..compiler.formulas._terms import Scalar
 from ._description import Coupling, Description, Loop
 from ._kinematics import Terms, Tree, exact
 
@@ -21,14 +21,9 @@ def constraints_of(robot: Description) -> Formula:
         coupled = [tree.q[x.follower][0] - followed(robot, x, tree.q) for x in robot.couplings]
         return coupled + [row for loop in robot.loops for row in _opening(tree, loop)]
 
-    def of_unit_quaternions(q: Terms) -> list[list[Scalar]]:
-        return [
-            rows(np.concatenate([x / sqrt(x @ x) if len(x) == 4 else x for x in robot.split(q)]))
-        ]
-
     if not (robot.couplings or robot.loops):
         return record(lambda q: [[]], robot.home.shape)
-    kept = _independent(record(of_unit_quaternions, robot.home.shape), robot.home)
+    kept = _independent(record(lambda q: [rows(q)], robot.home.shape), robot.home)
     return record(lambda q: [np.array(rows(q), object)[kept]], robot.home.shape)
 
 
@@ -44,7 +39,7 @@ def followed(robot: Description, coupling: Coupling, q: list) -> Scalar:
 
 def _opening(tree: Tree, loop: Loop) -> list[Scalar]:
     """In the second frame's axes, which turn with the loop if all of it moves."""
-    first, second = tree.motion(loop.first), tree.motion(loop.second)
+    first, second = tree.pose(loop.first), tree.pose(loop.second)
     rows = list((first.position - second.position) @ second.rotation)
     if loop.is_weld:
         turn = second.rotation.T @ first.rotation

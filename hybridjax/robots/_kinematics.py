@@ -19,17 +19,28 @@ TINY = 1e-24
 _ROUNDING = 1e-14
 
 
-class Motion(NamedTuple):
-    """A frame's position, axes, velocity and angular velocity, all in the world."""
+class Pose(NamedTuple):
+    """A frame's position and axes in the world, and the joint that moves it."""
 
     position: Terms
     rotation: Terms
-    velocity: Terms
+    joint: int
+
+
+class Twist(NamedTuple):
+    """In the world's axes, an angular velocity and the velocity of the point at `anchor`."""
+
     spin: Terms
+    velocity: Terms
+    anchor: Terms
 
     def velocity_at(self, point: Terms) -> Terms:
         """Of the material point that is there."""
-        return self.velocity + cross(self.spin, point - self.position)
+        return self.velocity + cross(self.spin, point - self.anchor)
+
+    def speed_along(self, direction: Terms, point: Terms) -> Scalar:
+        """One component of that, as the power of a unit force. Its Jacobian then costs least."""
+        return direction @ self.velocity + cross(point - self.anchor, direction) @ self.spin
 
 
 class Tree:
@@ -38,33 +49,64 @@ class Tree:
     def __init__(self, robot: Description, q: Terms, v: Terms) -> None:
         self.robot, self.q, self.v = robot, robot.split(q), robot.split(v, of_velocities=True)
         zero = exact(np.zeros(3))
-        self._motions = {WORLD: Motion(zero, exact(np.eye(3)), zero, zero)}
-        self.twists = {WORLD: (zero, zero)}
-        """The velocity and angular velocity of each joint's frame, in its own axes."""
+        self._poses = {WORLD: Pose(zero, exact(np.eye(3)), WORLD)}
+        self._paths: dict[int, tuple[int, ...]] = {WORLD: ()}
+        self._added = {WORLD: Twist(zero, zero, zero)}
+        self._sums = {(): (zero, zero)}
         for k, joint in enumerate(robot.joints):
             self._add(k, joint)
 
-    def motion(self, frame: Frame) -> Motion:
+    def pose(self, frame: Frame) -> Pose:
         """Of any frame."""
-        moved = self._motions[frame.joint]
-        offset = moved.rotation @ exact(frame.position)
-        velocity = moved.velocity + cross(moved.spin, offset)
-        rotation = moved.rotation @ exact(frame.rotation)
-        return Motion(moved.position + offset, rotation, velocity, moved.spin)
+        moved = self._poses[frame.joint]
+        position = moved.position + moved.rotation @ exact(frame.position)
+        return Pose(position, moved.rotation @ exact(frame.rotation), frame.joint)
+
+    def twist(self, joint: int, against: int = WORLD) -> Twist:
+        """Of what one joint moves, seen from what another does. Joints that move both drop out."""
+
+        def own(k: int, other: int) -> Twist:
+            path = tuple(x for x in self._paths[k] if x not in self._paths[other])
+            return Twist(*self._sum(path), self._added[k].anchor)
+
+        a, b = own(joint, against), own(against, joint)
+        anchor = self._added[max(joint, against)].anchor
+        return Twist(a.spin - b.spin, a.velocity_at(anchor) - b.velocity_at(anchor), anchor)
+
+    def _sum(self, path: tuple[int, ...]) -> tuple[Terms, Terms]:
+        if path not in self._sums:
+            (spin, velocity), last = self._sum(path[:-1]), self._added[path[-1]]
+            self._sums[path] = spin + last.spin, velocity + last.velocity
+        return self._sums[path]
 
     def _add(self, k: int, joint: Joint) -> None:
-        shift, turn, along, about = _relative_motion(joint, self.q[k], self.v[k])
-        origin, axes = self.motion(joint.origin), exact(joint.origin.rotation)
-        rotation, moved = origin.rotation @ turn, origin.rotation @ shift
-        self._motions[k] = Motion(
-            origin.position + moved,
-            rotation,
-            origin.velocity + cross(origin.spin, moved) + origin.rotation @ along,
-            origin.spin + (rotation if joint.kind == "ball" else origin.rotation) @ about,
+        shift, turn, _, about = _relative_motion(joint, self.q[k], self.v[k])
+        origin, path = self.pose(joint.origin), self._paths[joint.origin.joint]
+        position, rotation = origin.position + origin.rotation @ shift, origin.rotation @ turn
+        self._poses[k], self._paths[k] = Pose(position, rotation, k), (*path, k)
+        # Levers start at the first joint that turns, so they keep their digits far from the origin.
+        turns = any(self.robot.joints[x].kind != "slide" for x in path)
+        anchor = self._added[joint.origin.joint].anchor if turns else position
+        if joint.kind == "ball":
+            spin = rotation @ about
+            self._added[k] = Twist(spin, cross(position - anchor, spin), anchor)
+            return
+        axis, (speed,) = origin.rotation @ exact(joint.axis), self.v[k]
+        moment = axis if joint.kind == "slide" else cross(position - anchor, axis)
+        self._added[k] = Twist(
+            axis * (speed if joint.kind == "hinge" else 0), moment * speed, anchor
         )
-        velocity, spin = self.twists[joint.origin.joint]
-        velocity = velocity + cross(spin, exact(joint.origin.position) + axes @ shift)
-        self.twists[k] = velocity @ axes @ turn + along, spin @ axes @ turn + about
+
+
+def velocity_of(robot: Description, q: Terms, rate: Terms) -> Terms:
+    """The `v` at which `q` changes at that rate."""
+
+    def part(q: Terms, rate: Terms) -> Terms:
+        if len(q) == 1:
+            return rate
+        return (rate[1:] * q[0] - q[1:] * rate[0] - cross(q[1:], rate[1:])) * (2 / (q @ q))
+
+    return np.concatenate(list(map(part, robot.split(q), robot.split(rate))))
 
 
 def _relative_motion(joint: Joint, q: Terms, v: Terms) -> tuple[Terms, Terms, Terms, Terms]:
@@ -100,14 +142,37 @@ def lagrangian(
         m, moment, about_origin = _moments(link.frame, *inertial)
         parts = m, moment, about_origin, m * link.weight, moment * link.weight
         bodies.setdefault(link.frame.joint, []).append(parts)
-    bodies.pop(WORLD, None)
-    for k, links in bodies.items():
-        m, moment, about_origin, heavy, heavy_moment = map(sum, zip(*links, strict=True))
-        (velocity, spin), frame = tree.twists[k], tree.motion(Frame(k))
+    for k, (velocity, spin, down, fall) in enumerate(_in_own_axes(tree, gravity)):
+        if k not in bodies:
+            continue
+        m, moment, about_origin, heavy, heavy_moment = map(sum, zip(*bodies[k], strict=True))
         total += velocity @ (velocity * (m / 2) + cross(spin, moment))
         total += spin @ ((np.triu(about_origin) - np.diag(np.diag(about_origin)) / 2) @ spin)
-        total += gravity @ (frame.position * heavy + frame.rotation @ heavy_moment)
+        total += fall * heavy + down @ heavy_moment
     return total
+
+
+def _in_own_axes(tree: Tree, gravity: Terms) -> list[tuple[Terms, Terms, Terms, Scalar]]:
+    """Of each joint's frame: velocity, angular velocity, gravity, and gravity times position.
+
+    This is the outward pass of the Newton-Euler algorithm, and its derivative is the inward one.
+    """
+    zero = exact(np.zeros(3))
+    frames = {WORLD: (zero, zero, gravity, 0.0)}
+    for k, joint in enumerate(tree.robot.joints):
+        shift, turn, along, about = _relative_motion(joint, tree.q[k], tree.v[k])
+        (velocity, spin, down, fall), axes = (
+            frames[joint.origin.joint],
+            exact(joint.origin.rotation),
+        )
+        offset = exact(joint.origin.position) + axes @ shift
+        frames[k] = (
+            (velocity + cross(spin, offset)) @ axes @ turn + along,
+            spin @ axes @ turn + about,
+            down @ axes @ turn,
+            fall + down @ offset,
+        )
+    return list(frames.values())[1:]
 
 
 def _moments(frame: Frame, mass: Scalar, centre: Terms, inertia: Terms) -> tuple[Any, Any, Any]:
@@ -129,9 +194,9 @@ def squared_deflection(joint: Joint, q: Terms, rest: Sequence[float]) -> Scalar:
 
 
 def rotation_of(quaternion: Any) -> Terms:
-    """The matrix of a unit quaternion (w, x, y, z)."""
+    """The matrix of a quaternion (w, x, y, z), whatever its length."""
     w, x, y, z = quaternion
-    a, b, c = 2 * x, 2 * y, 2 * z
+    a, b, c = quaternion[1:] * (2 / (quaternion @ quaternion))
     rows = [
         [1 - (b * y + c * z), a * y - c * w, a * z + b * w],
         [a * y + c * w, 1 - (a * x + c * z), b * z - a * w],

@@ -72,7 +72,7 @@ def _is_on(model: Any, *flags: str) -> bool:
 
 
 def _matrix(quaternion: Any) -> np.ndarray:
-    return rotation_of(quaternion / np.linalg.norm(quaternion)).astype(float)
+    return rotation_of(np.asarray(quaternion)).astype(float)
 
 
 def _range(is_limited: Any, bounds: Any) -> Range:

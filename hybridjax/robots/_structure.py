@@ -70,7 +70,7 @@ def structure_of(robot: Description) -> Structure:
     q, v, sizes = variables(robot.home.shape, (count,), (len(robot.geoms), 3))
     parameters = variables((links,), (links, 3), (links, 3, 3), (count,), (count,), (3,))
     tree, indices = Tree(robot, q, v), robot.split(np.arange(len(q)))
-    motions = [tree.motion(x) for x in (*(x.frame for x in robot.links), *robot.sites.values())]
+    poses = [tree.pose(x) for x in (*(x.frame for x in robot.links), *robot.sites.values())]
     lengths, speeds = (
         [_driven(tree, x, part) for x in robot.actuators] for part in (tree.q, tree.v)
     )
@@ -91,7 +91,7 @@ def structure_of(robot: Description) -> Structure:
         force_limits=_if_limited([actuator.force_limits for actuator in robot.actuators]),
         efforts=_if_limited(per_velocity(robot, "effort")),
         lagrangian=formula_of([q, v, *parameters], [lagrangian(tree, *parameters)]),
-        poses=formula_of([q], [[x.position for x in motions], [x.rotation for x in motions]]),
+        poses=formula_of([q], [[x.position for x in poses], [x.rotation for x in poses]]),
         constraints=constraints_of(robot),
         limits=formula_of([q], [_limit_gaps(tree)]),
         transmissions=formula_of([q, v], [lengths, speeds]),
@@ -127,8 +127,10 @@ def _assembled(robot: Description, q: Terms) -> Terms:
 def _driven(tree: Tree, actuator: Actuator, parts: list[Terms]) -> Scalar:
     """Its length, from the joints' parts of `q`, or its speed, from those of `v`."""
     if actuator.site is not None and parts is tree.v:
-        frame, force, torque = tree.motion(actuator.site[0]), *map(exact, actuator.site[1:])
-        return frame.velocity @ frame.rotation @ force + frame.spin @ frame.rotation @ torque
+        frame, force, torque = tree.pose(actuator.site[0]), *map(exact, actuator.site[1:])
+        twist = tree.twist(frame.joint)
+        pushed = twist.speed_along(frame.rotation @ force, frame.position)
+        return pushed + twist.spin @ (frame.rotation @ torque)
     return sum(parts[k] @ exact(x) for k, x in actuator.joints if len(parts[k]) == len(x))
 
 
@@ -151,7 +153,7 @@ def _clearances(tree: Tree, sizes: Terms, free: list[int]) -> list[Scalar]:
         carried |= {k} if joint.origin.joint in carried else set()
     for pair in robot.pairs:
         floor, geom = robot.geoms[pair.first], robot.geoms[pair.second]
-        solids = [Solid(tree.motion(robot.geoms[k].frame), sizes[k]) for k in pair[:2]]
+        solids = [Solid(tree.pose(robot.geoms[k].frame), sizes[k]) for k in pair[:2]]
         if floor.kind == "plane" and floor.frame.joint == WORLD and geom.frame.joint in carried:  # noqa: SIM102
             if is_zero(solids[0].axis[2] - 1):
                 gaps += [touch.gap for touch in TOUCHES["plane", geom.kind](*solids)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiler.formulas._terms import Scalar, clip, is_zero, maximum, sqrt
-from ._kinematics import TINY, Motion, Terms, cross, exact
+from ._kinematics import TINY, Pose, Terms, Twist, cross, exact
 
 _UPRIGHT = 1e-3
 """Within this angle of standing on its end, a cylinder rests on three fixed points of its rim."""
@@ -18,18 +18,18 @@ _POLE = np.array([0.36, 0.48, 0.8])
 
 
 class Solid(NamedTuple):
-    """A geom's motion and size."""
+    """A geom's pose and size."""
 
-    motion: Motion
+    pose: Pose
     size: Terms
 
     @property
     def centre(self) -> Terms:
-        return self.motion.position
+        return self.pose.position
 
     @property
     def axis(self) -> Terms:
-        return self.motion.rotation[:, 2]
+        return self.pose.rotation[:, 2]
 
     @property
     def ends(self) -> list[Terms]:
@@ -50,16 +50,15 @@ class Touch(NamedTuple):
     point: Terms
 
 
-def slip(touch: Touch, first: Solid, second: Solid) -> list[Scalar]:
-    """The tangential velocity, without the components that are always zero."""
-    normal = touch.normal
-    velocity = second.motion.velocity_at(touch.point) - first.motion.velocity_at(touch.point)
+def slip(touch: Touch, first: Solid, twist: Twist) -> list[Scalar]:
+    """The tangential velocity against `first`, without the components that are always zero."""
+    normal, velocity = touch.normal, twist.velocity_at(touch.point)
     for k, across in enumerate(exact(np.eye(3))):
         if is_zero(normal[k]) and is_zero(velocity[k]):
             tangents = [cross(across, normal)]
             break
     else:
-        tangents = _tangents(normal, first.motion.rotation)
+        tangents = _tangents(normal, first.pose.rotation)
     return [x for tangent in tangents if not is_zero(x := tangent @ velocity)]
 
 
@@ -86,15 +85,15 @@ def _plane_capsule(plane: Solid, capsule: Solid) -> Iterator[Touch]:
 
 
 def _plane_box(plane: Solid, box: Solid) -> Iterator[Touch]:
-    x, y, z = (box.motion.rotation * box.size).T
+    x, y, z = (box.pose.rotation * box.size).T
     return (
         _above(plane, box.centre + a + b + c) for a in (-x, x) for b in (-y, y) for c in (-z, z)
     )
 
 
 def _plane_ellipsoid(plane: Solid, body: Solid) -> Iterator[Touch]:
-    scaled = plane.axis @ body.motion.rotation * body.size
-    lowest = body.motion.rotation @ (scaled * body.size / sqrt(scaled @ scaled))
+    scaled = plane.axis @ body.pose.rotation * body.size
+    lowest = body.pose.rotation @ (scaled * body.size / sqrt(scaled @ scaled))
     yield _above(plane, body.centre - lowest)
 
 
@@ -104,7 +103,7 @@ def _plane_cylinder(plane: Solid, cylinder: Solid) -> Iterator[Touch]:
     if is_zero(cosine):
         yield from _plane_capsule(plane, cylinder)
         return
-    x, y = cylinder.motion.rotation.T[:2]
+    x, y = cylinder.pose.rotation.T[:2]
     up = plane.axis - cylinder.axis * cosine
     offsets = [-up / sqrt(sqrt((up @ up) * (up @ up) + _UPRIGHT**4))]
     offsets += [x, x * -0.5 + y * math.sqrt(0.75), x * -0.5 - y * math.sqrt(0.75)]
@@ -152,12 +151,12 @@ def closest_of_capsules(first: Solid, second: Solid) -> Touch:
 
 
 def _box_sphere(box: Solid, sphere: Solid) -> Iterator[Touch]:
-    local = (sphere.centre - box.centre) @ box.motion.rotation
+    local = (sphere.centre - box.centre) @ box.pose.rotation
     outside = local - np.array([clip(x, -h, h) for x, h in zip(local, box.size, strict=True)])
     distance = sqrt(outside @ outside + TINY)
     x, y, z = abs(local) - box.size
     depth = maximum(-maximum(maximum(x, y), z), 0.0)
-    normal, radius = box.motion.rotation @ (outside * (1 / distance)), sphere.size[0]
+    normal, radius = box.pose.rotation @ (outside * (1 / distance)), sphere.size[0]
     yield Touch(distance - depth - radius, normal, sphere.centre - normal * radius)
 
 
@@ -173,3 +172,5 @@ TOUCHES: dict[tuple[str, str], Callable[[Solid, Solid], Iterator[Touch]]] = {
     ("box", "sphere"): _box_sphere,
 }
 """The pairs of shapes that collide."""
+NOT_DISTANCES = {("plane", "cylinder"), ("box", "sphere")}
+"""Those whose gap is not everywhere the distance along the normal from a nearest or fixed point."""

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import hybridjax as hj
+from hybridjax.compiler.formulas._formula import tangent
+from hybridjax.compiler.formulas._primitive import evaluate
 from hybridjax.mechanics._dynamics import free_force, mass_matrix
 from hybridjax.mechanics._model import Model, point_of
 from tests.robots.files import DATA, WALKERS, load, mjcf, path_of
@@ -83,14 +85,21 @@ PAIRS = [
 ]
 
 
-@pytest.mark.parametrize(("first", "second"), PAIRS)
-def test_gaps_are_distances_and_slips_are_tangential_velocities(first, second, tmp_path):
+STEPS = 1e-7, -1e-7
+
+
+def two_shapes(folder, first, second):
     a, b = (
         f'<geom type="{x}" size="{SIZES.get(x, "0.1 0.2 0.3")}" euler="10 20 0"/>'
         for x in (first, second)
     )
     a = a if first == "plane" else f"<body><freejoint/>{a}</body>"
-    path = mjcf(tmp_path, f'{a}<body pos="0 0 1.5"><freejoint/>{b}</body>')
+    return mjcf(folder, f'{a}<body pos="0 0 1.5"><freejoint/>{b}</body>')
+
+
+@pytest.mark.parametrize(("first", "second"), PAIRS)
+def test_gaps_are_distances_and_slips_are_tangential_velocities(first, second, tmp_path):
+    path = two_shapes(tmp_path, first, second)
     robot, rng = load(path), np.random.default_rng(2)
     (contact,) = robot.contacts().values()
     model, data = peer_of(path)
@@ -107,6 +116,18 @@ def test_gaps_are_distances_and_slips_are_tangential_velocities(first, second, t
             mujoco.mj_jac(model, data, jacobian, None, point, body)
         slip = np.cross((jacobians[1] - jacobians[0]) @ s.v, (ends[3:] - ends[:3]) / distance)
         assert np.linalg.norm(contact.slip(s)[nearest]) == pytest.approx(np.linalg.norm(slip))
+
+
+@pytest.mark.parametrize("name", ["hopper", "humanoid", *PAIRS], ids=str)
+def test_the_rates_of_gaps_are_their_derivatives(name, tmp_path):
+    robot = load(path_of(name) if name in WALKERS else two_shapes(tmp_path, *name))
+    rng, home = np.random.default_rng(3), np.asarray(robot.start().q)
+    q, dq = home + rng.normal(0, 0.5, (20, len(home))), rng.normal(size=len(home))
+    sizes = robot.size, rng.normal(0, 0.1, robot.size.shape)
+    for patch in robot._structure.patches:
+        above, below = (evaluate(patch.gaps, q + h * dq, sizes[0] + h * sizes[1]) for h in STEPS)
+        (rates,) = evaluate(tangent(patch.gaps, (True, True)), q, sizes[0], dq, sizes[1])
+        np.testing.assert_allclose(rates, (above[0] - below[0]) / (2 * STEPS[0]), atol=1e-7)
 
 
 @pytest.mark.parametrize("name", WALKERS)

@@ -36,6 +36,8 @@ class Formula:
         results: Their shapes.
         steps: Each an operation and the slots that it reads, or "constant" and a number.
         outputs: The slots of the results' elements.
+        rate: If known, a shorter way than the chain rule to the change of the results, from the
+            arguments and the change of the first.
     """
 
     digest: str
@@ -43,6 +45,11 @@ class Formula:
     results: tuple[Shape, ...] = dataclasses.field(compare=False, repr=False)
     steps: tuple[Step, ...] = dataclasses.field(compare=False, repr=False)
     outputs: tuple[int, ...] = dataclasses.field(compare=False, repr=False)
+    rate: "Formula | None" = dataclasses.field(default=None, compare=False, repr=False)
+
+    def with_rate(self, rate: "Formula") -> "Formula":
+        """The same with that `rate`."""
+        return dataclasses.replace(self, digest=self.digest + rate.digest, rate=rate)
 
     def slots(
         self, inputs: Iterable[Any], operation: Callable[..., Any], constant: Callable[[float], Any]
@@ -101,15 +108,21 @@ def tangent(formula: Formula, moved: Flags) -> Formula:
     """The change of the results, from the arguments and then the changes of those that move."""
     arguments = variables(*formula.arguments)
     given = variables(*itertools.compress(formula.arguments, moved))
-    values, rest = formula.slots(_flat(arguments), apply, float), iter(_flat(given))
-    changes: list[Scalar] = [next(rest) if flag else 0.0 for flag in formula.spread(moved)]
+    rate, values = formula.rate if moved[0] else None, formula.slots(_flat(arguments), apply, float)
+    chained, rest = ((False, *moved[1:]), given[1:]) if rate else (moved, given)
+    seeds = iter(_flat(rest))
+    changes: list[Scalar] = [next(seeds) if flag else 0.0 for flag in formula.spread(chained)]
     for op, args in formula.steps:
         change = 0.0
         if op != "constant" and not all(is_zero(changes[i]) for i in args):
             partials = PARTIALS[op](values[len(changes)], *[values[i] for i in args])
             change = sum(changes[i] * partial for i, partial in zip(args, partials, strict=True))
         changes.append(change)
-    return formula_of([*arguments, *given], _results(formula, changes))
+    results = _results(formula, changes)
+    if rate:
+        known = _results(rate, rate.slots(_flat([*arguments, given[0]]), apply, float))
+        results = [a + b for a, b in zip(results, known, strict=True)]
+    return formula_of([*arguments, *given], results)
 
 
 @functools.lru_cache(maxsize=4096)
