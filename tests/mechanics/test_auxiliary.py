@@ -63,15 +63,15 @@ def flat(s):
 
 @pytest.mark.parametrize("order", [2, 4])
 def test_a_servo_has_the_methods_order_however_stiff(order):
-    def errors(steps):
-        def error(servo):
-            run = hj.simulate(servo, REST, 2.0, steps=steps, method=hj.Variational(order))
-            assert run.steps == steps and run.aux.shape == (steps + 1, 2)
-            return np.abs(flat(run.final) - servo.exact(2.0)).max()
+    def error(servo, steps):
+        run = hj.simulate(servo, REST, 2.0, steps=steps, method=hj.Variational(order))
+        assert run.steps == steps and run.aux.shape == (steps + 1, 2)
+        return np.abs(flat(run.final) - servo.exact(2.0)).max()
 
-        return np.array([error(Servo(inductance)) for inductance in (1e-2, 1e-7)])
-
-    np.testing.assert_allclose(np.log2(errors(400) / errors(800)), order, atol=0.2)
+    # SciPy's exponential of the stiff matrix is itself wrong by 1e-9, so there the steps are long.
+    for servo, steps in (Servo(1e-2), 400), (Servo(1e-7), 50):
+        fitted = np.log2(error(servo, steps) / error(servo, 2 * steps))
+        assert fitted == pytest.approx(order, abs=0.2)
 
 
 def test_error_control_follows_a_stiff_servo_in_few_steps():
