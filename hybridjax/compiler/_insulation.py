@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
@@ -36,6 +37,18 @@ def on_one_device() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing makes so many lasting objects that Python's collector would take a sixth of it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def mesh_of(types: Sequence[Any]) -> AbstractMesh:
     """That of the first type that has one, or else the current one."""
     meshes = (like.sharding.mesh for like in types)
@@ -52,7 +65,7 @@ def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
 
 def insulated_jit(function: _F) -> _F:
     """`eqx.filter_jit`, for a function that knows no meshes and marks unused entries with NaN."""
-    compiled: Any = eqx.filter_jit(function)
+    compiled: Any = eqx.filter_jit(without_collection()(function))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

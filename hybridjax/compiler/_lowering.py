@@ -1,10 +1,8 @@
 """Who compiles a kernel: our back end where it can, and otherwise XLA."""
 
-import contextlib
 import functools
-import gc
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +11,7 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from ._insulation import on_one_device, standard_promotion
+from ._insulation import on_one_device, standard_promotion, without_collection
 from ._jaxprs import member_jaxpr
 from ._native import call_natively
 from ._outlining import outlined
@@ -77,19 +75,7 @@ def _has_llvm() -> bool:
     return True
 
 
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes so many lasting objects that Python's collector would take a sixth of it."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
-@_without_collection()
+@without_collection()
 def _as_machine_code(hot: bool, run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
     mapped = tuple(tuple(flags[i] for _, flags in axes) for i in range(len(args)))
     with on_one_device():

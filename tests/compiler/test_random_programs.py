@@ -25,12 +25,13 @@ def test_a_random_program_equals_jit(seed):
     args = arguments(seed, (4, 9, 21, 43, 6)[seed % 5], MEMBERS)
     jaxpr = as_written(jax.make_jaxpr(function)(*(stack[0] for stack in args)).jaxpr)
 
-    def native(*sizes):
+    def native(*sizes, hot=True):
         batch = Batch(sizes, ((True,) * len(sizes),) * 3)
-        return jax.jit(lambda *args: call_natively(jaxpr, batch, args, largest))
+        return jax.jit(lambda *args: call_natively(jaxpr, batch, args, largest, hot))
 
     expected = one_by_one(jax.jit(function), args)
-    for results in (one_by_one(native(), args), native(MEMBERS)(*args)):
+    alone = [one_by_one(native(hot=hot), args) for hot in (True, False)]
+    for results in (*alone, native(MEMBERS)(*args)):
         for actual, wanted in zip(results, expected, strict=True):
             np.testing.assert_array_equal(actual, wanted)
             np.testing.assert_array_equal(*(np.signbit(x)[wanted == 0] for x in (actual, wanted)))
