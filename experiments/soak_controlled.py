@@ -112,7 +112,10 @@ def main(runs=100_000):
     for _ in tqdm(range(-(-runs // BATCH)), disable=None):
         members = [draw(rng) for _ in range(BATCH)]
         rigs, starts = jax.tree.map(lambda *x: np.stack(x), *members)
-        (found, ok), (reference, _) = coarse(rigs, starts), fine(rigs, starts)
+        (found, ok), (reference, known) = coarse(rigs, starts), fine(rigs, starts)
+        reference = np.array(reference)
+        for i in np.flatnonzero(~known):
+            reference[i] = by_scipy(*members[i])
         nudged, _ = coarse(rigs, starts + NUDGE * rng.normal(size=starts.shape))
         regular = np.abs(nudged - found).max(axis=1) < CHAOTIC * NUDGE
         failed, chaotic = failed + int(np.sum(~ok)), chaotic + int(np.sum(~regular))

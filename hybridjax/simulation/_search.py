@@ -147,7 +147,9 @@ class Search(NamedTuple):
         if roles.switches.any():
             # A switch leaves one piece by one end, and is then at the other end of the next.
             first, stop = np.flatnonzero(roles.switches)[[0, -1]] + [0, 1]
-            ends = jnp.where(hits, CLEARLY * guards.tolerance, 0)[first:stop].reshape(2, -1)
+            # It may have been located only as closely as its old floor asked.
+            errors = CLEARLY * guards.tolerance + jnp.minimum(jnp.abs(guards.value), self.floor)
+            ends = jnp.where(hits, errors, 0)[first:stop].reshape(2, -1)
             both = jnp.tile(jnp.max(ends, axis=0), 2)
             both = jnp.pad(both, (int(first), int(len(floor) - stop)))
             floor = jnp.where(both > 0, both, floor)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hybridjax as hj
+from experiments import soak_controlled as soak
 from tests.systems import MIDPOINT
 
 G = 9.81
@@ -302,3 +303,21 @@ def test_hertzs_law(law):
         return -speed * (2 - 1 / speed - contact)
 
     assert_allclose(*(jax.value_and_grad(f)(1.5) for f in (leaving, exact)), 1e-6)
+
+
+def test_a_switch_that_was_located_within_its_old_floor_does_not_fire_back():
+    rig = soak.Rig(
+        np.array([4.551222277012821, 11.872920104216675, 1.3917746949320446]),
+        np.array(
+            [0.427026671922381, -0.34142130103211066, -0.023921260813736245, 0.4564203934520893]
+            + [0.22710496529688262, -0.2727271571489408, -0.4522679115287265]
+        ),
+        np.array([-0.1685790699606794, -0.16857906979379733]),
+        np.array([1.1589948453223593, 25.010301122400307, 2.7667596025754357, 0.09844972703916414]),
+        0.7617117261374492,
+    )
+    y = np.array(
+        [-0.15900927421315214, -0.1721934144517393, 2.9294749253872876, -0.7517620286411302]
+    )
+    final = hj.simulate(rig, hj.State(y[:2], y[2:]), soak.END, rtol=1e-6, save_every=None).final
+    assert_allclose(np.append(final.q, final.v), soak.by_scipy(rig, y), atol=1e-5)
