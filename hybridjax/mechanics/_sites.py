@@ -55,10 +55,14 @@ def on_gaps(model: Model, sites: Array) -> Array:
     return sites[model.layout.constraints :][: model.layout.gaps]
 
 
+def site_slips(model: Model, x: Point) -> Float[Array, "sites k"]:
+    """The slip of every site."""
+    return jnp.pad(model.friction.slips(x), ((model.layout.constraints, 0), (0, 0)))
+
+
 def site_speeds(model: Model, x: Point) -> Sites:
     """The normal speed and the slip of every site."""
-    normal = surface_speeds(model, x)
-    slips = jnp.pad(model.friction.slips(x), ((model.layout.constraints, 0), (0, 0)))
+    normal, slips = surface_speeds(model, x), site_slips(model, x)
     return jnp.concatenate([jnp.pad(normal, (0, len(slips) - len(normal)))[:, None], slips], axis=1)
 
 
@@ -118,23 +122,23 @@ def linear_problem(
     """
     mass, rows = mass_matrix(model, x), site_rows(model, x)
     terms = eqx.Partial(_linear_terms, model, x, h, still, mass, applied, rows, offset)
-    return contact_problem(model, x, terms, v_scale + jnp.abs(applied) / diagonal(mass), gaps)
+    v_scale = v_scale + jnp.abs(applied) / diagonal(mass)
+    return contact_problem(model, mass, rows, terms, v_scale, gaps)
 
 
 def contact_problem(
     model: Model,
-    x: Point,
+    mass: Float[Array, "n n"],
+    rows: Float[Array, "sites width n"],
     terms: Callable[[Array], Terms],
     v_scale: Float[Array, " n"],
     gaps: Bool[Array, " gaps"],
+    inertia: Sites | None = None,
 ) -> Cones:
-    """For impulses at `x` on the constraints, those `gaps` and all `Friction`."""
-    mass, rows, active = mass_matrix(model, x), site_rows(model, x), on_sites(model, gaps, True)
-    scales = (
-        site_inertia(mass, rows, active),
-        lax.stop_gradient(v_scale),
-        jnp.zeros(len(rows), rows.dtype),
-    )
+    """For impulses on the constraints, those `gaps` and all `Friction`."""
+    active = on_sites(model, gaps, True)
+    inertia = site_inertia(mass, rows, active) if inertia is None else inertia
+    scales = inertia, lax.stop_gradient(v_scale), jnp.zeros(len(rows), rows.dtype)
     return Cones(terms, mass, rows, *scales, active, model.layout.constraints, _loaded(model))
 
 

@@ -6,24 +6,18 @@ are those and the `change` of velocity, and the equations are
     momentum(change) = Σ rows · impulses,    impulses = projection(impulses - inertia · speeds).
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
+from ._active import Slot, entry_in, over_slots, row_of
 from ._linear import solve
-from ._table import get, put
-
-_FEW_SITES = 3
-"""Up to so many sites are written out, which is faster than a loop that skips some."""
-_IN_MEMORY = 64
-"""A kernel updates an array of this size in place. It would copy a small one at every site."""
+from ._table import put
 
 Sites = Float[Array, "sites width"]
 Entries = Float[Array, "*sites width"]
@@ -139,7 +133,7 @@ class Cones(eqx.Module):
 
     Attributes:
         terms: Of the change of velocity. They may be mildly nonlinear.
-        mass: Nearly the Jacobian of their momentum.
+        mass: Nearly the Jacobian of their momentum, which need not be symmetric.
         rows: The direction of each impulse, which is nearly the gradient of its speed.
         inertia: As `site_inertia` gives it.
         v_scale: The scale of the rounding in the velocities, if they do not change.
@@ -147,6 +141,7 @@ class Cones(eqx.Module):
         active: The sites that may take an impulse.
         bilateral: How many of the first sites may pull as well as push.
         loaded: How many of the last have a given normal impulse, and no normal row.
+        gradients: Those of the speeds, if they are known better than by the rows.
     """
 
     terms: Callable[[Array], Terms]
@@ -158,6 +153,7 @@ class Cones(eqx.Module):
     active: Bool[Array, " sites"]
     bilateral: int = eqx.field(static=True)
     loaded: int = eqx.field(static=True)
+    gradients: Float[Array, "sites width n"] | None = None
 
     def law(self, coefficients: Float[Array, " sites"]) -> Law:
         """The law of all sites."""
@@ -172,61 +168,18 @@ def site_inertia(
     """The mass that an impulse on each active site meets, which conditions the problem best."""
     mass, rows = lax.stop_gradient((mass, rows))
 
-    def own(nothing: tuple, _: Array, rows: Array) -> tuple[tuple, Array]:
+    def own(rows: Array) -> Array:
         mobility = jnp.sum(solve(mass, rows.T).T * rows, axis=1)
         widest = jnp.max(mobility[1:]) if len(rows) > 1 else mobility[0]
         normal = jnp.where(mobility[0] > 0, mobility[0], widest)
         mobility = jnp.where((np.arange(len(rows)) > 0) & (widest > 0), widest, normal)
-        return nothing, 1 / jnp.where(mobility > 0, mobility, 1)
+        return 1 / jnp.where(mobility > 0, mobility, 1)
 
-    return over_active(own, active, (), jnp.ones(rows.shape[:2], rows.dtype), rows)[1]
+    def visit(slot: Slot, nothing: tuple, table: Array) -> tuple[tuple, Array]:
+        site = entry_in(active, slot)
+        return nothing, put(table, site, [own(row_of(rows, site))])
 
-
-def over_active(
-    visit: Callable[..., tuple[PyTree, Array]],
-    active: Bool[Array, " sites"],
-    totals: PyTree,
-    table: Float[Array, "sites *k"],
-    *arrays: PyTree,
-) -> tuple[PyTree, Float[Array, "sites *k"]]:
-    """`totals, table[i] = visit(totals, table[i], *rows)`, with each active site's row of `arrays`.
-
-    Other sites cost only a test. A few are visited all the same, and must then add nothing.
-    """
-    if len(active) <= _FEW_SITES:
-        for i in range(len(active)):
-            totals, own = visit(totals, table[i], *jax.tree.map(operator.itemgetter(i), arrays))
-            table = put(table, i, [own])
-        return totals, table
-
-    def row(site: Array, values: Any) -> Any:
-        is_uniform = isinstance(values, np.ndarray) and np.all(values == values[0])
-        return values[0] if is_uniform else get(jnp.asarray(values), site)
-
-    def stored(memory: list[Array], totals: PyTree) -> list[Array]:
-        pairs = zip(memory, jax.tree.leaves(totals), strict=True)
-        return [lax.dynamic_update_slice(old, new.ravel(), (0,)) for old, new in pairs]
-
-    def loaded(memory: list[Array]) -> PyTree:
-        pairs = zip(memory, leaves, strict=True)
-        return jax.tree.unflatten(
-            structure, [x[: like.size].reshape(like.shape) for x, like in pairs]
-        )
-
-    def one(site: Array, carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-        def visited(memory: list[Array], table: Array) -> tuple[list[Array], Array]:
-            rows = jax.tree.map(lambda x: row(site, x), arrays)
-            totals, own = visit(loaded(memory), get(table, site), *rows)
-            return stored(memory, totals), put(table, site, [own])
-
-        return lax.cond(get(active, site), visited, lambda *carry: carry, *carry)
-
-    leaves, structure = jax.tree.flatten(totals)
-    memory = [jnp.zeros(x.size if x.size < 2 else max(x.size, _IN_MEMORY), x.dtype) for x in leaves]
-    memory, table = lax.fori_loop(
-        jnp.int32(0), jnp.int32(len(active)), one, (stored(memory, totals), table)
-    )
-    return loaded(memory), table
+    return over_slots(active, visit, (), jnp.ones(rows.shape[:2], rows.dtype))[1]
 
 
 def length(vectors: Float[Array, "*sites k"]) -> Float[Array, "*sites"]:

@@ -44,7 +44,8 @@ def read_guards(
         slips,
     )
     without_rate = jnp.concatenate([jnp.zeros(model.crossings, bool), touching, watched])
-    guards = with_slopes(guards, without_rate, span, _PATIENCE)
+    assert span.safe is not None
+    guards = with_slopes(guards, without_rate, span.safe, span, span.trials > _PATIENCE)
     # Forces jump in a jam, and a jump across zero says nothing about its own time.
     is_smooth = jnp.abs(guards.value) <= CLEARLY * guards.tolerance
     return guards._replace(is_smooth=is_smooth), gaps.is_positive

@@ -1,19 +1,22 @@
-"""The guards of `Rattle`, and which gaps have left their surface."""
+"""The guards of `Rattle`, which gaps have left their surface, and when a search is given up."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ...mechanics._dynamics import rate
 from ...mechanics._model import Model
+from ...mechanics._state import Point
 from ...mechanics._surfaces import velocity_scale
-from .._guards import CLEARLY, Guards
+from ...numerics._table import select
+from .._guards import CLEARLY, Guards, Probe
 from .._interface import Span
 from ..stepping._guards import model_guards, with_slopes
-from ._state import RattleState
+from ..stepping._state import is_short
+from ._state import RattleState, Solver, Trial
 from ._step import RattleStep
 
 _PATIENCE = 16
-"""After so many trials in one step, slips are no longer searched for their zeros."""
+"""After so many trials from one start, the step takes its impacts and stops as they come."""
 _LIFTED = 0.6
 """A resting gap has opened once it exceeds eps to this power (4e-10) of its terms."""
 _LOWEST_FALL = 1 / 8
@@ -21,41 +24,91 @@ _LOWEST_FALL = 1 / 8
 
 
 def read_guards(
-    model: Model, step: RattleStep, acceleration: Array, gap_scale: Array, span: Span
-) -> tuple[RattleState, Guards]:
-    """The end of a step with its gaps sorted anew, and the guards there.
-
-    Only at a grid point do gaps get clear, and is the log told of those that have closed or opened.
-    So each gap ends a step early at most once between two of them.
-    """
-    end, dt, first = step.end, span.dt, model.layout.constraints
-    x, v_scale = end.x._replace(t=span.end), velocity_scale(step.motion.mass, step.motion.v_scale)
-    speed = rate(model.gaps, x)
-    gaps = Guards.of(model.gaps(x), speed, gap_scale[first:], jnp.abs(speed), dt)
-
-    arrives = (span.h == span.remaining) & (span.h > 0)
-    lifted = gaps.value > float(jnp.finfo(dt.dtype).eps) ** _LIFTED * gap_scale[first:]
-    resting = end.resting & ~lifted
-    high = span.h * (gaps.value + dt * speed) > _LOWEST_FALL * dt**2 * (step.before - speed)
-    near = end.near & ~(arrives & lifted & high & ~x.closed)
-    end = end._replace(
-        x=x, resting=resting, near=near, stopped=jnp.where(arrives, end.sticking, end.stopped)
+    model: Model, step: RattleStep, solver: Solver, span: Span
+) -> tuple[RattleState, Guards, Trial]:
+    """The end of a step with its gaps sorted anew, the guards there, and the step as a trial."""
+    x, dt, last = step.end.x._replace(t=span.end), span.dt, solver.trial
+    scale, trial = (
+        solver.gap_scale[model.layout.constraints :],
+        _as_trial(model, step, x, last, span),
     )
+    end, arrives = _sorted(step, x, trial, scale, span)
 
     # A near gap's guard stays at zero, where the least slope fires it at once.
-    zeros, falls = jnp.zeros_like(gaps.value), arrives & (resting != x.closed)
-    signal = Guards.of(zeros, -(falls / dt).astype(dt.dtype), zeros, zeros, dt)._replace(
-        tolerance=zeros + 1
+    gaps = Guards.of(trial.gaps, trial.speeds + trial.lag, scale, jnp.abs(trial.speeds), dt)
+    near, falls = end.near, arrives & (end.resting != x.closed)
+    gaps = gaps._replace(
+        value=jnp.where(near, 0, gaps.value),
+        rate=jnp.where(near, falls * (-1 / dt), gaps.rate),
+        tolerance=jnp.where(near, jnp.finfo(dt.dtype).eps ** -2, gaps.tolerance),
+        rate_tolerance=jnp.where(near, 0, gaps.rate_tolerance),
+        is_gap=~near,
     )
-    gaps = select_each(near, signal, gaps._replace(is_gap=~near))
+
+    # A slip has no rate of its own. Slopes from the last trial make the search a secant method.
+    assert span.safe is not None
     slips, watched = step.stops.guards(model, dt)
-    guards = Guards.joined(model_guards(model, x, acceleration, v_scale, dt), gaps, slips)
-    without_rate = jnp.pad(watched, (model.crossings + len(near), 0))
-    guards = with_slopes(guards, without_rate, span, _PATIENCE)
+    safe = Probe(span.safe.h, *(y[len(y) - len(watched) :] for y in span.safe[1:]))
+    before = select(last.h > 0, Probe(last.h, last.slips, last.slopes), safe)
+    slips = with_slopes(slips, watched, before, span, last.is_tired)
+
+    v_scale = velocity_scale(step.motion.mass, step.motion.v_scale)
+    guards = Guards.joined(model_guards(model, x, solver.acceleration, v_scale, dt), gaps, slips)
     is_signal = jnp.pad(near, (model.crossings, len(watched)))
     is_smooth = ~is_signal & (jnp.abs(guards.value) <= CLEARLY * guards.tolerance)
-    return end, guards._replace(is_smooth=is_smooth)
+    crossed = last.crossed | (step.solved & gaps.is_negative)
+    trial = trial._replace(slips=slips.value, slopes=slips.rate, crossed=crossed)
+    return end, guards._replace(is_smooth=is_smooth), trial
 
 
-def select_each(mask: Array, chosen: Guards, otherwise: Guards) -> Guards:
-    return Guards(*(jnp.where(mask, a, b) for a, b in zip(chosen, otherwise, strict=True)))
+def given_up(trial: Trial, span: Span) -> tuple[Trial, Bool[Array, ""]]:
+    """Whether to stop locating this step's impacts and stops, with the trial that then says so.
+
+    Where friction jams, or depends on how redundant contacts share a load, the end of a step may
+    jump with its length, and a guard need have no zero.
+    """
+    is_new = ~trial.is_tired | jnp.any(trial.crossed & ~trial.unlocated)
+    gives_up = (span.trials >= _PATIENCE) & is_new
+    unlocated = trial.unlocated | (gives_up & trial.crossed)
+    return trial._replace(unlocated=unlocated, is_tired=trial.is_tired | gives_up), gives_up
+
+
+def _sorted(
+    step: RattleStep, x: Point, trial: Trial, scale: Array, span: Span
+) -> tuple[RattleState, Bool[Array, ""]]:
+    """The end of a step with its resting and near gaps, and whether that is a grid point.
+
+    Only there do gaps get clear, and is the log told of those that have closed or opened. So each
+    gap ends a step early at most once between two of them.
+    """
+    end, dt, gaps, speeds = step.end, span.dt, trial.gaps, trial.speeds
+    arrives = (span.h == span.remaining) & (span.h > 0)
+    lifted = gaps > float(jnp.finfo(dt.dtype).eps) ** _LIFTED * scale
+    high = span.h * (gaps + dt * speeds) > _LOWEST_FALL * dt**2 * (step.before - speeds)
+    return end._replace(
+        x=x,
+        resting=end.resting & ~lifted,
+        near=end.near & ~(arrives & lifted & high & ~x.closed),
+        stopped=jnp.where(arrives, end.sticking, end.stopped),
+    ), arrives
+
+
+def _as_trial(model: Model, step: RattleStep, x: Point, last: Trial, span: Span) -> Trial:
+    """A gap's speed misses its slope in `h` by O(h²), with which a search would converge linearly.
+
+    Two trials show that lag.
+    """
+    gaps, speeds, width = model.gaps(x), rate(model.gaps, x), span.h - last.h
+    is_wide = (last.h > 0) & ~is_short(jnp.abs(width), span.dt)
+    lag = (gaps - last.gaps) * (1 / width) - (speeds + last.speeds) / 2
+    is_of_use = step.solved & ~is_short(span.h, span.dt)
+    change, impulses = step.record.stages[0][:2]
+    per_time = 2 / jnp.where(is_of_use, span.h, 1)
+    return last._replace(
+        h=is_of_use * span.h,
+        acceleration=per_time * change,
+        forces=per_time * impulses,
+        gaps=gaps,
+        speeds=speeds,
+        lag=jnp.where(is_of_use, jnp.where(is_wide, lag, last.lag), 0),
+    )

@@ -5,19 +5,17 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...mechanics._model import Model
-from ...mechanics._sites import Scalar, site_rows
-from ...mechanics._space import displacement_sizes
+from ...mechanics._sites import Scalar
 from ...mechanics._state import Point
-from ...mechanics._surfaces import surface_speeds
 from .._failures import CODE, all_finite, first_failure
 from .._interface import Jump, Span, Step, Trigger
 from ..stepping._guards import where_rough
 from ..stepping._method import TimeStepping
 from ..stepping._stability import Stability
 from ..stepping._state import is_short
-from ._guards import read_guards
+from ._guards import given_up, read_guards
 from ._jump import apply_jump, resolve
-from ._state import JumpRecord, RattleState, Solver, StepRecord
+from ._state import JumpRecord, RattleState, Solver, StepRecord, Trial
 from ._step import rattle_step
 
 _SHORTEST_RETRY = 2.0**-6
@@ -34,24 +32,25 @@ class Rattle(TimeStepping):
 
     def init(self, model: Model, x: Point) -> tuple[RattleState, Solver]:
         scale = jnp.zeros(model.layout.constraints + model.layout.gaps, x.q.dtype)
-        solver = Solver(
-            jnp.zeros_like(x.v), Stability.at_start(x), scale, jnp.full_like(x.t, jnp.inf)
+        state, longest = RattleState.at_start(model, x), jnp.full_like(x.t, jnp.inf)
+        stability = Stability.at_start(x)
+        return state, Solver(
+            jnp.zeros_like(x.v), stability, scale, longest, Trial.none(model, state)
         )
-        return RattleState.at_start(model, x), solver
 
     def step(self, model: Model, state: RattleState, solver: Solver, span: Span) -> Step:
         h, dt = span.h, span.dt
-        gap_scale = solver.gap_scale + _moved_scale(model, state.x, dt)
-        step = rattle_step(
-            model, state, h, dt, solver._replace(gap_scale=gap_scale), self.tolerance
-        )
+        step = rattle_step(model, state, h, dt, solver, self.tolerance)
         is_known = ~is_short(h, dt) | state.jumped
         acceleration = jnp.where(is_known, step.motion.acceleration, solver.acceleration)
-        end, guards = read_guards(model, step, acceleration, gap_scale, span)
+        here = solver._replace(acceleration=acceleration, gap_scale=step.gap_scale)
+        end, guards, trial = read_guards(model, step, here, span)
         stability = solver.stability.after_step(
             model, state.x, step.motion, solver.acceleration, span
         )
-        retries = ~step.solved & (step.code == 0) & (h > _SHORTEST_RETRY * dt)
+        trial, gives_up = given_up(trial, span)
+        halves = ~step.solved & (step.code == 0) & (h > _SHORTEST_RETRY * dt)
+        retries = halves | gives_up
         in_contact = jnp.any(state.near) | (len(model.layout.sliders) > 0)
         code = first_failure(
             step.code,
@@ -63,8 +62,14 @@ class Rattle(TimeStepping):
         return Step(
             state=end,
             record=step.record,
-            solver=Solver(acceleration, stability, solver.gap_scale, 2 * solver.longest),
-            retry=solver._replace(longest=jnp.where(retries, h / 2, solver.longest)),
+            solver=Solver(
+                acceleration,
+                stability,
+                solver.gap_scale,
+                2 * solver.longest,
+                Trial.none(model, state),
+            ),
+            retry=solver._replace(longest=jnp.where(halves, h / 2, solver.longest), trial=trial),
             guards=guards,
             rejected=jnp.where(retries, CODE["no_convergence"], 0),
             code=jnp.where(retries, 0, code),
@@ -90,10 +95,3 @@ class Rattle(TimeStepping):
 
     def longest_step(self, solver: Solver) -> Scalar:
         return solver.longest
-
-
-def _moved_scale(model: Model, x: Point, dt: Scalar) -> Array:
-    """The rounding that `q` and `t` pass on to the surfaces. A jump measures that of constants."""
-    speeds = surface_speeds(model, x)
-    normals = jnp.abs(site_rows(model, x)[: len(speeds), 0])
-    return normals @ displacement_sizes(x) + (jnp.abs(x.t) + dt) * jnp.abs(speeds)

@@ -10,27 +10,31 @@ for impulses P₁ and P₂ that each obey Signorini's and Coulomb's laws.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._dynamics import lagrangian_gradients, mass_matrix, momentum
-from ...mechanics._model import Model
+from ...mechanics._model import Model, reads
 from ...mechanics._sites import (
     Scalar,
     contact_problem,
-    on_normals,
     site_rows,
+    site_slips,
     site_speeds,
     with_friction,
 )
-from ...mechanics._space import moved, rate_in_chart
+from ...mechanics._space import displacement_sizes, moved, rate_in_chart
 from ...mechanics._state import Point
-from ...mechanics._surfaces import surfaces
+from ...mechanics._surfaces import surface_speeds, surfaces
 from ...numerics._cones import Cones, Sites, Terms
+from ...numerics._traced import Traced
+from ._state import RattleState
 
 Vector = Float[Array, " n"]
 
@@ -43,45 +47,88 @@ def drifted(x: Point, h: Scalar) -> Point:
     return moved(x, h * x.v)._replace(t=x.t + h)
 
 
+class Start(NamedTuple):
+    """The start of a step, with all that the step uses there more than once."""
+
+    x: Point
+    mass: Float[Array, "n n"]
+    momentum: Vector
+    gaps: Float[Array, " surfaces"]
+    speeds: Sites
+    rows: Float[Array, "sites width n"]
+
+    @classmethod
+    def at(cls, model: Model, x: Point) -> "Start":
+        functions = mass_matrix, momentum, surfaces, site_speeds, site_rows
+        return cls(x, *(function(model, x) for function in functions))
+
+    def gap_scale(self, dt: Scalar) -> Float[Array, " surfaces"]:
+        """The rounding that `q` and `t` pass on to the surfaces, which leaves out constants."""
+        x, count = self.x, len(self.gaps)
+        by_time = (jnp.abs(x.t) + dt) * jnp.abs(self.speeds[:count, 0])
+        return jnp.abs(self.rows[:count, 0]) @ displacement_sizes(x) + by_time
+
+
 def first_stage(
     model: Model,
-    x: Point,
+    start: Start,
+    state: RattleState,
     h: Scalar,
     dt: Scalar,
-    near: Bool[Array, " gaps"],
-    resting: Bool[Array, " gaps"],
-    still: Bool[Array, " sites"],
     gap_scale: Float[Array, " surfaces"],
     v_scale: Vector,
 ) -> Cones:
     """The problem for u - v. Its normal speeds are the gaps at q⁺, over `h`."""
     # What rounding has left of a gap that should be zero is removed over a whole step.
-    gaps = surfaces(model, x)
-    is_apart = jnp.pad(~resting, (model.layout.constraints, 0)) & (gaps > 0)
-    offset = gaps * jnp.where(is_apart, 1 / h, 1 / dt)
+    is_apart = jnp.pad(~state.resting, (model.layout.constraints, 0)) & (start.gaps > 0)
+    offset = start.gaps * jnp.where(is_apart, 1 / h, 1 / dt)
     is_long = h >= _SHORTEST_SECANT * dt
-    terms = eqx.Partial(_first_terms, model, x, h, still, momentum(model, x), gaps, offset, is_long)
+    terms = eqx.Partial(_first_terms, model, start, h, state.sticking, offset, is_long)
 
     noise = lax.stop_gradient(jnp.abs(offset) + gap_scale * jnp.where(is_long, 1 / h, 1 / dt))
-    cones = contact_problem(model, x, terms, v_scale, near)
+    cones = contact_problem(model, start.mass, start.rows, terms, v_scale, state.near)
     return dataclasses.replace(cones, noise=jnp.pad(noise, (0, len(cones.noise) - len(noise))))
 
 
-def _first_terms(model: Model, x: Point, h: Scalar, still: Array, *arrays: Array) -> Terms:
-    p, gaps, offset, is_long, change = arrays
+def _first_terms(model: Model, start: Start, h: Scalar, still: Array, *arrays: Array) -> Terms:
+    (offset, is_long, change), x, count = arrays, start.x, len(start.gaps)
     first = x._replace(v=x.v + change)
     last = drifted(first, h)
     by_q, by_v = lagrangian_gradients(model, first)
     mean = rate_in_chart(x, h * first.v, (by_v + momentum(model, last)) / 2)
-    needed = mean - p - h / 2 * (by_q + model.force(first))
+    needed = mean - start.momentum - h / 2 * (by_q + model.force(first))
+    early = start.speeds + start.rows @ change
 
-    speeds = (site_speeds(model, first) + site_speeds(model, last)) / 2
-    rates, secants = speeds[: len(gaps), 0], (surfaces(model, last) - gaps) * (1 / h)
-    stop, count = model.layout.constraints, model.layout.velocity_constraints
-    is_holonomic = (np.arange(len(gaps)) >= stop) | (np.arange(len(gaps)) < stop - count)
-    normal = _on_surfaces(speeds, jnp.where(is_long & is_holonomic, secants, rates) + offset)
-    speeds = jnp.concatenate([normal[:, :1], speeds[:, 1:]], axis=1)
+    def rates() -> Array:
+        return (early[:count, 0] + surface_speeds(model, last)) / 2
+
+    def secants() -> Array:
+        secant = (surfaces(model, last) - start.gaps) * (1 / h)
+        stop, rolling = model.layout.constraints, model.layout.velocity_constraints
+        is_rolling = (np.arange(count) < stop) & (np.arange(count) >= stop - rolling)
+        return jnp.where(is_rolling, rates(), secant) if rolling else secant
+
+    normal = jnp.pad(lax.cond(is_long, secants, rates) + offset, (0, len(early) - count))
+    slips = (early[:, 1:] + site_slips(model, last)) / 2
+    speeds = jnp.concatenate([normal[:, None], slips], axis=1)
     return with_friction(model, first, h / 2, still, change, needed, speeds)
+
+
+def with_slopes_at(model: Model, x: Point, cones: Cones, change: Vector) -> Cones:
+    """The first problem with its true slopes at a guess, in place of the mass and the rows.
+
+    Gyroscopic terms and damping would otherwise slow the search, or make it diverge. The rows
+    turn much within a step only on a light link, so a constant mass keeps them.
+    """
+
+    def finite(slopes: Array, otherwise: Array) -> Array:
+        return jnp.where(jnp.isfinite(slopes), slopes, otherwise)
+
+    if not reads(Traced(eqx.Partial(momentum, model), x), "q"):
+        mass = jax.jacfwd(lambda change: cones.terms(change).momentum)(change)
+        return dataclasses.replace(cones, mass=finite(mass, cones.mass))
+    mass, gradients, _ = jax.jacfwd(cones.terms)(change)
+    return dataclasses.replace(cones, mass=finite(mass, cones.mass), gradients=gradients)
 
 
 def second_stage(
@@ -104,10 +151,8 @@ def second_stage(
         site_speeds(model, last) + offset,
     )
     terms = eqx.Partial(_second_terms, model, last, h, still, mass, rows, applied, offset)
-    cones = contact_problem(
-        model, last, terms, first.v_scale + lax.stop_gradient(jnp.abs(last.v - x.v)), touching
-    )
-    return dataclasses.replace(cones, inertia=first.inertia)
+    v_scale = first.v_scale + jnp.abs(last.v - x.v)
+    return contact_problem(model, mass, rows, terms, v_scale, touching, first.inertia)
 
 
 def _second_terms(model: Model, x: Point, h: Scalar, still: Array, *arrays: Array) -> Terms:
@@ -116,9 +161,3 @@ def _second_terms(model: Model, x: Point, h: Scalar, still: Array, *arrays: Arra
     if not model.is_quadratic:
         gained = momentum(model, x._replace(v=x.v + change)) - momentum(model, x)
     return with_friction(model, x, h / 2, still, change, gained - applied, offset + rows @ change)
-
-
-def _on_surfaces(like: Sites, values: Float[Array, " surfaces"]) -> Sites:
-    return on_normals(
-        like, lax.pad(values, values.dtype.type(0), [(0, len(like) - len(values), 0)])
-    )

@@ -10,6 +10,7 @@ from ...mechanics._sites import Scalar, is_spatial
 from ...mechanics._state import Point
 from ...numerics._cone_solver import ConeSolution
 from ...numerics._cones import Sites
+from ..stepping._guards import rough_sites
 from ..stepping._stability import Stability
 
 
@@ -43,6 +44,44 @@ class RattleState(NamedTuple):
         return cls(x, none, none, forces, sticking, sticking, jnp.array(True))
 
 
+class Trial(NamedTuple):
+    """The last trial from the same start, which the next one builds on.
+
+    Attributes:
+        h: Its length, or zero if there was none.
+        acceleration: That of its first stage.
+        forces: Likewise.
+        gaps: At its end.
+        speeds: Theirs.
+        lag: By how much the gaps' slopes in the length of the step exceed those speeds.
+        slips: The values of the slips' guards.
+        slopes: Their slopes.
+        crossed: The gaps that any trial from this start has left below zero.
+        unlocated: Those of them whose search was given up. They count as near.
+        is_tired: Whether a search was given up, after which slips are not watched either.
+    """
+
+    h: Scalar
+    acceleration: Float[Array, " n"]
+    forces: Sites
+    gaps: Float[Array, " gaps"]
+    speeds: Float[Array, " gaps"]
+    lag: Float[Array, " gaps"]
+    slips: Float[Array, " rough"]
+    slopes: Float[Array, " rough"]
+    crossed: Bool[Array, " gaps"]
+    unlocated: Bool[Array, " gaps"]
+    is_tired: Bool[Array, ""]
+
+    @classmethod
+    def none(cls, model: Model, state: RattleState) -> "Trial":
+        """Before the first."""
+        x, none = state.x, jnp.zeros_like(state.near)
+        gaps, slips = (jnp.zeros(k, x.q.dtype) for k in (len(none), len(rough_sites(model))))
+        motion = map(jnp.zeros_like, (x.t, x.v, state.forces))
+        return cls(*motion, gaps, gaps, gaps, slips, slips, none, none, jnp.array(False))
+
+
 class Solver(NamedTuple):
     """The solver state.
 
@@ -51,12 +90,14 @@ class Solver(NamedTuple):
         stability: That of the steps so far.
         gap_scale: The scale of the rounding in each constraint and gap.
         longest: The longest step to try. It is halved where the equations are not solved.
+        trial: The last from this start.
     """
 
     acceleration: Float[Array, " n"]
     stability: Stability
     gap_scale: Float[Array, " surfaces"]
     longest: Scalar
+    trial: Trial
 
 
 class StepRecord(NamedTuple):
@@ -64,11 +105,13 @@ class StepRecord(NamedTuple):
 
     Attributes:
         stages: The solutions of its two contact problems.
-        touching: The gaps in the second.
+        near: The gaps in the first.
+        touching: Those in the second.
         slip: The slips that its guards watch.
     """
 
     stages: tuple[ConeSolution, ConeSolution]
+    near: Bool[Array, " gaps"]
     touching: Bool[Array, " gaps"]
     slip: Float[Array, " sites"]
 

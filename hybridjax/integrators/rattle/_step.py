@@ -6,26 +6,29 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...mechanics._dynamics import is_regular, mass_matrix, restitution_of
+from ...mechanics._dynamics import is_regular, restitution_of
 from ...mechanics._model import Model
-from ...mechanics._sites import Scalar, is_spatial, on_gaps, on_normals, on_sites, site_speeds
+from ...mechanics._sites import Scalar, is_spatial, on_gaps, on_normals, on_sites
 from ...mechanics._space import moved
 from ...mechanics._surfaces import force_scale
 from ...numerics._cone_solver import ConeSolution, solve_cones
 from ...numerics._cones import Cones, Sites, length
 from ...numerics._linear import diagonal
+from ...numerics._table import select
 from .._balance import power
 from .._failures import all_finite, first_failure
 from ..stepping._auxiliary import with_aux_after
 from ..stepping._guards import BAND, Stops
 from ..stepping._impact import has_bad_restitution
 from ..stepping._state import SHORT, Motion, is_short
-from ._stages import drifted, first_stage, second_stage
+from ._stages import Start, drifted, first_stage, second_stage, with_slopes_at
 from ._state import RattleState, Solver, StepRecord
 
 # Each tolerance is a power of epsilon. The figures are for float64.
 _TOUCHING = 0.65
 """A gap or a slip below this part (7e-11) of its terms is what the solver leaves of zero."""
+_SOFTNESS = 0.3
+"""That of the first stage's search (2e-5). The gaps' rounding over it shifts redundant loads."""
 _CHANGES_TO_STOP = 2
 """A slip is far from stopping if it is so many times what half a step could change it by."""
 
@@ -39,6 +42,7 @@ class RattleStep(NamedTuple):
         stops: The slips' guards.
         motion: What the check of stability needs of it.
         before: The gaps' speeds at its start.
+        gap_scale: That of the rounding in the surfaces.
         solved: Whether its equations were.
         code: A failure that no shorter step would mend, or zero.
     """
@@ -48,6 +52,7 @@ class RattleStep(NamedTuple):
     stops: Stops
     motion: Motion
     before: Float[Array, " gaps"]
+    gap_scale: Float[Array, " surfaces"]
     solved: Bool[Array, ""]
     code: Int[Array, ""]
 
@@ -67,20 +72,22 @@ def rattle_step(
     eps, short = float(jnp.finfo(h.dtype).eps), is_short(h, dt)
     known = given if isinstance(given, StepRecord) else None
     x, span = with_aux_after(model, start.x, h / 2), jnp.where(short, eps**SHORT * dt, h)
-    free = lax.stop_gradient(force_scale(model, x) / diagonal(mass_matrix(model, x)))
-    v_scale, before = jnp.abs(x.v) + span * free, site_speeds(model, x)
+    here = Start.at(model, x)
+    free = lax.stop_gradient(force_scale(model, x) / diagonal(here.mass))
+    v_scale, before = jnp.abs(x.v) + span * free, here.speeds
 
     if isinstance(given, Solver):
-        guess, gap_scale = (span / 2 * given.acceleration, span / 2 * start.forces), given.gap_scale
+        gap_scale = given.gap_scale + here.gap_scale(dt)
+        start = start._replace(near=start.near | given.trial.unlocated)
+        cones = first_stage(model, here, start, span, dt, gap_scale, v_scale)
+        means = select(given.trial.h > 0, given.trial[1:3], (given.acceleration, start.forces))
+        guess = span / 2 * means[0], span / 2 * means[1]
+        problem = with_slopes_at(model, x, cones, guess[0])
+        first, mean = solve_cones(problem, guess, tolerance, eps**_SOFTNESS)
     else:
-        guess, gap_scale = (
-            given.stages[0],
-            jnp.zeros(model.layout.constraints + model.layout.gaps, h.dtype),
-        )
-    cones = first_stage(
-        model, x, span, dt, start.near, start.resting, start.sticking, gap_scale, v_scale
-    )
-    first, mean = solve_cones(cones, guess, tolerance)
+        gap_scale, start = jnp.zeros_like(here.gaps), start._replace(near=given.near)
+        cones = first_stage(model, here, start, span, dt, gap_scale, v_scale)
+        first, mean = solve_cones(cones, given.stages[0])
 
     last = drifted(x._replace(v=x.v + first.change), span)
     is_zero = mean.speeds[:, 0] <= eps**_TOUCHING * (mean.scales[:, 0] + cones.noise)
@@ -131,12 +138,13 @@ def rattle_step(
     )
     return RattleStep(
         end=state,
-        record=StepRecord((first, second), touching, stops.slip),
+        record=StepRecord((first, second), start.near, touching, stops.slip),
         stops=stops,
         motion=Motion(
             end, later.mass, v_scale + jnp.abs(change), change * (1 / span), jnp.stack(works)
         ),
         before=on_gaps(model, before[:, 0]),
+        gap_scale=gap_scale,
         solved=first.solved & second.solved,
         code=code,
     )

@@ -13,7 +13,7 @@ from ...mechanics._sites import Scalar, components
 from ...mechanics._state import Point
 from ...numerics._cones import Law, Sites, direction, length
 from ...numerics._rounding import magnitude
-from .._guards import Guards, switch_noise
+from .._guards import Guards, Probe, switch_noise
 from .._interface import Span
 
 BAND = 16
@@ -80,18 +80,18 @@ def where_rough(model: Model, values: Array) -> Array:
     return jnp.concatenate([values[:0], *(values[i : i + 1] for i in rough_sites(model))])
 
 
-def with_slopes(guards: Guards, without_rate: Array, span: Span, patience: int) -> Guards:
-    """Forces and slips have no rate of their own, and get the slope from the last safe length.
+def with_slopes(
+    guards: Guards, without_rate: Array, other: Probe, span: Span, tired: Bool[Array, ""]
+) -> Guards:
+    """Forces and slips have no rate of their own, and get the slope from an `other` length.
 
-    After `patience` trials in one step, their zeros are no longer searched for.
+    Once the search is `tired`, their zeros are no longer searched for.
     """
-    assert span.safe is not None
-    safe, eps = span.safe, float(jnp.finfo(span.dt.dtype).eps)
-    width, tired = span.h - safe.h, span.trials > patience
-    wide = width > eps**_NARROW * span.dt
-    slope = jnp.where(wide, (guards.value - safe.value) * (1 / width), safe.rate)
+    width, eps = span.h - other.h, float(jnp.finfo(span.dt.dtype).eps)
+    wide = jnp.abs(width) > eps**_NARROW * span.dt
+    slope = jnp.where(wide, (guards.value - other.value) * (1 / width), other.rate)
     # Where all forces vanish together, only their rate is left to measure them by.
-    steady = 16 * eps * span.dt * jnp.minimum(jnp.abs(slope), jnp.abs(safe.rate))
+    steady = 16 * eps * span.dt * jnp.minimum(jnp.abs(slope), jnp.abs(other.rate))
     tolerance = guards.tolerance + jnp.where(without_rate, steady, 0)
     # In Painlevé's paradox these guards can flicker between two solutions. The step needs neither.
     positive = jnp.abs(guards.value) + BAND * tolerance
