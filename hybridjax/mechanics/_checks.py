@@ -232,7 +232,7 @@ def _warn_of_misspellings(cls: type) -> None:
 def check_control(control: Any) -> None:
     """Raise unless `control` is `None` or can be called with one state."""
     if hasattr(control, "period") and not callable(control):
-        raise TypeError("Only simulate takes a Sampled control. Pass its `control` here.")
+        raise TypeError("This does not take a Sampled control. Pass its `control` instead.")
     if control is not None and not callable(control):
         raise TypeError(f"control must be a function of the state or a Hold, got {control!r}.")
     if inspect.isfunction(control):

@@ -15,6 +15,7 @@ from ..numerics._traced import Traced
 from ._checks import has_friction, like_aux, naming_contacts, per_gap, shaped, vector, within_bounds
 from ._friction import Coulomb
 from ._layout import Layout
+from ._sampled import Sampled, unsampled
 from ._space import normalised
 from ._state import Point, Space, State, in_precision, with_keys, without_keys
 from ._system import Contact, Friction, System, Transition
@@ -60,16 +61,17 @@ class Model(eqx.Module):
         self,
         system: System,
         like: Point,
-        feedback: Feedback | None = None,
+        feedback: Feedback | Sampled | None = None,
         slip_events: bool = False,
     ) -> None:
         """Trace and check `system` on points shaped like `like`.
 
         The input is `feedback(s)` if that is given, and otherwise `Point.u` unless it is empty.
+        A `Sampled` feedback is read at every point.
         With `slip_events`, sticking and slipping are events, and friction's switches are located.
         """
         dtype = like.q.dtype
-        system, feedback = in_precision((system, feedback), dtype)
+        system, feedback = in_precision((system, unsampled(feedback)[0]), dtype)
         aux = like.space.like_aux(like.aux)
         example = State(like.q, like.v, memory=with_keys(like.memory), aux=aux)
         layout = layout_of(system, example)

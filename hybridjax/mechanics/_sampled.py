@@ -40,3 +40,8 @@ class Sampled(eqx.Module):
     def read(self, layout: Layout, x: Point) -> Float[Array, "*inputs"]:
         """The input that a reading at `x` gives."""
         return jnp.asarray(self.control(layout.state(x)), x.q.dtype)
+
+
+def unsampled(control: Any) -> tuple[Any, Any]:
+    """The control that is read, and the time between its readings if it is `Sampled`."""
+    return (control.control, control.period) if isinstance(control, Sampled) else (control, None)

@@ -27,6 +27,7 @@ from ._checks import (
     vector,
 )
 from ._hold import Hold
+from ._sampled import Sampled, unsampled
 from ._state import State, canonical, in_precision
 from ._system import Contact, Friction, System, Transition
 
@@ -123,11 +124,13 @@ def snapshots(system: System, state: State, control: Any) -> Callable[[System], 
     """`snapshot` as a function of the system, whose arrays may then change without a new trace."""
     check_quaternions(system, state)
     state = canonical(state)
+    control, period = unsampled(control)
     taken = staged(_take, (system, state, control))
 
     def of(system: System) -> tuple[System, Any]:
         traced, feedback = taken((system, state, control))
-        return traced, control if feedback is None else feedback
+        feedback = control if feedback is None else feedback
+        return traced, feedback if period is None else Sampled(feedback, period)
 
     return of
 

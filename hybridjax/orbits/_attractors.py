@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool
 
 from ..mechanics._checks import check_control, check_state, check_system
 from ..mechanics._model import Model
+from ..mechanics._sampled import Sampled, unsampled
 from ..mechanics._snapshot import snapshot
 from ..mechanics._state import State, canonical
 from ..mechanics._system import System, with_parameters
@@ -17,7 +18,7 @@ from ..simulation._simulate import simulate
 from ._parameters import value_of, with_values
 from ._section import PhaseSection, Section, event_of, traced_section, with_event
 from ._vector import as_point, layout_for
-from .shooting._forcing import forcing_period
+from .shooting._forcing import strobe_period
 from .shooting._guess import UNKNOWN
 from .shooting._samples import reads_time
 
@@ -54,7 +55,7 @@ def attractors(
     check_state(start)
     system, section, settings = map(with_parameters, (system, section, settings))
     check_system(system)
-    check_control(settings["control"])
+    check_control(unsampled(settings["control"])[0])
     value_of(system, parameter)
     if np.ndim(values) != 1 or not np.size(values):
         raise ValueError(f"values must be a vector, got shape {np.shape(values)}.")
@@ -89,10 +90,8 @@ def attractors(
 
 def _strobe(system: System, control: Any, start: State, longest: float, dt: float) -> PhaseSection:
     x = as_point(layout_for(system, start), start)
-    model = Model(system, x, control)
-    if not reads_time(model, x):
+    if not (isinstance(control, Sampled) or reads_time(Model(system, x, control), x)):
         raise ValueError("This model has no forcing whose period could be the section. Give one.")
     nothing = jnp.zeros(x.q.size + x.v.size, x.q.dtype)
-    return PhaseSection(
-        x.t, forcing_period(model, x, longest, dt, UNKNOWN + 0 * x.t), nothing, nothing
-    )
+    period = strobe_period(system, control, x, longest, dt, UNKNOWN + 0 * x.t)
+    return PhaseSection(x.t, period, nothing, nothing)

@@ -21,7 +21,7 @@ from ..mechanics._checks import check_control, check_state, check_system, is_con
 from ..mechanics._hold import Hold
 from ..mechanics._layout import Layout
 from ..mechanics._model import Feedback, Model, layout_of, point_of
-from ..mechanics._sampled import Sampled
+from ..mechanics._sampled import Sampled, unsampled
 from ..mechanics._snapshot import snapshot
 from ..mechanics._state import State, canonical, in_precision
 from ..mechanics._switches import with_switches
@@ -136,9 +136,7 @@ def simulate(
     check_state(start)
     system, control = with_parameters(system), with_parameters(control)
     check_system(system)
-    control, period = (
-        (control.control, control.period) if isinstance(control, Sampled) else (control, None)
-    )
+    control, period = unsampled(control)
     check_control(control)
     given, start = start, canonical(start)
     dtype = start.q.dtype

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ...mechanics._checks import check_system, is_concrete
+from ...mechanics._checks import check_control, check_system, is_concrete
 from ...mechanics._hold import Hold
 from ...mechanics._model import Model, point_of
 from ...mechanics._snapshot import snapshot
@@ -65,6 +65,7 @@ def track(
     system = with_parameters(system)
     check_system(system)
     run, control = _checked_motion(system, plan)
+    check_control(control)
     count = _count_inputs(system, run.final, control, inputs, R)
     weights = _state_weight(Q, run), _weight("R", R, count, True)
     own = plan.input_bounds if isinstance(plan, Plan) else None

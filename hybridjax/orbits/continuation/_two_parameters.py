@@ -9,13 +9,12 @@ import numpy as np
 
 from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import check_system
-from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._system import System, with_parameters
 from .._parameters import value_of
 from .._section import event_of
 from .._settings import OrbitSettings
-from ..shooting._forcing import forcing_period
+from ..shooting._forcing import strobe_period
 from ..shooting._guess import UNKNOWN, Anchor, CycleGuess, unset_nodes
 from ..shooting._mesh import distance_to_events, points_at
 from ._branch import Bifurcation, BifurcationCurve
@@ -157,5 +156,5 @@ def _without_section(curve: GrazingCurve, point: CurvePoint) -> CurvePoint | Non
 
 @insulated_jit
 def _forcing_period(system: System, settings: OrbitSettings, x: Point) -> Any:
-    model = Model(system, x, settings.control)
-    return forcing_period(model, x, settings.max_period, settings.dt, UNKNOWN + 0 * x.t)
+    unknown = UNKNOWN + 0 * x.t
+    return strobe_period(system, settings.control, x, settings.max_period, settings.dt, unknown)

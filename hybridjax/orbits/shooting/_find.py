@@ -12,10 +12,11 @@ from jaxtyping import Array, PyTree
 
 from ...compiler._insulation import insulated_jit, standard_promotion
 from ...compiler._kernel import kernel
-from ...mechanics._checks import check_system, is_concrete
+from ...mechanics._checks import check_control, check_system, is_concrete
 from ...mechanics._dynamics import energy
 from ...mechanics._hold import Hold
 from ...mechanics._model import Feedback, Model
+from ...mechanics._sampled import Sampled, unsampled
 from ...mechanics._snapshot import snapshot
 from ...mechanics._state import State
 from ...mechanics._system import System, with_parameters
@@ -25,11 +26,11 @@ from ...simulation._trajectory import Trajectory
 from .._orbit import Orbit, OrbitStatus
 from .._section import Section, event_of, traced_section
 from .._settings import OrbitSettings, Packed
-from .._tolerance import RANK
+from .._tolerance import INVARIANT, RANK
 from .._vector import finite, layout_for
 from ._cycle import Cycle, cycle_of, residual, residual_slope
 from ._floquet import orbit_of
-from ._forcing import forcing_period
+from ._forcing import strobe_period
 from ._guess import CycleGuess, unknowns_of, with_section, with_unknowns
 from ._initial import default_segments, first_state, initial_guess
 from ._search import SearchOptions, search
@@ -47,7 +48,7 @@ def find_orbit(
     dt: float | None = None,
     max_period: float,
     method: Any = None,
-    control: Feedback | Hold | None = None,
+    control: Feedback | Hold | Sampled | None = None,
     crossings: int = 1,
     max_events: int = 1024,
     max_iterations: int = 100,
@@ -79,7 +80,8 @@ def find_orbit(
             trajectory are a 256th of `max_period` apart.
         max_period: How long to wait for the return, over all crossings.
         method: The integrator, as for `simulate`.
-        control: The input, as for `simulate`.
+        control: The input, as for `simulate`. A `Sampled` one takes no section, and counts as a
+            forcing with its period if there is no other.
         crossings: How often the section is crossed in one period.
         max_events: The most events of any kind in one period.
         max_iterations: The most cycles to simulate.
@@ -94,8 +96,7 @@ def find_orbit(
     state = first_state(guess)
     system, control, section = map(with_parameters, (system, control, section))
     check_system(system)
-    if control is not None and not callable(control):
-        raise TypeError(f"control must be a function of the state or a Hold, got {control!r}.")
+    check_control(unsampled(control)[0])
     system, feedback = snapshot(system, state, control)
     layout = layout_for(system, state)
     rtol, _ = choose_tolerances(rtol, None, dt is not None, state.q.dtype)
@@ -112,6 +113,11 @@ def find_orbit(
         Packed(control),
         None if rtol is None else float(rtol),
     )
+    if isinstance(control, Sampled) and (section is not None or settings.segments > 1):
+        raise ValueError(
+            "The orbit of a Sampled control starts at a reading, and lasts a whole number of them. "
+            "Leave out the section, and use segments=1."
+        )
     if settings.segments > max(settings.steps // 2, 1):
         raise ValueError(
             f"{settings.segments} segments are too many for the {settings.steps} steps in "
@@ -138,11 +144,16 @@ def find(
 ) -> tuple[Orbit, tuple[Cycle, Array, Array]]:
     """The orbit; and for continuation its cycle, with the residual and its slope."""
     if settings.section is None:
-        anchor, model = guess.anchor, Model(system, guess.start, settings.control)
-        longest = settings.max_period / settings.crossings
-        period = forcing_period(model, anchor.point, longest, settings.dt, anchor.period)
+        anchor, longest = guess.anchor, settings.max_period / settings.crossings
+        period = strobe_period(
+            system, settings.control, anchor.point, longest, settings.dt, anchor.period
+        )
         guess = guess._replace(anchor=anchor._replace(period=period))
     cycle, status, count = _solve((Packed(system), settings, guess), options)
+    if (sampling := unsampled(settings.control)[1]) is not None:
+        readings = cycle.period / sampling
+        in_step = jnp.abs(readings - jnp.round(readings)) <= INVARIANT(readings) * readings
+        status = OrbitStatus.where(cycle.returned & ~in_step, OrbitStatus.not_periodic, status)
     packed, inner = _if_found(status, (Packed(system), settings))
     orbit = orbit_of(packed.unpack(), inner, cycle, status, count)
     cycle = lax.stop_gradient(cycle._replace(trajectory=None))  # type: ignore[arg-type]

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Complex
 
 from ...compiler._kernel import kernel
 from ...mechanics._model import Model
+from ...mechanics._sampled import Sampled
 from ...mechanics._system import System
 from .._orbit import Orbit, OrbitStatus
 from .._settings import OrbitSettings
@@ -33,7 +34,8 @@ def orbit_of(
     # What is cut off are zeros: that across the section, that left in the place of time, and that
     # of each quaternion's length.
     count = len(cycle.scale) - 2 - len(model.layout.space.quaternions)
-    multipliers = _multipliers(cycle)[: count + reads_time(model, cycle.start)]
+    is_forced = reads_time(model, cycle.start) or isinstance(settings.control, Sampled)
+    multipliers = _multipliers(cycle)[: count + is_forced]
     whole, time = product(cycle.jacobians), cycle.time
     jacobian, delay = whole[:time, :time], whole[time, :time]
     field = kernel(vector_field, hot=False)(model, cycle.end)

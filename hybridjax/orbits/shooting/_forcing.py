@@ -1,6 +1,7 @@
 """The period of a model's forcing: the least shift of time that leaves its values unchanged."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...mechanics._model import Model
+from ...mechanics._sampled import unsampled
 from ...mechanics._space import moved
 from ...mechanics._state import Point
+from ...mechanics._system import System
 from ...numerics._implicit import with_derivatives
 from .._tolerance import INVARIANT
 from .._vector import finite
@@ -26,7 +29,16 @@ _PROMISING = 0.1
 _CORRECTIONS = 8
 
 
-def forcing_period(
+def strobe_period(
+    system: System, control: Any, x: Point, longest: float, dt: float, estimate: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The period of the forcing, as below; without any, that of a `Sampled` control."""
+    period = _forcing_period(Model(system, x, control), x, longest, dt, estimate)
+    sampling = unsampled(control)[1]
+    return period if sampling is None else jnp.where(period > 0, period, sampling).astype(x.t.dtype)
+
+
+def _forcing_period(
     model: Model, x: Point, longest: float, dt: float, estimate: Float[Array, ""]
 ) -> Float[Array, ""]:
     """The period nearest to `estimate`, or the least if that is `UNKNOWN`; zero if there is none.

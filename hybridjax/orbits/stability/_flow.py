@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...compiler._insulation import insulated_jit
+from ...mechanics._checks import check_control
 from ...mechanics._dynamics import impact_law
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
@@ -54,6 +55,7 @@ def flow_jacobian(
     """
     check_run(trajectory)
     substeps = positive_integer("substeps", substeps)
+    check_control(control)
     system, control = snapshot(with_parameters(system), trajectory.final, with_parameters(control))
     rows = jax.device_get(_points(layout_for(system, trajectory.final), rows_of(trajectory)))
     found, _ = instants_of(system, trajectory)

@@ -1,17 +1,18 @@
 """Lyapunov exponents, by repeated QR factorisation of the flow's Jacobian."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ...compiler._insulation import insulated_jit
-from ...mechanics._checks import check_control, check_state, check_system
+from ...mechanics._checks import check_control, check_state, check_system, is_concrete
 from ...mechanics._hold import Hold
 from ...mechanics._model import Feedback
+from ...mechanics._sampled import Sampled, unsampled
 from ...mechanics._snapshot import snapshot
 from ...mechanics._state import State, canonical
 from ...mechanics._system import System, with_parameters
@@ -39,7 +40,7 @@ def lyapunov_exponents(
     dt: float,
     *,
     method: Any = None,
-    control: Feedback | Hold | None = None,
+    control: Feedback | Hold | Sampled | None = None,
     max_events: int = 256,
     throw: bool = True,
 ) -> Float[Array, " k"]:
@@ -72,20 +73,26 @@ def lyapunov_exponents(
     check_state(start)
     system, control = with_parameters(system), with_parameters(control)
     check_system(system)
-    check_control(control)
+    check_control(unsampled(control)[0])
     system, control = snapshot(system, start, control)
     steps = count_steps(start.t, t1, dt, None, start.q.dtype)
-    if steps < 10 * _STEPS:
+    count, length = -(-steps // _STEPS), _STEPS
+    if isinstance(control, Sampled):
+        # Each interval starts its readings anew, so it must last a whole number of them.
+        if not is_concrete(control.period):
+            raise TypeError("A Sampled control's period sets the steps, so it cannot be traced.")
+        interval = float(control.period) * max(round(_STEPS * dt / float(control.period)), 1)
+        count, length = math.floor(steps * dt / interval), math.ceil(interval / dt - 1e-9)
+        t1 = start.t + count * interval  # type: ignore[assignment]
+    if count < 10 or steps < 10 * _STEPS:
         raise ValueError(
             f"Exponents are means over a long run, but this one has {steps} steps. Raise t1, which "
             "is a time and no duration, to many periods of the motion."
         )
-    settings = {"method": with_parameters(method), "control": control}
+    settings = {"method": with_parameters(method), "control": control, "steps": length}
     settings["max_events"] = positive_integer("max_events", max_events)
     start = canonical(start).replace(closed=start.closed)
-    exponents, last = _exponents(
-        system, start, np.asarray(t1, start.q.dtype), -(-steps // _STEPS), settings
-    )
+    exponents, last = _exponents(system, start, jnp.asarray(t1, start.q.dtype), count, settings)
     if throw:
         # Under `jit`, the check stays in the program only if the result depends on it.
         exponents = jnp.where(raise_on_failure(last, str).ok, exponents, jnp.nan)
@@ -102,7 +109,7 @@ def _exponents(
 
     @jax.jit
     def run_to(state: State, t: Array) -> Trajectory:
-        return simulate(system, state, t, steps=_STEPS, save_every=None, throw=False, **settings)
+        return simulate(system, state, t, save_every=None, throw=False, **settings)
 
     def interval(carry: tuple, i: Array) -> tuple[tuple, None]:
         last, is_over, basis, sums, total = carry

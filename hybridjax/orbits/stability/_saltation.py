@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...compiler._insulation import insulated_jit
-from ...mechanics._checks import is_concrete
+from ...mechanics._checks import check_control, is_concrete
 from ...mechanics._dynamics import impact_law, restitution_of
 from ...mechanics._jump import apply_reset, with_constraints
 from ...mechanics._layout import Layout
@@ -165,6 +165,7 @@ def saltation_matrix(
     count = len(trajectory.events.times(event))
     if not -count <= k < count:
         raise ValueError(f"There is no occurrence {k} of {event!r}: the run has {count}.")
+    check_control(control)
     system, control = snapshot(with_parameters(system), trajectory.final, with_parameters(control))
     events = trajectory.events
     found, instants = instants_of(system, trajectory)
