@@ -61,10 +61,10 @@ class Layout:
 
     @property
     def events(self) -> tuple[str, ...]:
-        """All event names: three for each contact, the transitions, and any `slip_events`."""
+        """All event names: three for each contact, any `slip_events`, and the transitions."""
         names = (f"{name}.{kind}" for name, _ in self.contacts for kind in CONTACT_EVENTS)
         slips = (f"{name}.{kind}" for name, _ in self.slip_events for kind in SLIP_EVENTS)
-        return (*names, *self.transitions, *slips)
+        return (*names, *slips, *self.transitions)
 
     def with_slip_events(self) -> "Layout":
         """The layout for a method that logs where friction sticks and slips."""
@@ -75,8 +75,15 @@ class Layout:
             raise ValueError(f"Transition {clashes.pop()!r} has a contact event's name. Rename it.")
         return layout
 
+    def logging(self, names: Iterable[str]) -> "Layout":
+        """With `slip_events`, if one of those names of events asks for them."""
+        slips = {f"{name}.{kind}" for name in self.frictional for kind in SLIP_EVENTS}
+        return self.with_slip_events() if slips & set(names) - set(self.transitions) else self
+
     def event(self, name: str) -> int:
         """The position of an event in `events`."""
+        if name not in self.events and name in self.logging([name]).events:
+            raise ValueError(f"Only method=Variational() locates the event {name!r}.")
         check_known("event", [name], self.events)
         return self.events.index(name)
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..numerics._complementarity import independent_rows
 from ..numerics._cones import Cones, Sites, Terms, site_inertia
 from ..numerics._linear import diagonal, solve
 from ._dynamics import free_force, mass_matrix, rate, restitution_of
@@ -80,6 +81,23 @@ def site_dynamics(model: Model, x: Point) -> SiteDynamics:
     rows = site_rows(model, x)
     response = solve(mass, rows.reshape(-1, x.v.size).T).T.reshape(rows.shape)
     return SiteDynamics(mass, force, solve(mass, force), rows, response, speeds, bias)
+
+
+def independent_sites(
+    model: Model, sites: SiteDynamics, gaps: Float[Array, " gaps"], slips: Array
+) -> tuple[Bool[Array, " gaps"], Bool[Array, "points width"]]:
+    """Independent gaps and components of slips, by those priorities as in `independent_rows`.
+
+    The constraints have the priority 7.
+    """
+    first, dtype = model.layout.constraints, sites.mass.dtype
+    normal = jnp.where(
+        np.arange(len(sites.rows)) < first, 7, on_sites(model, gaps.astype(dtype), 0)
+    )
+    priority = jnp.column_stack([normal, jnp.pad(slips.astype(dtype), ((first, 0), (0, 0)))])
+    rows, response = (stack.reshape(priority.size, -1) for stack in (sites.rows, sites.response))
+    chosen = independent_rows(rows, response.T, priority.ravel()).reshape(priority.shape)
+    return on_gaps(model, chosen[:, 0]), chosen[first:, 1:] & model.friction.in_use
 
 
 def impact_cones(model: Model, x: Point, involved: Array, struck: Array, dt: Scalar) -> Cones:

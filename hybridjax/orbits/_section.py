@@ -55,7 +55,7 @@ def unused_name(layout: Layout, name: str) -> str:
 def event_of(layout: Layout, section: Section) -> str:
     """The name under which the crossings of a section are logged. Raises for a wrong section."""
     if isinstance(section, str):
-        layout.event(section)
+        layout.logging([section]).event(section)
         return section
     if section is not None and not callable(section):
         raise TypeError(

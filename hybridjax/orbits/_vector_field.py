@@ -12,23 +12,33 @@ from ..mechanics._state import Point
 from ..mechanics._surfaces import ActiveSet, acceleration, geometry_at
 from ..numerics._complementarity import complementarity
 from ..simulation._trajectory import Trajectory
+from ._friction import Slips, holding, on_its_side
 
 
-def vector_field(model: Model, x: Point) -> Float[Array, " states"]:
-    """The rates of q, v and aux, on the constraints and the closed contacts, without friction."""
-    rates = [q_rate(x), acceleration(ActiveSet(model, independent(model, x)), x)[0]]
+def vector_field(model: Model, x: Point, slips: Slips | None = None) -> Float[Array, " states"]:
+    """The rates of q, v and aux, on the constraints and the closed contacts.
+
+    Friction acts only if its `slips` are given.
+    """
+    y = x if slips is None else on_its_side(model, x, slips)
+    rates = [q_rate(x), acceleration(active_set(model, y, slips), y)[0]]
     return jnp.concatenate(rates if x.aux is None else [*rates, model.aux_rates(x)])
 
 
-def friction_acceleration(model: Model, x: Point, run: Trajectory) -> Float[Array, " n"]:
-    """The acceleration that friction adds at `x`, the end of `run`."""
+def active_set(model: Model, x: Point, slips: Slips | None) -> ActiveSet:
+    """What holds the motion at `x`."""
+    return ActiveSet(model, independent(model, x)) if slips is None else holding(model, x, slips)
+
+
+def friction_acceleration(model: Model, x: Point, run: Trajectory, row: int) -> Float[Array, " n"]:
+    """The acceleration that the friction in that row of `run` adds at `x`."""
 
     def power(v: Array) -> Array:
         slips, total, first = model.friction.slips(x._replace(v=v)), jnp.zeros_like(x.t), 0
         for patch in model.friction.patches:
             if patch.components:
                 own = slips[first : first + patch.points, : patch.components]
-                total += own.ravel() @ run.friction_force[patch.name][-1].ravel()
+                total += own.ravel() @ run.friction_force[patch.name][row].ravel()
             first += patch.points
         return total
 

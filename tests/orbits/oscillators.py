@@ -71,3 +71,23 @@ class DenHartog(hj.System):
 
     def contacts(self):
         return {"floor": hj.Friction(lambda s: s.v[0], self.friction, lambda s, a: 1.0)}
+
+
+class Belt(hj.System):
+    """A sprung block on a belt, whose friction falls with the slip (Leine and others 1998)."""
+
+    speed: float = 0.2
+    kinetic: float = 1.0
+    fall: float = 3.0
+
+    def lagrangian(self, s):
+        return (s.v @ s.v - s.q @ s.q) / 2
+
+    def contacts(self):
+        def slip(s):
+            return s.v[0] - self.speed
+
+        def kinetic(s):
+            return self.kinetic / (1 + self.fall * jnp.abs(slip(s)))
+
+        return {"belt": hj.Friction(slip, kinetic, lambda s, a: 1.0, static_friction=1.0)}

@@ -18,15 +18,14 @@ from ...mechanics._friction import FrictionMode
 from ...mechanics._model import Model, reads
 from ...mechanics._sites import (
     SiteDynamics,
+    independent_sites,
     linear_problem,
     on_gaps,
     on_normals,
-    on_sites,
     site_dynamics,
 )
 from ...mechanics._state import Point
 from ...mechanics._surfaces import force_magnitude, on_points
-from ...numerics._complementarity import independent_rows
 from ...numerics._cone_solver import solve_cones
 from ...numerics._cones import Sites, Terms, direction, length
 from ...numerics._linear import diagonal
@@ -127,15 +126,7 @@ def choose_friction(
     halted = friction.in_use & (found.loaded & (found.holds | slips.halted))[:, None]
     room = jnp.where(found.holds, 2 + _rank(bound - length(tangential)), 1)
     gaps = jnp.where(resting, 4 + _rank(normal[: len(resting)]), 0)
-    priority = jnp.column_stack(
-        [
-            jnp.where(np.arange(len(sites.rows)) < first, 7, on_sites(model, gaps, 0)),
-            jnp.pad(jnp.where(halted, room[:, None], 0), ((first, 0), (0, 0))),
-        ]
-    )
-    rows, response = (stack.reshape(-1, x.v.size) for stack in (sites.rows, sites.response))
-    chosen = independent_rows(rows, response.T, priority.ravel()).reshape(priority.shape)
-    active, halted = on_gaps(model, chosen[:, 0]), chosen[first:, 1:] & friction.in_use
+    active, halted = independent_sites(model, sites, gaps, jnp.where(halted, room[:, None], 0))
 
     shares = (
         -tangential / jnp.maximum(jnp.where(bound > 0, bound, jnp.inf), length(tangential))[:, None]

@@ -18,7 +18,7 @@ from ...mechanics._surfaces import ActiveSet, contact_forces, may_be_redundant, 
 from ...numerics._cones import length
 from ...numerics._linear import diagonal
 from ...numerics._rounding import magnitude
-from .._guards import Guards, along_motion
+from .._guards import CLEARLY, Guards, along_motion
 from ._heading import DISTINCT, YOUNG, slip_scale, steered
 from ._state import SlipWatch, VariationalState
 
@@ -91,7 +91,9 @@ def read_slips(
     guards = Guards.of(value, change, sizes, jnp.abs(change), dt)
 
     # A force's guard fires just beyond its zero, so that the next mode starts on its right side.
-    load, own = jnp.split(guards.value + 2 * guards.tolerance, 2)
+    # A force that begins on the edge of its cone is armed, so that derivatives see it break loose.
+    beyond = np.repeat([2, CLEARLY + 2], len(rough)).astype(dt.dtype)
+    load, own = jnp.split(guards.value + beyond * guards.tolerance, 2)
     is_spatial = np.equal(friction.components, 2)
     arrived = jnp.where(
         is_spatial, jnp.minimum(watch.peak / 4, eps**_ARRIVED * (scale + watch.peak)), 0

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Complex
 
+from .._friction import has_slip_events
 from .._tolerance import RANK, Tolerance
 from ._branch import Kind
 from ._curve import OrbitCurve
@@ -38,7 +39,8 @@ def between(curve: OrbitCurve, first: CurvePoint, last: CurvePoint) -> list[Foun
             is_new = all(k != kind or curve.distance(point, s.u) > _SAME for k, s in found)
             if is_new and is_critical(kind, point):
                 found.append((kind, point))
-    if sticking_phases(first.orbit) != sticking_phases(last.orbit):
+    is_logged = has_slip_events(first.orbit.trajectory)
+    if not is_logged and sticking_phases(first.orbit) != sticking_phases(last.orbit):
         within = resolution(first) / 16
         found.append(
             ("sliding", change_of(curve, first, last, lambda p: sticking_phases(p.orbit), within))

@@ -1,8 +1,11 @@
 """Nonsmooth bifurcations, where the events of a cycle change or a phase appears or vanishes."""
 
+from collections import Counter
+
 import numpy as np
 from jaxtyping import Int
 
+from ...mechanics._layout import SLIP_EVENTS
 from ...simulation._events import Events
 from .._orbit import Orbit
 from ._branch import Kind
@@ -36,6 +39,14 @@ def event_signature(orbit: Orbit) -> list[tuple[int, int]]:
     return sorted((int(events.kind[i]), int(events.component[i])) for i in _essential(events))
 
 
+def kind_of_change(first: Orbit, second: Orbit) -> Kind | None:
+    """How the events of two cycles differ: `"sliding"` if only in where friction sticks."""
+    run, (one, other) = first.trajectory, (Counter(event_signature(x)) for x in (first, second))
+    changed = {run.events.names[kind] for kind, _ in (one - other) + (other - one)}
+    slips = {f"{name}.{kind}" for name in run.slip for kind in SLIP_EVENTS}
+    return None if not changed else "sliding" if changed <= slips else "grazing"
+
+
 def _shortest_phase(orbit: Orbit) -> float:
     events = orbit.trajectory.events
     times = np.append(orbit.state.t, events.t[_essential(events)])
@@ -44,7 +55,10 @@ def _shortest_phase(orbit: Orbit) -> float:
 
 
 def sticking_phases(orbit: Orbit) -> list[int]:
-    """For each frictional point, how often it begins to stick in a cycle; -1 if it always does."""
+    """For each frictional point, how often it begins to stick in a cycle; -1 if it always does.
+
+    This reads the rows, for a method that logs no such event.
+    """
     run, counts = orbit.trajectory, []
     # The ends are left out, as a section may lie where a slip reverses.
     inner = slice(1, int(np.sum(run.valid)) - 1)

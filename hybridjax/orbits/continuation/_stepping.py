@@ -2,19 +2,21 @@
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._friction import has_slip_events
 from .._tolerance import Tolerance
 from ._bifurcations import between, multipliers_of, resolution
 from ._branch import BranchStatus, Kind
 from ._curve import OrbitCurve
 from ._family import CurvePoint
 from ._locating import extrapolation, grazing_limit
-from ._nonsmooth import barely_meets, event_signature
+from ._nonsmooth import barely_meets, event_signature, kind_of_change
 from ._starting import has_plane, renewed
 
 _TURN = 0.2
@@ -28,7 +30,8 @@ _PERIOD_JUMP = 0.2
 _OBLIQUE = 20
 """How many times its length the first step may take, as a crossing branch leaves at any angle."""
 _FLICKER = 8
-"""Changes of sticking within so many times the `resolution` are one, seen through the grid."""
+"""Changes of sticking within so many times the `resolution` are one, seen through the grid. If they
+are located, its square stands for the method's error, which parts those of a symmetric orbit."""
 _SHORTEST = Tolerance(0.55)
 """The shortest step, and so the accuracy to which a change of events is located."""
 _CORNER = Tolerance(0.33)
@@ -75,7 +78,9 @@ class Continuation:
                 self._end(earlier, last)
             elif last is not None and here is not None:
                 self.rows.append(self.row(here))
-                self.found.append(("grazing", last, len(self.rows) - 1))
+                kind = kind_of_change(last.orbit, here.orbit) or "grazing"
+                if not self._repeats(kind, last):
+                    self.found.append((kind, last, len(self.rows) - 1))
 
     def _while_smooth(self, here: CurvePoint, most: int) -> CurvePoint | None:
         """The last orbit before the events change, or `None` if the branch is complete."""
@@ -156,15 +161,16 @@ class Continuation:
         ]
 
     def _repeats(self, kind: Kind, point: CurvePoint) -> bool:
+        blur = resolution(point) ** (2 if has_slip_events(point.orbit.trajectory) else 1)
         return kind == "sliding" and any(
-            other == kind and _apart(self.curve, point, known) < _FLICKER * resolution(point)
+            other == kind and _apart(self.curve, point, known) < _FLICKER * blur
             for other, known, _ in self.found
         )
 
     def _across(self, last: CurvePoint) -> CurvePoint | None:
         """A nearby orbit with other events, if the branch goes on beyond `last`."""
-        for length in _CORNER(last.error) * np.array([1, 10, 100]):
-            there = self.curve.advance(last, length)
+        for length, origin in itertools.product(_beyond(last), _other_starts(last)):
+            there = self.curve.advance(origin, length)
             if there is None or event_signature(there.orbit) == event_signature(last.orbit):
                 continue
             alike = abs(np.log(there.orbit.period / last.orbit.period)) < _PERIOD_JUMP
@@ -176,13 +182,34 @@ class Continuation:
     def _end(self, earlier: CurvePoint, last: CurvePoint) -> None:
         if last.orbit.period > 0.99 * self.curve.family.settings.max_period:
             self.status = BranchStatus.max_period
-        elif kind := self.curve.kind_of_end(earlier, last):
+        elif kind := self._sliding_beyond(last) or self.curve.kind_of_end(earlier, last):
             if kind == "grazing":
                 last = last._replace(limit=grazing_limit(self.curve, self.recent, last))
             self.found.append((kind, last, len(self.rows)))
             self.status = BranchStatus.successful
         else:
             self.status = BranchStatus.stalled
+
+    def _sliding_beyond(self, last: CurvePoint) -> Kind | None:
+        """`"sliding"` if a cycle just ahead, which need not close, sticks in other places."""
+        for length in _beyond(last) if has_slip_events(last.orbit.trajectory) else ():
+            there = self.curve.near(last, last.u + length * last.tangent)
+            if there is not None and (kind := kind_of_change(last.orbit, there.orbit)):
+                return kind if kind == "sliding" else None
+        return None
+
+
+def _beyond(point: CurvePoint) -> np.ndarray:
+    """The lengths of the steps that are tried over a corner."""
+    return _CORNER(point.error) * np.array([1, 10, 100])
+
+
+def _other_starts(point: CurvePoint) -> list[CurvePoint]:
+    """`point`; and on a section of slips, the same with a reversal for a break, or vice versa."""
+    cycle, known = point.cycle, point.cycle.equalities
+    others = np.eye(len(known.breaking), dtype=bool)[known.stuck_points[: len(known.breaking)]]
+    changed = [known._replace(breaking=known.breaking ^ other) for other in others]
+    return [point, *(point._replace(cycle=cycle._replace(equalities=x)) for x in changed)]
 
 
 def _apart(curve: OrbitCurve, point: CurvePoint, other: CurvePoint) -> float:

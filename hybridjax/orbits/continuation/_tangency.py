@@ -50,10 +50,11 @@ def near_misses(family: Family, point: CurvePoint) -> list[NearMiss]:
         np.arange(len(run.t)) == np.sum(run.valid) - 1
     )
     t, values, live = run.t[rows].astype(float), values[rows].astype(float), live[rows]
-    is_own = (run.events.kind >= 0) & (run.events.kind < len(family.layout.events))
+    own = family.layout.logging(run.events.names).events
+    is_own = (run.events.kind >= 0) & (run.events.kind < len(own))
     phases = np.sum(run.events.t[is_own] <= t[:, None], axis=1)
     # A section that is no event interrupts no phase, so an extremum may lie right on it.
-    is_open_ended = settings.event not in family.layout.events
+    is_open_ended = settings.event not in own
     misses = []
     for guard, (column, span) in enumerate(zip(values.T, np.ptp(values, axis=0), strict=True)):
         size = np.pad(np.abs(column), 1, constant_values=np.inf if is_open_ended else 0)
@@ -116,7 +117,7 @@ def _rates(system: System, control: Any, layout: Layout, run: Trajectory) -> Arr
 
     assert events.before is not None
     spans = jnp.ptp(jax.vmap(lambda s: _guards(model, as_point(layout, s)))(rows_of(run)), axis=0)
-    kinds, components = (table[: len(spans)] for table in layout.sources())
+    kinds, components = (table[: len(spans)] for table in layout.logging(events.names).sources())
     own = (events.kind[:, None] == kinds) & (events.component[:, None] == components)
     rates = jnp.abs(jax.vmap(rate)(events.before)) / spans
     return jnp.min(jnp.where(own, rates, jnp.inf), axis=1, initial=jnp.inf)

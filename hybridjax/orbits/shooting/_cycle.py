@@ -149,7 +149,7 @@ def cycle_of(model: Model, settings: OrbitSettings, guess: CycleGuess, segments:
     samples = sample(model.layout, guess.start, end, run)
     scale, energy_scale = lax.stop_gradient(typical_sizes(model, samples, jacobian, settings.dt))
     level, slope, change = _energy_balance(model, segments, scale)
-    lossless = is_lossless(model, samples, energy_scale)
+    lossless = is_lossless(model, samples, run, energy_scale)
     drift = jnp.where(lossless, _LOSSLESS_DRIFT, _DRIFT(scale)).astype(scale.dtype)
     return Cycle(
         guess=guess._replace(nodes=segments.nodes),

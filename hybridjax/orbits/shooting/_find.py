@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ...compiler._insulation import insulated_jit, standard_promotion
 from ...compiler._kernel import kernel
+from ...integrators.variational._method import Variational
 from ...mechanics._checks import check_control, check_system, is_concrete
 from ...mechanics._dynamics import energy
 from ...mechanics._hold import Hold
@@ -79,7 +80,8 @@ def find_orbit(
         dt: The length of a step. Without it the steps are error-controlled, and the rows of the
             trajectory are a 256th of `max_period` apart.
         max_period: How long to wait for the return, over all crossings.
-        method: The integrator, as for `simulate`.
+        method: The integrator, as for `simulate`; but `Variational` by default if the section is
+            a `".stick"` or a `".slip"`. Only it gives exact multipliers through friction.
         control: The input, as for `simulate`. A `Sampled` one takes no section, and counts as a
             forcing with its period if there is no other.
         crossings: How often the section is crossed in one period.
@@ -100,6 +102,8 @@ def find_orbit(
     system, feedback = snapshot(system, state, control)
     layout = layout_for(system, state)
     rtol, _ = choose_tolerances(rtol, None, dt is not None, state.q.dtype)
+    if method is None and rtol is None and isinstance(section, str):
+        method = Variational() if layout.logging([section]).slip_events else None
     dt = _duration("max_period", max_period) / _ROWS if dt is None else dt
     settings = OrbitSettings(
         event_of(layout, section),

@@ -9,6 +9,7 @@ from ...compiler._kernel import kernel
 from ...mechanics._model import Model
 from ...mechanics._sampled import Sampled
 from ...mechanics._system import System
+from .._friction import has_slip_events
 from .._orbit import Orbit, OrbitStatus
 from .._settings import OrbitSettings
 from .._tolerance import Tolerance
@@ -40,7 +41,11 @@ def orbit_of(
     jacobian, delay = whole[:time, :time], whole[time, :time]
     field = kernel(vector_field, hot=False)(model, cycle.end)
     if model.layout.frictional:
-        friction = friction_acceleration(model, cycle.end, cycle.trajectory)
+        # Where a slip ends on another event, the run stops before friction changes. The start has
+        # the forces after that change, which are the end's too unless the cycle turns.
+        is_alike = has_slip_events(cycle.trajectory) and cycle.symmetry.turn is None
+        is_alike &= not model.layout.logging([settings.event]).slip_events
+        friction = friction_acceleration(model, cycle.end, cycle.trajectory, 0 if is_alike else -1)
         field = field.at[np.flatnonzero(entries(cycle.start, "v"))].add(friction)
     monodromy = jacobian - jnp.outer(field, delay)
     defects = jnp.abs(cycle.defect.reshape(settings.segments, -1) / cycle.scale)

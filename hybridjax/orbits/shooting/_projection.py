@@ -4,6 +4,7 @@ A start that misses them by a hair is inside an obstacle, or crosses the section
 Which of them hold is read off a returned state, so no coordinates on the section are needed.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from ...mechanics._layout import Layout
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet, release_guards, surface_speeds, surfaces
+from ...numerics._cones import direction
+from .._friction import Slips, cone_room, in_contact
 from .._svd import pinv
 from .._tolerance import EPSILON, Tolerance
 from .._vector import entries, finite, vector_of, with_vector
@@ -37,32 +40,57 @@ class Equalities(NamedTuple):
         still: Their rates.
         guards: The transitions' guards.
         unloaded: The contact forces, if the section is a release; otherwise empty.
+        stuck: Two components of the slip at each contact point, if the model has friction.
+        breaking: The room in each point's cone, if the section is where one begins to slip.
     """
 
     touching: Array
     still: Array
     guards: Array
     unloaded: Array
+    stuck: Array
+    breaking: Array
+
+    def with_stuck(self, points: Bool[Array, " points"]) -> "Equalities":
+        """With the slips of those points at zero."""
+        return self._replace(stuck=jnp.repeat(points, 2))
+
+    @property
+    def stuck_points(self) -> Bool[Array, " points"]:
+        """The reverse of `with_stuck`."""
+        return self.stuck[::2]
 
 
-def _values(model: Model, section: str, x: Point, resting: Bool[Array, " gaps"]) -> Equalities:
-    forces = x.q[:0]
+def _values(model: Model, section: str, x: Point, held: Equalities) -> Equalities:
+    """The forces are those that it takes to keep the gaps and slips in `held` at rest."""
+    forces = stuck = room = x.q[:0]
     if _is_release(model.layout, section):
+        resting = held.still[model.layout.constraints :]
         forces = release_guards(ActiveSet(model, resting), x._replace(closed=resting))
-    return Equalities(surfaces(model, x), surface_speeds(model, x), model.guards(x), forces)
+    if model.layout.frictional:
+        slips = model.friction.slips(x)
+        stuck = jnp.pad(slips, ((0, 0), (0, 2 - slips.shape[1]))).ravel()
+        if _is_slip_event(model.layout, section, ".slip"):
+            room = cone_room(model, x, Slips(held.stuck_points, direction(slips)))
+    surface = surfaces(model, x), surface_speeds(model, x)
+    return Equalities(*surface, model.guards(x), forces, stuck, room)
 
 
 def _is_release(layout: Layout, section: str) -> bool:
     return section.endswith(".release") and section not in layout.transitions
 
 
+def _is_slip_event(layout: Layout, section: str, ending: str = "") -> bool:
+    return section.endswith(ending) and bool(layout.logging([section]).slip_events)
+
+
 def _linearised(
-    model: Model, section: str, x: Point, resting: Array, scale: Array
+    model: Model, section: str, x: Point, held: Equalities, scale: Array
 ) -> tuple[Equalities, Equalities]:
     """The equalities' signed distances from `x` and their unit normals, in units of `scale`."""
 
     def twice(z: Array) -> tuple[Equalities, Equalities]:
-        return (_values(model, section, with_vector(x, z), resting),) * 2
+        return (_values(model, section, with_vector(x, z), held),) * 2
 
     slopes, values = jax.jacfwd(twice, has_aux=True)(vector_of(x))
     lengths = [jnp.linalg.norm(rows * scale, axis=1) for rows in slopes]
@@ -75,7 +103,9 @@ def _linearised(
 def none_of(layout: Layout, section: str) -> Equalities:
     """No equality at all."""
     count, releases = layout.constraints + layout.gaps, layout.gaps * _is_release(layout, section)
-    counts = (count, count, len(layout.transitions), releases)
+    points = (layout.gaps + sum(map(math.prod, layout.loads))) * bool(layout.frictional)
+    cones = points * _is_slip_event(layout, section, ".slip")
+    counts = (count, count, len(layout.transitions), releases, 2 * points, cones)
     return Equalities(*(np.zeros(count, bool) for count in counts))  # type: ignore[arg-type]
 
 
@@ -91,17 +121,25 @@ def required(model: Model, section: str, x: Point) -> Equalities:
 def satisfied(model: Model, section: str, x: Point, scale: Float[Array, " m"]) -> Equalities:
     """The equalities that hold at `x`, a state just after the section event."""
 
-    def holding(resting: Array) -> Equalities:
-        distances, _ = _linearised(model, section, x, resting, scale)
+    def holding(held: Equalities) -> Equalities:
+        distances, _ = _linearised(model, section, x, held, scale)
         return jax.tree.map(lambda distance: jnp.abs(distance) <= _HOLDS(x.q), distances)
 
-    found, least = holding(x.closed), required(model, section, x)
+    least = required(model, section, x)
+    found = holding(least)
     touching = found.touching | least.touching
+    if model.layout.frictional:
+        # On any other section, a slip may begin or end as a parameter changes.
+        is_kept = in_contact(model, x) & _is_slip_event(model.layout, section)
+        is_zero = found.stuck.reshape(-1, 2)[:, : model.friction.in_use.shape[1]]
+        found = found.with_stuck(is_kept & jnp.all(is_zero | ~model.friction.in_use, axis=1))
     found = found._replace(touching=touching, still=(touching & found.still) | least.still)
+    if found.breaking.size:
+        return found._replace(breaking=holding(found).breaking & found.stuck_points)
     if not found.unloaded.size:
         return found
     resting = found.still[model.layout.constraints :]
-    return found._replace(unloaded=holding(resting).unloaded & resting & ~x.closed)
+    return found._replace(unloaded=holding(found).unloaded & resting & ~x.closed)
 
 
 def project(
@@ -113,13 +151,13 @@ def project(
     """
     reluctance = jnp.where(free & entries(x, "q", "v", "aux"), 1, _LAST_RESORT(x.q))
     scale = scale * reluctance * ~entries(x, "memory")
-    resting, mask = wanted.still[model.layout.constraints :], jnp.concatenate(wanted)
+    mask = jnp.concatenate(wanted)
     if not mask.size:
         return x
 
     def correct(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
         z, _, last, count = state
-        distances, normals = _linearised(model, section, with_vector(x, z), resting, scale)
+        distances, normals = _linearised(model, section, with_vector(x, z), wanted, scale)
         rows = finite(jnp.concatenate(normals)) * mask[:, None]
         inverse = pinv(rows, _DEPENDENT(z))
         step = inverse @ (finite(jnp.concatenate(distances)) * mask)

@@ -17,6 +17,7 @@ from ...mechanics._surfaces import surfaces
 from ...numerics._linear import diagonal, solve
 from ...numerics._traced import Traced
 from ...simulation._trajectory import Trajectory
+from .._friction import has_slip_events
 from .._tolerance import Tolerance
 from .._vector import as_point, discrete_of, entries, finite, rows_of, sizes_of, vector_of
 
@@ -42,8 +43,8 @@ class ModelValues(NamedTuple):
         surfaces: The constraints and gaps.
         guards: The transitions' guards.
         jumps: What each reset adds to the real numbers but time, and to the integers.
-        others: The transitions' conditions, the constraints on velocities, and friction's slips
-            and loads.
+        others: The transitions' conditions, the constraints on velocities, and friction's slips,
+            loads and coefficients.
     """
 
     acceleration: Array
@@ -80,6 +81,7 @@ def model_values(model: Model, x: Point) -> ModelValues:
     others = [model.allowed(x), model.velocity_constraints(x)]
     if model.layout.frictional:
         others += [model.friction.slips(x), model.friction.loads(x, acceleration)]
+        others += [model.friction.coefficients(x, still) for still in (False, True)]
     flat = [jnp.asarray(value, x.q.dtype).ravel() for value in others]
     jump = jnp.concatenate([x.q[:0], *jumps])
     if x.aux is not None:
@@ -136,10 +138,10 @@ def sample(layout: Layout, start: Point, end: Point, run: Trajectory) -> CycleSa
     earlier = period * 1e-3 * (1 + np.resize(SPREAD, len(probes.t))).astype(period.dtype)
     probes = jax.vmap(moved)(probes, -earlier[:, None] * probes.v)._replace(t=probes.t - earlier)
 
-    kinds, components = (table[:, None] for table in layout.sources())
+    kinds, components = (table[:, None] for table in layout.logging(events.names).sources())
     raised = jnp.any((events.kind == kinds) & (events.component == components), axis=1)
     fired, contacts = jnp.split(raised, [len(layout.transitions)])
-    touched = start.closed | jnp.any(contacts.reshape(3, layout.gaps), axis=0)
+    touched = start.closed | jnp.any(contacts[: 3 * layout.gaps].reshape(3, layout.gaps), axis=0)
     touched = jnp.concatenate([jnp.ones(layout.constraints, bool), touched])
     return CycleSamples(start, end, probes, (before, after), touched, fired)
 
@@ -198,14 +200,19 @@ def _overstatement(samples: CycleSamples, jacobian: Array, speed: Array, time: A
     return jnp.maximum(finite(jnp.minimum(imbalance / _BALANCED, speed / actual)), 1)
 
 
-def is_lossless(model: Model, samples: CycleSamples, energy_scale: Array) -> Bool[Array, ""]:
-    """Whether no force, moving part or event of the cycle changes the energy."""
+def is_lossless(
+    model: Model, samples: CycleSamples, run: Trajectory, energy_scale: Array
+) -> Bool[Array, ""]:
+    """Whether no force, moving part, slip or event of the cycle changes the energy."""
 
     def power(x: Point) -> Array:
         driven = jax.grad(lambda t: model.lagrangian(x._replace(t=t)))(x.t)
         return model.force(x) @ x.v - driven
 
-    work = jax.vmap(power)(samples.probes) * (samples.end.t - samples.start.t)
+    powers = [jax.vmap(power)(samples.probes)]
+    if has_slip_events(run):
+        powers += [(run.friction_force[name] * slip).ravel() for name, slip in run.slip.items()]
+    work = jnp.concatenate(powers) * (samples.end.t - samples.start.t)
     both = jax.tree.map(lambda *sides: jnp.concatenate(sides), *samples.events)
     before, after = jnp.split(jax.vmap(lambda x: energy(model, x))(both), 2)
     changes = jnp.concatenate([work, after - before])

@@ -66,7 +66,7 @@ class SearchOptions(NamedTuple):
         cls, layout: Layout, settings: OrbitSettings, x: Point, max_cycles: int
     ) -> "SearchOptions":
         """For a guess of which nothing is known. `layout` is that of the user's system."""
-        if settings.event not in layout.events:
+        if settings.event not in layout.logging([settings.event]).events:
             layout = dataclasses.replace(layout, transitions=(*layout.transitions, settings.event))
         ones = np.ones(len(entries(x)), x.q.dtype)
         budget = np.asarray(max_cycles, np.int32)

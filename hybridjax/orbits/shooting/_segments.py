@@ -17,12 +17,17 @@ from ...mechanics._state import Point, State
 from ...mechanics._system import System
 from ...numerics._table import select
 from ...simulation._trajectory import Trajectory
+from .._friction import has_slip_events, sticking_rows
 from .._section import unused_name, with_event
 from .._settings import OrbitSettings
 from .._vector import as_point, entries, vector_of, with_vector
 from ._guess import GIVEN, Nodes, rough_sizes
 from ._joining import blank, joined
 from ._projection import project, required
+
+_OFF_GRID = 1e-4
+"""With friction, nodes come this part of a step late. Sticking often ends at a round time, and a
+run does not log a point that breaks loose at its very start."""
 
 
 class Segments(NamedTuple):
@@ -101,6 +106,8 @@ def _multiple(
     layout, node_event = model.layout, unused_name(model.layout, "node")
     count, time = settings.segments + settings.crossings - 1, entries(start, "t")
     durations = jnp.append(nodes.durations, 2 * settings.max_period)
+    if layout.frictional:
+        durations = durations.at[0].add(_OFF_GRID * settings.dt)
 
     @jax.jit
     def run_from(x: Point, stop: Array) -> tuple[tuple[Array, Array], Trajectory]:
@@ -134,7 +141,7 @@ def _multiple(
         )
         done = returned | ~run.ok | ~(at_node | (crossed > 0))
         new = _Progress(end, k, old.began, events, crossings, done, result)
-        new = select(at_node, _restarted(model, settings, new, field), new)
+        new = select(at_node, _restarted(model, settings, new, field, run), new)
         record = select(old.done, (old.x, jnp.eye(len(time), dtype=stop.dtype)), (end, jacobian))
         return select(old.done, old, new), (old.x, *record)
 
@@ -156,7 +163,9 @@ def _multiple(
     )
 
 
-def _restarted(model: Model, settings: OrbitSettings, at: _Progress, field: Array) -> _Progress:
+def _restarted(
+    model: Model, settings: OrbitSettings, at: _Progress, field: Array, run: Trajectory
+) -> _Progress:
     """The next segment's start: its node, or the last segment's end if an event lies between them.
 
     Jumping to such a node would skip the event or repeat it.
@@ -165,6 +174,8 @@ def _restarted(model: Model, settings: OrbitSettings, at: _Progress, field: Arra
     z, expected = result.nodes.z[k], result.nodes.events[k]
     fixed, x = lax.stop_gradient((model, with_vector(end, z)))
     sizes, wanted = rough_sizes(fixed, x, settings), required(fixed, settings.event, x)
+    if has_slip_events(run):
+        wanted = wanted.with_stuck(sticking_rows(model, run)[-1])
     x = project(fixed, settings.event, x, wanted, sizes, sizes > 0)
     same_side = jnp.all((fixed.guards(x) > 0) == (fixed.guards(end) > 0))
     fits = same_side & ((expected == at.events) | (expected == GIVEN))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...compiler._insulation import insulated_jit
@@ -16,15 +17,24 @@ from ...mechanics._dynamics import impact_law, restitution_of
 from ...mechanics._jump import apply_reset, with_constraints
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
+from ...mechanics._sites import impact_cones, site_speeds
 from ...mechanics._snapshot import snapshot
 from ...mechanics._state import Point, State
-from ...mechanics._surfaces import ActiveSet, geometry_at, release_guards
+from ...mechanics._surfaces import ActiveSet, geometry_at, release_guards, stopping
 from ...mechanics._system import System, with_parameters
 from ...mechanics._vector import saltation
+from ...numerics._cone_solver import solve_cones
 from ...simulation._trajectory import Trajectory
-from .._tolerance import AT_SURFACE
+from .._friction import Slips, cone_room, has_slip_events, holding, in_contact
+from .._tolerance import AT_SURFACE, Tolerance
 from .._vector import as_point, layout_for, time_entry, vector_of, with_vector
-from .._vector_field import independent, vector_field
+from .._vector_field import active_set, independent, vector_field
+from ._slip_phases import SlipPhases
+
+_ON_TIME = Tolerance(0.5)
+"""A guard that would be zero within this part of the run is zero; a smaller jump is rounding."""
+_TURNED = 0.99
+"""A slip has a new direction if its cosine with the old one is less."""
 
 
 class EventInstant(NamedTuple):
@@ -36,6 +46,7 @@ class EventInstant(NamedTuple):
         guard: What set the time: a transition's number, then a gap's, then a release's; or -1.
         struck: The contacts that were struck.
         stopped: The contacts that are closed afterwards, or that a jump leaves at rest.
+        slips: With friction, what sticks and slides before and after.
     """
 
     before: Point
@@ -43,17 +54,20 @@ class EventInstant(NamedTuple):
     guard: Int[Any, ""]
     struck: Bool[Any, " gaps"]
     stopped: Bool[Any, " gaps"]
+    slips: tuple[Slips, Slips] | tuple[None, None] = (None, None)
 
 
-def field(model: Model, x: Point) -> Float[Array, " m"]:
+def field(model: Model, x: Point, slips: Slips | None = None) -> Float[Array, " m"]:
     """The rate of the whole vector (q, v, aux, t, memory)."""
-    rates = jnp.append(vector_field(model, x), 1)
+    rates = jnp.append(vector_field(model, x, slips), 1)
     return jnp.pad(rates, (0, len(vector_of(x)) - len(rates)))
 
 
 @insulated_jit
-def saltation_at(system: System, control: Any, instant: EventInstant) -> Float[Array, "m m"]:
-    """The saltation matrix of one instant, on the whole vector."""
+def saltation_at(
+    system: System, control: Any, instant: EventInstant, duration: Array
+) -> Float[Array, "m m"]:
+    """The saltation matrix of one instant of a run of that duration, on the whole vector."""
     x, model = instant.before, Model(system, instant.before, control)
     taking = independent(model, instant.after._replace(closed=instant.struck | instant.stopped))
 
@@ -62,19 +76,63 @@ def saltation_at(system: System, control: Any, instant: EventInstant) -> Float[A
         bounces = restitution_of(model, y, instant.struck & ~instant.stopped)
         geometry, active = geometry_at(model, y), ActiveSet(model, taking)
         rows = map(active.of, (geometry.rows, geometry.speed, with_constraints(model, 0, bounces)))
-        return vector_of(y._replace(v=y.v + impact_law(geometry.mass, *rows)[0]))
+        v = y.v + impact_law(geometry.mass, *rows)[0]
+        return vector_of(y._replace(v=v if old is None else _with_friction(model, instant, y, v)))
 
-    def guard(z: Array) -> Array:
+    def guards(z: Array) -> Array:
         y = with_vector(x, z)
-        forces = (
-            release_guards(ActiveSet(model, independent(model, x)), y) if x.closed.size else y.q[:0]
-        )
-        values = jnp.concatenate([model.guards(y), model.gaps(y), forces, y.t[None]])
-        return values[instant.guard]
+        forces = release_guards(active_set(model, y, old), y) if x.closed.size else y.q[:0]
+        own = y.q[:0] if old is None else _slip_guards(model, y, old)
+        return jnp.concatenate([model.guards(y), model.gaps(y), forces, own, y.t[None]])
 
-    z = vector_of(x)
-    fields = field(model, x), field(model, instant.after)
-    return saltation(jax.jacfwd(jump)(z), jax.grad(guard)(z), *fields)
+    z, (old, new) = vector_of(x), instant.slips
+    fields, normals = (
+        (field(model, x, old), field(model, instant.after, new)),
+        jax.jacfwd(guards)(z),
+    )
+    cause = instant.guard
+    if old is not None:
+        cause = _cause(model, instant, guards(z) / (normals @ fields[0]), duration)
+    return saltation(jax.jacfwd(jump)(z), normals[cause], *fields)
+
+
+def _slip_guards(model: Model, x: Point, slips: Slips) -> Float[Array, " points"]:
+    """The room in the cone of each point that sticks, and the slip of each other one."""
+    heading = lax.stop_gradient(holding(model, x, slips).friction.heading)  # type: ignore[union-attr]
+    along = jnp.sum(heading * model.friction.slips(x), axis=1)
+    return jnp.where(slips.stuck, cone_room(model, x, slips), along)
+
+
+def _cause(model: Model, instant: EventInstant, lags: Array, duration: Array) -> Int[Array, ""]:
+    """The guard that set the time, given how long each would take to reach zero.
+
+    A change of friction makes forces jump, so other points may slip or lift off as its effect.
+    """
+    x, (old, new) = instant.before, instant.slips
+    assert old is not None and new is not None
+    turns = ~old.stuck & (jnp.sum(old.heading * new.heading, axis=1) < _TURNED)
+    changes = in_contact(model, x) & ((old.stuck != new.stuck) | turns)
+    first = len(model.resets) + model.layout.gaps
+    possible = jnp.pad(jnp.append(x.closed & ~instant.after.closed, changes), (first, 1))
+    lags = jnp.where(possible & jnp.isfinite(lags), jnp.abs(lags), jnp.inf)
+    nearest = jnp.where(jnp.min(lags) <= _ON_TIME(lags) * duration, jnp.argmin(lags), -1)
+    return jnp.where((instant.guard >= 0) & (instant.guard < first), instant.guard, nearest)
+
+
+def _with_friction(model: Model, instant: EventInstant, y: Point, v: Array) -> Float[Array, " n"]:
+    """The velocity after the instant, from `y` after its reset. Without friction it is `v`."""
+    after, (old, new) = instant.after, instant.slips
+    assert old is not None and new is not None
+    if model.layout.gaps or model.layout.constraints:
+        involved = instant.struck | instant.stopped | instant.before.closed
+        law = involved, instant.struck & ~instant.stopped, jnp.ones_like(y.t)
+        nothing = jnp.zeros_like(y.v), jnp.zeros_like(site_speeds(model, instant.after))
+        known = solve_cones(impact_cones(model, lax.stop_gradient(y), *law), nothing)[0]
+        change = solve_cones(impact_cones(model, y, *law), known)[0].change
+        jumps = jnp.max(jnp.abs(after.v - y.v)) > _ON_TIME(v) * jnp.max(jnp.abs(y.v))
+        v = jnp.where(jnp.any(instant.struck) | jumps, y.v + change, v)
+    y = after._replace(q=y.q, v=v, t=y.t, aux=y.aux, memory=y.memory)
+    return jnp.where(jnp.any(new.stuck & ~old.stuck), v + stopping(holding(model, y, new), y), v)
 
 
 def check_run(run: Any) -> None:
@@ -87,13 +145,19 @@ def check_run(run: Any) -> None:
         raise TypeError("This needs a single finished run. Under jit, use jax.jacfwd of simulate.")
     if run.events.before is None:
         raise ValueError("A run with save_every=None keeps no states. Simulate with save_every=1.")
-    if run.slip:
-        raise ValueError("The saltation of friction is not covered. Use jax.jacfwd of simulate.")
+    if run.slip and not has_slip_events(run):
+        raise ValueError(
+            "Time-stepping does not locate where friction sticks and slips. Simulate with "
+            "method=Variational(), or use jax.jacfwd of simulate."
+        )
 
 
-def instants_of(system: System, run: Trajectory) -> tuple[list[EventInstant], list[int]]:
-    """The instants of a run's events, and for each entry of the log its instant."""
-    layout, events = layout_for(system, run.final), jax.device_get(run.events)
+def instants_of(
+    system: System, control: Any, run: Trajectory
+) -> tuple[list[EventInstant], list[int], SlipPhases | None]:
+    """The instants of a run's events, for each entry of the log its instant, and its friction."""
+    events = jax.device_get(run.events)
+    layout = layout_for(system, run.final).logging(events.names)
     count = int(np.sum(events.kind >= 0))
     before, after, still = jax.device_get(_sides(system, layout, events.before, events.after))
     sources = list(zip(*layout.sources(), strict=True))
@@ -110,10 +174,10 @@ def instants_of(system: System, run: Trajectory) -> tuple[list[EventInstant], li
 
     found: list[EventInstant] = []
     closing = np.zeros(layout.gaps, bool)
-    splits = len(layout.transitions) + layout.gaps * np.arange(3)
+    splits = len(layout.transitions) + layout.gaps * np.arange(4)
     for i, fired in reversed(groups):
         x, y = (jax.tree.map(lambda stack, i=i: stack[i], side) for side in (before, after))
-        own, struck, closes, opens = np.split(fired, splits)
+        own, struck, closes, opens, _ = np.split(fired, splits)
         y = y._replace(closed=y.closed | (closing & still[i]))
         closing = (closing & still[i] | closes) & ~struck
         causes = np.flatnonzero(np.concatenate([own, struck, opens]))
@@ -121,7 +185,15 @@ def instants_of(system: System, run: Trajectory) -> tuple[list[EventInstant], li
         stopped = y.closed | (still[i] & (struck | x.closed) & (own.any() | struck.any()))
         x = x._replace(closed=x.closed | closing)
         found.append(EventInstant(x, y, np.int32(guard), struck, stopped))
-    return found[::-1], instants
+    found.reverse()
+    if not layout.frictional:
+        return found, instants, None
+    logged = [fired[splits[-1] :] for _, fired in groups]
+    phases = SlipPhases(system, control, run, [instant.after for instant in found], logged)
+    for k, instant in enumerate(found):
+        slips = phases.after(k, np.nextafter(instant.before.t, -np.inf)), phases.after(k + 1)
+        found[k] = instant._replace(slips=slips)
+    return found, instants, phases
 
 
 @insulated_jit
@@ -152,7 +224,7 @@ def saltation_matrix(
 
     It accounts for the jump, the shift of the event's time, and the change of the vector field,
     so it is not the identity even where the state is continuous. Events of one instant share one
-    matrix. Not traceable, and not for friction.
+    matrix. A run with friction must be one of `Variational`. Not traceable.
 
     Args:
         system: The model.
@@ -168,7 +240,8 @@ def saltation_matrix(
     check_control(control)
     system, control = snapshot(with_parameters(system), trajectory.final, with_parameters(control))
     events = trajectory.events
-    found, instants = instants_of(system, trajectory)
+    found, instants, _ = instants_of(system, control, trajectory)
     entry = np.flatnonzero(np.asarray(events.kind) == events.names.index(event))[k]
-    size = time_entry(found[0].before)
-    return np.asarray(saltation_at(system, control, found[instants[entry]]))[:size, :size]
+    size, duration = time_entry(found[0].before), trajectory.final.t - trajectory.t[0]
+    matrix = saltation_at(system, control, found[instants[entry]], duration)
+    return np.asarray(matrix)[:size, :size]
