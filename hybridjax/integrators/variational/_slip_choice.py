@@ -122,10 +122,13 @@ def choose_friction(
     normal, tangential = found.forces[first:, 0], found.forces[first:, 1:]
     bound = friction.coefficients(x, True) * normal
 
-    # Where rows are redundant, those with the most room bear the changes of the load.
+    # Where rows are redundant, those with the most room bear the changes of the load. Gaps go
+    # before slips, unless they have no room and the slips have.
     halted = friction.in_use & (found.loaded & (found.holds | slips.halted))[:, None]
-    room = jnp.where(found.holds, 2 + _rank(bound - length(tangential)), 1)
-    gaps = jnp.where(resting, 4 + _rank(normal[: len(resting)]), 0)
+    least = float(jnp.finfo(dt.dtype).eps) ** _HOLDS * force_scale
+    room = bound - length(tangential)
+    room = jnp.where(found.holds, jnp.where(room > least[:, 1], 4 + _rank(room), 2), 1)
+    gaps = resting * jnp.where(normal > least[:, 0], 5 + _rank(normal), 3)[: len(resting)]
     active, halted = independent_sites(model, sites, gaps, jnp.where(halted, room[:, None], 0))
 
     shares = (

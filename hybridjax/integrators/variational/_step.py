@@ -46,6 +46,8 @@ _STRICT = 1e-4
 """After a gross miss, steps are subdivided until they miss by only this part of `_GROSS`."""
 _NEAR_JAM = 0.05
 """A step that fails within this margin of Painlevé's paradox fails because of it."""
+_BRIEF = 1e-4
+"""Jumps with only this part of a step between them count as being at one instant."""
 
 
 def take_step(
@@ -66,7 +68,7 @@ def take_step(
     if watch is not None:
         slips = _read_slips(equations, solved, end, watch)
         guards, watch = Guards.joined(guards, slips.guards), slips.watch
-        watch = watch._replace(jumps=jnp.where(h > 0, 0, watch.jumps))
+        watch = watch._replace(jumps=jnp.where(h > _BRIEF * dt, 0, watch.jumps))
         flaw = _with_friction(flaw, slips, solver.watch)
     sound = flaw == 0
 
