@@ -1,4 +1,4 @@
-"""The robot against runs of the plain scheme computed with Numba, and the woodpecker toy."""
+"""The robot against runs of the plain scheme computed with Numba, and two toys."""
 
 import numpy as np
 import pytest
@@ -59,3 +59,22 @@ def test_the_woodpeckers_limit_cycle():
     # With Newton's law nothing is published. These only guard against a change.
     assert (last.t - first.t) / 10 == pytest.approx(0.146, rel=1e-3)
     assert (first.q[0] - last.q[0]) / 10 == pytest.approx(0.01945, rel=2e-3)
+
+    for method in hj.Variational(), hj.Rattle():
+        run = hj.simulate(toy, toy.start(), 3.0, 1e-4, method=method, save_every=1000)
+        pecks = run.events.times("beak.impact")
+        assert pecks[-1] - pecks[-11] == pytest.approx(float(last.t - first.t), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("spin", "rolls", "spin_at_one", "height"),
+    [(100.0, 0.0091102, 99.9597982, 0.9949404), (180.0, 1.5704081, 142.1907019, -0.9788288)],
+)
+def test_the_tippe_top_turns_over_if_it_is_fast(spin, rolls, spin_at_one, height):
+    """The values are those of Newton's and Euler's equations, by SciPy's DOP853."""
+    top = hj.models.TippeTop()
+    run = hj.simulate(top, top.start(spin=spin), 2.0, 1e-4, method=hj.Variational(), save_every=100)
+    np.testing.assert_allclose(top.jellett(run), top.jellett(top.start(spin=spin)), rtol=1e-8)
+    np.testing.assert_allclose(run.events.times("table.stick"), [rolls], atol=1e-6)
+    np.testing.assert_allclose(hj.rotate(run.q[100, 3:], run.v[100, 3:])[2], spin_at_one, 1e-7)
+    np.testing.assert_allclose(top.axis(run.final)[2], height, atol=1e-6)

@@ -7,6 +7,8 @@ import hybridjax as hj
 
 # van der Pol's cycle at μ = 1, by SciPy. At μ = -1 it is the same in reverse.
 AMPLITUDE, PERIOD, MULTIPLIER = 2.0086198609, 6.6632868593, 8.596950636e-4
+# That of `Belt` with the bounds 1 and 0.5: an arc about x = 0.5, and 5 s of sticking.
+STATIC_PERIOD = 2 * np.pi - 2 * np.arctan(2.5) + 5
 
 
 class VanDerPol(hj.System):

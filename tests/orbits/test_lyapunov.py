@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import hybridjax as hj
 from hybridjax.models import BouncingBall, Hopper
-from tests.orbits.oscillators import MULTIPLIER, PERIOD, VanDerPol
+from tests.orbits.oscillators import MULTIPLIER, PERIOD, Belt, VanDerPol
 
 
 def of_van_der_pol(mu, **options):
@@ -50,19 +50,7 @@ def test_a_batch_of_bouncing_balls_from_order_to_chaos():
     assert chaotic[0] > 0.5
 
 
-class Belt(hj.System):
-    """A block on a belt, whose friction falls with the slip (Leine and others 1998)."""
-
-    def lagrangian(self, s):
-        return (s.v @ s.v - s.q @ s.q) / 2
-
-    def contacts(self):
-        def slip(s):
-            return s.v[0] - 0.2
-
-        return {"belt": hj.Friction(slip, 1.0, lambda s, a: 1 / (1 + 3 * jnp.abs(slip(s))))}
-
-
-def test_sticking_forgets_one_direction():
-    exponents = hj.lyapunov_exponents(Belt(), hj.State([0.0], [0.2]), 300.0, 2e-3)
+@pytest.mark.parametrize(("method", "dt"), [(hj.Moreau(), 2e-3), (hj.Variational(), 0.1)])
+def test_sticking_forgets_one_direction(method, dt):
+    exponents = hj.lyapunov_exponents(Belt(), hj.State([0.0], [0.2]), 300.0, dt, method=method)
     assert_allclose(exponents, [0, -np.inf], 0, 1e-3)

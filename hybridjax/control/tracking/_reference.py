@@ -90,7 +90,8 @@ def _friction(model: Model, run: Trajectory) -> tuple[np.ndarray, np.ndarray]:
 
 def _sources(model: Model, run: Trajectory, entries: np.ndarray) -> np.ndarray:
     """Which of `Layout.sources` those entries of the log are."""
-    kinds, components = model.layout.sources()
+    count = len(model.layout.sources()[0])
+    kinds, components = (x[:count] for x in model.layout.logging(run.events.names).sources())
     kind, component = run.events.kind[entries, None], run.events.component[entries, None]
     return np.any((kind == kinds) & (component == components), axis=0)
 

@@ -1,0 +1,168 @@
+"""Located sticking and slipping. Expected values are closed forms unless named."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hybridjax as hj
+from experiments.soak_friction import Plank
+from tests.integrators.test_moreau_benchmarks import REST, SLOPE, Body, G
+from tests.orbits.oscillators import STATIC_PERIOD, Belt
+from tests.systems import MIDPOINT
+
+
+def run(system, q, v, t1=1.0):
+    return hj.simulate(system, hj.State(q, v), t1, steps=20, method=MIDPOINT, throw=False)
+
+
+def log(run):
+    return [run.events.names[kind] for kind in run.events.kind if kind >= 0]
+
+
+def test_a_block_held_by_friction_does_not_creep():
+    held = run(Body(0.7, slope=SLOPE), REST, REST)
+    assert np.abs(held.q).max() < 1e-17 and held.sticking["floor"].all() and not log(held)
+    assert_allclose(held.friction_force["floor"], -G * np.sin(SLOPE))
+
+
+def test_a_disc_begins_to_roll():
+    rolling = run(Body(0.2, radius=0.1), REST, [3.0, 0, 0])
+    assert log(rolling) == ["floor.stick"]
+    assert_allclose(rolling.events.time("floor.stick"), 1 / (0.2 * G), 1e-14)
+    assert_allclose(rolling.final.v, [2, 0, -20], 1e-14, 1e-14)
+
+
+def test_bounces_end_in_rolling_contact():
+    """Angular momentum about the floor is kept, and the flights are a geometric series."""
+    bouncing = run(Body(0.3, 0.5, radius=0.1), [0, 0.2, 0], [1.5, 0, 0])
+    assert bouncing.ok and bouncing.sticking["floor"][-1]
+    assert_allclose(bouncing.events.time("floor.close"), 3 * np.sqrt(0.4 / G), 1e-9)
+    assert_allclose(bouncing.final.v, [1, 0, -10], 1e-12, 1e-12)
+
+
+@jax.jit
+def jacobian(body, z):
+    def end(z):
+        final = run(body, z[:3], z[3:]).final
+        return jnp.concatenate([final.q, final.v])
+
+    return jax.jacrev(end)(z)
+
+
+def test_the_derivative_of_a_sliding_distance():
+    assert_allclose(jacobian(Body(0.5), jnp.array([0, 0, 0, 2.0, 0, 0]))[0, 3], 2 / (0.5 * G))
+
+
+@pytest.mark.parametrize(
+    ("body", "z", "event"),
+    [
+        (Body(0.05, 0.7, radius=0.1), [0, 0.5, 0, 3.0, 0, 5.0], "floor.impact"),
+        (Body(0.8, 0.7, radius=0.1), [0, 0.5, 0, 1.0, 0, 5.0], "floor.impact"),
+        (Body(0.1, 0.0, radius=0.1), [0, 0.2, 0, 2.0, 0, 0.0], "floor.stick"),
+        (Body(0.1, 0.4, radius=0.1), [0, 0.2, 0, 2.0, 0, 0.0], "floor.close"),
+        (Body(0.3, slope=SLOPE), [0, 0.0, 0, -3.0, 0, 0.0], "floor.slip"),
+    ],
+)
+def test_saltation_agrees_with_the_derivative_of_the_steps(body, z, event):
+    motion = run(body, z[:3], z[3:])
+    assert event in log(motion)
+    assert_allclose(
+        hj.flow_jacobian(body, motion).matrix[-1], jacobian(body, jnp.array(z)), 0, 1e-6
+    )
+
+
+def test_time_stepping_has_no_stick_to_stop_at_or_to_linearise():
+    with pytest.raises(ValueError, match="Only method=Variational"):
+        hj.simulate(Belt(), hj.State([0.0], [0.2]), 1.0, 0.1, until="belt.stick")
+    with pytest.raises(ValueError, match="method=Variational"):
+        hj.flow_jacobian(Belt(), hj.simulate(Belt(), hj.State([0.0], [0.2]), 1.0, 0.1))
+
+
+@pytest.mark.parametrize(("order", "longest"), [(2, 0.05), (4, 0.1), (6, 0.2), (8, 0.65)])
+def test_the_order_holds_through_stick_and_slip(order, longest):
+    belt, lengths = Belt(kinetic=0.5, fall=0.0), longest * 2 ** -np.linspace(0, 1.5, 7)
+    options = {"steps": 2000, "until": "belt.slip", "occurrences": 4, "save_every": None}
+    ends = [
+        hj.simulate(belt, hj.State([0.0], [0.2]), 2000 * h, method=hj.Variational(order), **options)
+        for h in lengths
+    ]
+    errors = [abs(end.final.t - 5 - 3 * STATIC_PERIOD) for end in ends]
+    assert np.polyfit(np.log(lengths), np.log(errors), 1)[0] == pytest.approx(order, abs=0.2)
+
+
+class Puck(hj.System):
+    """A point in the plane, under half the force that friction can bear."""
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 + 0.5 * s.q[1]
+
+    def contacts(self):
+        return {"floor": hj.Friction(lambda s: s.v, 1.0, lambda s, a: 1.0)}
+
+
+def test_a_curved_slide():
+    """The state on the way is SciPy's. It ends as a pursuit curve does."""
+    start = hj.State([0.0, 0.0], [2.0, 0.0])
+    early, late = (hj.simulate(Puck(), start, t1) for t1 in (1.5, 4.0))
+    assert_allclose(early.final.q, [1.8971863176, 0.3903269791], 0, 1e-9)
+    assert_allclose(early.final.v, [0.5679458799, 0.3815644581], 0, 1e-9)
+    assert_allclose(late.events.times("floor.stick"), [8 / 3], 1e-9)
+    assert_allclose(late.final.q, [32 / 15, 2 / 3], 1e-9)
+
+    assert_allclose(
+        hj.saltation_matrix(Puck(), late, "floor.stick"), np.diag([1, 1, 0, 0]), 0, 1e-9
+    )
+    with pytest.raises(ValueError, match="slip in space"):
+        hj.flow_jacobian(Puck(), late)
+    # Twice the speed gives the same path, four times as large and twice as slow.
+    (q, v), matrix = (early.final.q, early.final.v), hj.flow_jacobian(Puck(), early).matrix[-1]
+    acceleration = np.array([0, 0.5]) - v / np.linalg.norm(v)
+    assert_allclose(2 * matrix[:, 2], np.append(2 * q - 1.5 * v, v - 1.5 * acceleration), 1e-7)
+
+
+def plank(ends, friction, inertia=1 / 3, static=1.0, push=(0.0, 0.0)):
+    return Plank(np.array(ends), inertia, np.full(4, friction), static, 0.0, np.array(push))
+
+
+def sliding_rod(friction):
+    """Painlevé's rod, at 60° and sliding with its tip ahead."""
+    rod = plank([[0.5, -np.sqrt(0.75)], [-0.5, np.sqrt(0.75)]], friction)
+    return run(rod, [5.0, np.sqrt(0.75), 0], [1.0, 0, 0], 0.01)
+
+
+def test_painleves_paradox_points_to_time_stepping():
+    """The rod jams once μ exceeds 7 / √27."""
+    assert sliding_rod(1.0).ok
+    jammed = sliding_rod(1.36)
+    assert jammed.status == hj.Status.indeterminate and "time-stepping" in hj.Status[jammed.status]
+
+
+def test_a_wedged_ladder_slides_once_both_ends_are_on_their_cones():
+    """Its foot is pulled from the wall with the force t, which acts at its centre."""
+    ladder = plank([[-0.3, 0.4], [0.3, -0.4]], 0.5, push=(0.0, 1.0))
+    motion = run(ladder, [0.3, 0.4, 0], REST, 3.0)
+    # With the normal forces W of the wall and N of the floor: the balance of forces and moments.
+    balance = [[1, -0.5, 1], [0.5, 1, 0], [-0.4 - 0.15, 0.3 - 0.2, 0]]
+    assert motion.ok and log(motion)[:2] == ["ends.slip"] * 2
+    assert_allclose(motion.events.time("ends.slip"), np.linalg.solve(balance, [0, G, 0])[2], 1e-6)
+
+
+class Pads(hj.System):
+    """A block on two pads at one place, of which nothing says which bears its weight."""
+
+    friction: jax.Array
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 - G * s.q[1]
+
+    def contacts(self):
+        gap, slip = (lambda s: jnp.full(2, s.q[1])), (lambda s: jnp.full(2, s.v[0]))
+        return {"pads": hj.Contact(gap, 0.0, self.friction, slip)}
+
+
+def test_a_share_of_the_load_that_matters_is_indeterminate():
+    alike, unlike = (run(Pads(np.array([0.5, mu])), [0.0, 0.0], [2.0, 0.0]) for mu in (0.5, 0.6))
+    assert alike.ok and unlike.status == hj.Status.indeterminate
+    assert_allclose(alike.final.q[0], 2 / (0.5 * G), 1e-12)
