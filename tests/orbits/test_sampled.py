@@ -60,3 +60,24 @@ def test_what_would_restart_the_readings_is_refused():
     run = hj.simulate(Forced(), REST, 1.0, 0.01, control=damper())
     with pytest.raises(TypeError, match="does not take a Sampled"):
         hj.flow_jacobian(Forced(), run, control=damper())
+
+
+class Rotor(hj.System):
+    torque: float = 2.0
+
+    def lagrangian(self, s):
+        return s.v[0] ** 2 / 2
+
+    def force(self, s):
+        return self.torque - 0.5 * s.v
+
+
+def test_a_rotor_locks_to_the_readings_on_a_branch_that_closes():
+    control = hj.Sampled(lambda s: -0.3 * jnp.sin(s.q), 2.0)
+    guess = hj.State([0.2], [np.pi])
+    found = hj.find_orbit(Rotor(1.6), guess, dt=0.02, max_period=2.5, control=control)
+    branch = hj.continue_orbit(Rotor(1.6), found, "torque", (1, 3))
+    assert branch.status == hj.BranchStatus.successful
+    # At one turn in each reading, the torque is the drag plus the held input.
+    folds = sorted(float(point.parameter) for point in branch.bifurcations)
+    np.testing.assert_allclose(folds, [np.pi / 2 - 0.3, np.pi / 2 + 0.3], atol=1e-8)

@@ -216,6 +216,10 @@ def _apart(curve: OrbitCurve, point: CurvePoint, other: CurvePoint) -> float:
     """The distance of two orbits, whatever their nodes and, on a moving plane, their phases."""
     sizes = np.append(point.cycle.scale, curve.widths)
     offset = point.without_nodes(other.u - point.u)
+    # Around a range of locking, an angle gains the turn that it gains in a cycle, or time a period.
+    shift = np.append(point.cycle.symmetry.shift, 0 * curve.widths)
+    turns = np.abs(shift) > sizes / 10
+    offset[turns] -= shift[turns] * np.round(offset[turns] / shift[turns])
     if has_plane(point):
         runs = [x.orbit.trajectory for x in (point, other)]
         rows = [[x.q, x.v, *jax.tree.leaves(x.aux), x.t] for x in runs]
