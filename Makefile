@@ -22,14 +22,15 @@ docs: $(VENV)/installed-docs
 
 # Each peer is installed by itself, so that one that is not to be had is only skipped.
 bench: $(VENV)/installed-core
-	for peer in numba diffrax casadi heyoka drake; do \
+	for peer in numba diffrax casadi heyoka drake gymnasium mujoco-core mujoco-mjx; do \
 	  $(RUN) -m pip install --quiet --only-binary :all: $$peer || echo "$$peer: not installed"; \
 	done
 	$(RUN) experiments/benchmarks/run_all.py
 
-soak: $(VENV)/installed-core
+soak: $(VENV)/installed-test
 	$(RUN) -m experiments.soak
 	$(RUN) -m experiments.soak_controlled
+	$(RUN) -m experiments.soak_robots
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,56 @@
+"""Loaded robots on the ground: closed forms, soundness and gradients."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hybridjax as hj
+from tests.robots.files import load, lowest_gap, mjcf, path_of
+
+G = 9.81
+
+
+def test_on_a_slope_a_box_slides_and_round_things_roll(tmp_path):
+    """The slope is a tilt of gravity. Friction holds the rolling points, but not the box."""
+    geoms = 'type="box" size=".1 .1 .1"', 'size=".1"', 'type="cylinder" size=".1 .2" zaxis="0 1 0"'
+    down, press, mu = G * np.sin(0.3), G * np.cos(0.3), 0.2
+    for geom, expected in zip(geoms, (down - mu * press, down * 5 / 7, down * 2 / 3), strict=True):
+        path = mjcf(tmp_path, f"<body><freejoint/><geom {geom}/></body>")
+        robot = load(path, ground=True, friction=mu).replace(gravity=[down, 0, -press])
+        run = hj.simulate(robot, robot.start(), 1.0, 0.002)
+        np.testing.assert_allclose(run.final.q[:3], [expected / 2, 0, 0.1], atol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def hopper():
+    return load(path_of("hopper"))
+
+
+def test_random_torques_neither_fail_nor_penetrate(hopper):
+    def run(torques):
+        control = hj.Hold(0.05 * np.arange(60), torques)
+        run = hj.simulate(hopper, hopper.start(), 3.0, hopper.timestep, control=control)
+        return lowest_gap(hopper, run), run.events.count("foot.impact")
+
+    gaps, landings = jax.vmap(run)(np.random.default_rng(0).uniform(-1, 1, (16, 60, 3)))
+    assert gaps.min() > -1e-9 and landings.min() > 0
+
+
+def test_gradients_through_a_landing_are_those_of_finite_differences(hopper):
+    def height(x):
+        robot = hopper.replace(mass=hopper.mass * x[0], size=hopper.size * x[1], friction=x[2])
+        start = hopper.start().replace(v=[0.5, 0, 0, 0, 0, 0])
+        run = hj.simulate(
+            robot, start, 0.3, hopper.timestep, control=lambda s: x[3:], max_events=64
+        )
+        return jnp.sum(robot.position(run.final, "torso")), run.events.kind
+
+    both = jax.jit(jax.value_and_grad(height, has_aux=True))
+    x = np.array([1.0, 1.0, 0.4, -0.05, -0.1, 0.08])
+    (_, events), gradient = both(x)
+    assert np.sum(events >= 0) > 2 and np.all(gradient != 0)
+    for slope, step in zip(gradient, 1e-6 * np.eye(6), strict=True):
+        (above, first), (below, second) = both(x + step)[0], both(x - step)[0]
+        assert np.all(first == events) and np.all(second == events)
+        np.testing.assert_allclose(slope, (above - below) / 2e-6, rtol=1e-4, atol=1e-7)
