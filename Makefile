@@ -22,7 +22,7 @@ docs: $(VENV)/installed-docs
 
 # Each peer is installed by itself, so that one that is not to be had is only skipped.
 bench: $(VENV)/installed-core
-	for peer in numba diffrax casadi heyoka drake gymnasium mujoco-core mujoco-mjx; do \
+	for peer in numba diffrax casadi nosnoc heyoka drake gymnasium mujoco-core mujoco-mjx; do \
 	  $(RUN) -m pip install --quiet --only-binary :all: $$peer || echo "$$peer: not installed"; \
 	done
 	$(RUN) experiments/benchmarks/run_all.py

@@ -9,6 +9,7 @@ from .control._plan import PlanStatus as PlanStatus
 from .control._problem import ControlProblem as ControlProblem
 from .control.dmoc._dmoc import DMOC as DMOC
 from .control.dmoc._search import search_sequences as search_sequences
+from .control.implicit._contact_implicit import ContactImplicit as ContactImplicit
 from .control.shooting._shooting import Shooting as Shooting
 from .control.tracking._track import track as track
 from .integrators._interface import AbstractIntegrator as AbstractIntegrator

@@ -34,8 +34,8 @@ from ._schedule import EventSchedule, make_schedule
 from ._solve import DMOCBudget, WarmStart, best_attempt, is_feasible
 from ._start import known_contacts
 
-_NEARBY, _CLOSE, _WARM = COLD_START / 10, 1e-3, 1e-5
-"""The first accuracy for a guess of the motion, for a relaxed optimum, and with multipliers too."""
+_NEARBY, _WARM = COLD_START / 10, 1e-5
+"""The first accuracy for a guess of the motion, and for one with multipliers too."""
 _ROWS = (
     *("t", "q", "v", "energy", "mode", "memory", "aux", "valid"),
     *("closed", "contact_force", "friction_force", "slip", "sticking"),
@@ -145,7 +145,7 @@ class DMOC(Transcription):
             return blank
         if isinstance(guess, TimedGuess):
             z = _from_nodes(problem, schedule, self._resolution, *guess.on_grid(self.steps))
-            return blank._replace(z=z, accuracy=np.asarray(_CLOSE))  # type: ignore[arg-type]
+            return blank._replace(z=z, accuracy=np.asarray(guess.accuracy))  # type: ignore[arg-type]
         guess = _without_derivatives(snapshot_of_guess(problem, guess))
         control: Any = None
         if isinstance(guess, Plan):

@@ -33,10 +33,14 @@ class Samples(NamedTuple):
 
 
 class TimedGuess(NamedTuple):
-    """A motion on the host, with the times at which its phases begin and its last one ends."""
+    """A motion on the host, with the times at which its phases begin and its last one ends.
+
+    The `accuracy` is that of the first subproblem: the smaller, the more the guess is trusted.
+    """
 
     edges: Float[np.ndarray, " edges"]
     motion: Samples
+    accuracy: float
 
     def on_grid(self, steps: int) -> tuple[np.ndarray, ...]:
         """The edges, then `q`, `v`, `u` and `aux` at each node: the arguments of `stretched`."""

@@ -1,0 +1,1 @@
+"""Contact-implicit optimisation: finds the sequence of events, for `DMOC` to polish."""
