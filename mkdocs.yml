@@ -24,6 +24,7 @@ nav:
       - orbits.md
       - bifurcations.md
       - control.md
+      - contact-implicit.md
       - shooting.md
       - tracking.md
       - sweeps.md

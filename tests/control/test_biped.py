@@ -1,4 +1,4 @@
-"""A step of the five-link biped RABBIT, as in Kelly (2017), with its stance foot pinned."""
+"""A step of the five-link biped RABBIT, as in Kelly (2017), with its foot pinned and free."""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ CENTRES = np.array(
         [0.4, 0.4, 0, -0.4, -0.128],
     ]
 )
-FOOT = np.array([0.4, 0.4, 0, -0.4, -0.4])
+HIP, FOOT = np.array([0.4, 0.4, 0, 0, 0]), np.array([0.4, 0.4, 0, -0.4, -0.4])
 
 
 def upward(q):
@@ -63,5 +63,54 @@ def test_the_least_effort_of_a_step():
         periodic=True,
     )
     plan = hj.optimize(problem, hj.DMOC(["strike"], steps=30, order=4))
+    assert plan.ok
+    np.testing.assert_allclose(plan.cost, 469.65, 1e-3)
+
+
+def feet(q):
+    """The stance foot and the swing foot, from the hip's position and the five angles."""
+    return q[:2] + np.array([-HIP, FOOT - HIP]) @ upward(q[2:])
+
+
+class FreeRabbit(hj.System):
+    """The hip floats, and the feet are held only by the ground's friction."""
+
+    def lagrangian(self, s):
+        centres, velocities = jax.jvp(
+            lambda q: q[:2] + (CENTRES - HIP) @ upward(q[2:]), (s.q,), (s.v,)
+        )
+        spins = INERTIAS @ s.v[2:] ** 2
+        return (MASSES @ jnp.sum(velocities**2, axis=1) + spins) / 2 - 9.81 * MASSES @ centres[:, 1]
+
+    def actuation(self, s, u):
+        return jnp.append(jnp.zeros(2), jnp.append(0, u) - jnp.append(u, 0))
+
+    def contacts(self):
+        def foot(i):
+            slip = lambda s: jax.jvp(feet, (s.q,), (s.v,))[1][i, 0]  # noqa: E731
+            return hj.Contact(lambda s: feet(s.q)[i, 1], 0.0, 0.8, slip)
+
+        return {"stance": foot(0), "swing": foot(1)}
+
+
+def test_a_floating_base_needs_no_impact_map():
+    def swapped(x):
+        return jnp.append(x[:2], x[:1:-1])
+
+    def periodic(start, end):
+        return [swapped(end.q) - start.q - 0.5 * np.eye(7)[0], swapped(end.v) - start.v]
+
+    angles = np.array([0.3, 0.35, 0.0, -0.3, -0.35])
+    problem = hj.ControlProblem(
+        FreeRabbit(),
+        hj.State(jnp.append(HIP @ upward(angles), angles), np.zeros(7)),
+        inputs=4,
+        duration=0.7,
+        running_cost=lambda s, u: u @ u,
+        goal=lambda s: feet(s.q)[0, 0],
+        path=lambda s, u: [s.q[3] - s.q[2], s.q[5] - s.q[6]],
+        periodic=periodic,
+    )
+    plan = hj.optimize(problem, hj.DMOC([("swing.impact", "stance.release")], steps=30, order=4))
     assert plan.ok
     np.testing.assert_allclose(plan.cost, 469.65, 1e-3)

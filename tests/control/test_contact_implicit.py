@@ -67,18 +67,18 @@ def test_the_cart_pole_with_friction():
 
 @pytest.fixture(scope="module")
 def pushed():
-    return hj.optimize(PUSH, hj.ContactImplicit())
+    return hj.optimize(PUSH, hj.ContactImplicit(replay=None))
 
 
 def test_a_finger_pushes_a_block(pushed, tmp_path):
     assert pushed.sequence == [("tip.impact", "tip.close", "table.slip")]
     assert_allclose(replayed(PUSH, pushed).final.q, 1, 1e-6)
     pushed.save(tmp_path / "plan")
-    again = hj.optimize(PUSH, hj.ContactImplicit(), hj.Plan.load(tmp_path / "plan"))
+    again = hj.optimize(PUSH, hj.ContactImplicit(replay=None), hj.Plan.load(tmp_path / "plan"))
     assert_allclose(again.cost, pushed.cost, 1e-6)
 
 
-def test_a_finger_cannot_pull(pushed, capsys):
+def test_a_finger_cannot_pull(capsys):
     problem = PUSH.replace(start=hj.State([1.7, 2], [0, 0]))
     plan = hj.optimize(problem, hj.ContactImplicit(retries=1), progress=True)
     assert not plan.ok and plan.violation > 1e-3
@@ -93,7 +93,7 @@ def test_a_hopper_jumps_over_a_gap():
     start = hj.State([-0.1, 0.5, -0.1, 0], [0] * 4)
     goal = lambda s: [s.q - jnp.array([1.1, 0.5, 1.1, 0]), s.v]  # noqa: E731
     problem = hj.ControlProblem(Hopper(), start, 2, 1.5, effort, goal=goal, path=reach)
-    run = replayed(problem, hj.optimize(problem, hj.ContactImplicit()))
+    run = replayed(problem, hj.optimize(problem, hj.ContactImplicit(replay=None)))
     over = np.abs(run.q[:, 2] - 0.5) < 0.1
     assert over.any() and not run.closed["foot"][over].any()
 

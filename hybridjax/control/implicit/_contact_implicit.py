@@ -81,9 +81,8 @@ class ContactImplicit(Transcription):
         closed, plastic = known_contacts(problem, words.layout)
         # One phase, with room for the force of every gap, and no point that must stick.
         schedule = make_schedule(words, [], np.zeros_like(closed), plastic, False)
-        schedule = dataclasses.replace(
-            schedule, most_closed=len(closed), slipping=~schedule.slipping
-        )
+        room: Any = dict.fromkeys(("most_closed", "struck"), len(closed))
+        schedule = dataclasses.replace(schedule, slipping=~schedule.slipping, **room)
         iterations: list[int] = []
 
         def report(title: str, result: Any, detail: Any = "") -> None:
