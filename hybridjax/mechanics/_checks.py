@@ -173,6 +173,7 @@ def shaped(what: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array:
 
 def like_aux(what: str, value: PyTree, aux: PyTree) -> PyTree:
     """`value` in the structure and the shapes of `aux`."""
+    structure: Any
     old, structure = jax.tree.flatten(aux)
     if value is None:
         raise TypeError(f"{what} returned None. Is a return statement missing?")

@@ -71,7 +71,7 @@ class Model(eqx.Module):
         With `slip_events`, sticking and slipping are events, and friction's switches are located.
         """
         dtype = like.q.dtype
-        system, feedback = in_precision((system, unsampled(feedback)[0]), dtype)
+        system, control = in_precision((system, unsampled(feedback)[0]), dtype)
         aux = like.space.like_aux(like.aux)
         example = State(like.q, like.v, memory=with_keys(like.memory), aux=aux)
         layout = layout_of(system, example)
@@ -86,14 +86,14 @@ class Model(eqx.Module):
         def force(x: Point) -> Array:
             s = layout.state(x)
             total = shaped(f"{owner}.force", system.force(s), s.v.shape, dtype)
-            if feedback is None and x.u.size == 0:
+            if control is None and x.u.size == 0:
                 return total
             u = applied(x)
             what = f"{owner}.actuation of a control of shape {u.shape}"
             return total + shaped(what, system.actuation(s, u), s.v.shape, dtype)
 
         def applied(x: Point) -> Array:
-            return x.u if feedback is None else jnp.asarray(feedback(layout.state(x)))
+            return x.u if control is None else jnp.asarray(control(layout.state(x)))
 
         def aux_rates(x: Point) -> Array:
             return _join(jax.tree.leaves(system.aux_rates(layout.state(x), applied(x))), dtype)

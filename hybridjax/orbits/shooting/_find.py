@@ -157,7 +157,8 @@ def find(
     if (sampling := unsampled(settings.control)[1]) is not None:
         readings = cycle.period / sampling
         in_step = jnp.abs(readings - jnp.round(readings)) <= INVARIANT(readings) * readings
-        status = OrbitStatus.where(cycle.returned & ~in_step, OrbitStatus.not_periodic, status)
+        reason: Any = OrbitStatus.not_periodic
+        status = OrbitStatus.where(cycle.returned & ~in_step, reason, status)
     packed, inner = _if_found(status, (Packed(system), settings))
     orbit = orbit_of(packed.unpack(), inner, cycle, status, count)
     cycle = lax.stop_gradient(cycle._replace(trajectory=None))  # type: ignore[arg-type]

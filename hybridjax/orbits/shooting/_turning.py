@@ -197,7 +197,7 @@ def _elementary(x: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             rate = 0.5 if entries(x, "quaternions")[i] else 1
             turns[-1][j, i], turns[-1][i, j] = rate, -rate
 
-    for i in np.flatnonzero(is_place[:-1] & is_place[1:]):
+    for i in np.flatnonzero(is_place[:-1] & is_place[1:]).tolist():
         add((i, i + 1), *([(speed_of[i], speed_of[i + 1])] if i in speed_of else []))
     for w, spin in zip(x.space.quaternions, speeds[list(x.space.spins)], strict=True):
         for a, b, c in (0, 1, 2), (1, 2, 0), (2, 0, 1):
