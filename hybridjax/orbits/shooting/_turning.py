@@ -188,7 +188,7 @@ def _elementary(x: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     is_place = entries(x, "q", "memory") & ~entries(x, "quaternions")
     coordinates = np.flatnonzero(is_place & entries(x, "q"))
     spins = [start + k for start in x.space.spins for k in range(3)]
-    speed_of = dict(zip(coordinates, np.delete(speeds, spins), strict=True))
+    speed_of = dict(zip(coordinates.tolist(), np.delete(speeds, spins).tolist(), strict=True))
     turns = []
 
     def add(*planes: tuple[int, int]) -> None:
