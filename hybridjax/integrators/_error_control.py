@@ -48,6 +48,7 @@ class Controller(NamedTuple):
         upcoming: The longest step to try from the end of that one.
         allowed: The length that the last accepted step's error would have allowed.
         sizes: The largest `q`, `v` and `aux` so far.
+        scale: The time scale of tolerances, which is `longest` but for the lag of `_rescaled`.
     """
 
     inner: PyTree
@@ -56,6 +57,7 @@ class Controller(NamedTuple):
     upcoming: Float[Array, ""]
     allowed: Float[Array, ""]
     sizes: Sizes
+    scale: Float[Array, ""]
 
 
 class _Pieces(NamedTuple):
@@ -65,6 +67,21 @@ class _Pieces(NamedTuple):
     second: Step
     whole: Point
     rejected: Int[Array, ""]
+
+
+def _slips_in_space(model: Model) -> bool:
+    return bool(model.layout.slip_events and model.friction.spatial.size)
+
+
+def _rescaled(model: Model, solver: Controller, elapsed: Array) -> Controller:
+    """With the time scale after that time.
+
+    Where a slip in space begins or ends, the steps shrink without bound though the motion is no
+    faster. So with such slips the scale falls only as time passes.
+    """
+    if not _slips_in_space(model):
+        return solver._replace(scale=solver.longest)
+    return solver._replace(scale=jnp.maximum(solver.longest, solver.scale - elapsed / 4))
 
 
 class ErrorControl(AbstractIntegrator):
@@ -88,7 +105,9 @@ class ErrorControl(AbstractIntegrator):
     def init(self, model: Model, x: Point) -> tuple[MethodState, Controller]:
         state, inner = self.method.init(model, x)
         first, sizes = _FIRST_STEP * self.duration, Sizes.of(x)
-        return state, Controller(inner, first, jnp.zeros_like(first), first, 0 * first, sizes)
+        return state, Controller(
+            inner, first, jnp.zeros_like(first), first, 0 * first, sizes, first
+        )
 
     def step(self, model: Model, state: MethodState, solver: Controller, span: Span) -> Step:
         h, checks = span.h, span.h > solver.checked
@@ -98,7 +117,9 @@ class ErrorControl(AbstractIntegrator):
         shortest = h <= _SHORTEST * eps * (jnp.abs(end.t) + eps * self.duration)
 
         def estimate() -> tuple[Array, Array]:
-            error = state_error(model, state.x, end, whole, sizes, h, *self._tolerances())
+            # A slip in space that starts from rest has a relative error of the first order.
+            least = sizes.driven(model, end, span.dt / 16) if _slips_in_space(model) else sizes
+            error = state_error(model, state.x, end, whole, least, h, *self._tolerances())
             # A motion from rest has no size yet to measure a sudden force's error by.
             error = jnp.where(shortest & ~jnp.any(solver.sizes.v > 0), 0, error)
             if end.aux is not None:
@@ -128,11 +149,12 @@ class ErrorControl(AbstractIntegrator):
             checked=jnp.maximum(h, solver.checked),
             upcoming=upcoming,
         )
+        onward = Controller(second.solver, longest, 0 * h, longest, allowed, sizes, solver.scale)
         return Step(
             state=second.state,
             record=(span.dt, jax.tree.map(lambda *x: jnp.stack(x), first.record, second.record)),
-            solver=Controller(second.solver, longest, jnp.zeros_like(h), longest, allowed, sizes),
-            retry=select(rejected == 0, again, shorter),
+            solver=_rescaled(model, onward, h),
+            retry=_rescaled(model, select(rejected == 0, again, shorter), 0 * h),
             guards=second.guards,
             rejected=rejected,
             stale=second.stale,

@@ -42,6 +42,11 @@ class Sizes(NamedTuple):
         """With one more point."""
         return jax.tree.map(jnp.maximum, self, Sizes.of(x))
 
+    def driven(self, model: Model, x: Point, time: Array) -> "Sizes":
+        """At least a small part of what the forces at `x` alone would give in that time."""
+        v = _QUIET * time * force_magnitude(model, x) / diagonal(mass_matrix(model, x))
+        return self._replace(q=jnp.maximum(self.q, time * v), v=jnp.maximum(self.v, v))
+
 
 def state_error(
     model: Model,

@@ -92,7 +92,7 @@ class Task(eqx.Module):
 
     def time_scale(self, solver: PyTree) -> Float[Array, ""]:
         """The length of a whole step, which tolerances are measured in."""
-        return jnp.minimum(solver.longest, self.dt) if self.is_controlled else self.dt
+        return jnp.minimum(solver.scale, self.dt) if self.is_controlled else self.dt
 
     def grid_time(self, k: Int[Array, ""]) -> Float[Array, ""]:
         """The time of grid point `k`."""

@@ -28,8 +28,11 @@ from ...mechanics._surfaces import (
 from ...numerics._cone_solver import ConeSolution, solve_cones
 from ...numerics._linear import diagonal, solve
 from ._collision import energy_collision
-from ._heading import YOUNG, aligned
+from ._heading import aligned
 from ._state import VariationalState
+
+_OWN_HEADING = 0.5
+"""After an event, a slip above eps to this power (1e-8) of its scale is no remnant of a stop."""
 
 
 class Impact(NamedTuple):
@@ -156,7 +159,7 @@ def come_to_rest(
     if mode is not None:
         halting = ActiveSet(model, rest.active, mode._replace(basis=rest.halted))
         x = x._replace(v=x.v + stopping(halting, x))
-        mode = aligned(model, x, mode, YOUNG)
+        mode = aligned(model, x, mode, _OWN_HEADING)
     return VariationalState(x, rest.resting, rest.active, tail_end, state.discrete_energy, mode)
 
 

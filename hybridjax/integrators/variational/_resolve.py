@@ -20,7 +20,7 @@ from ._slip_choice import choose_friction
 from ._slip_events import propose_slips, slip_events, watch_after
 from ._state import SolverState, VariationalState
 
-_MOST_JUMPS = 16
+_MOST_JUMPS = 256
 """With so many jumps at one instant, besides a few for each guard, friction has no mode to go on
 in."""
 
@@ -80,7 +80,8 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
         residues = jnp.where(now.own & state.active, trigger.residue, 0)
         rest, solved = choose_rest(model, x, after, scales, proposal, slow, residues, dt)
     else:
-        slips = propose_slips(model, before, x, impact, proposal.active, trigger)
+        assert solver.watch is not None
+        slips = propose_slips(model, before, x, impact, proposal, trigger, solver.watch)
         rest, force_scale, decided = choose_friction(model, x, proposal, slips, slow, dt)
     choices = JumpChoices(impact, rest)
     end = come_to_rest(model, state, geometry, dq, dv, choices)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 from ...mechanics._jump import coupled
 from ...mechanics._model import Model
 from ...mechanics._scales import AS_TYPED, SIMULTANEOUS
-from ...mechanics._sites import site_dynamics
+from ...mechanics._sites import on_gaps, site_dynamics
 from ...mechanics._state import Point
 from ...mechanics._surfaces import Geometry, contact_forces, on_points, velocity_scale
 from ...numerics._cones import direction, length
@@ -15,13 +15,15 @@ from ...numerics._rounding import magnitude
 from .._guards import along_motion
 from .._interface import START, Trigger
 from ._heading import slip_scale
-from ._jump import Impact
+from ._jump import Impact, Rest
 from ._slip_choice import SlipProposal, site_scales
 from ._slip_guards import horizon
 from ._state import SlipWatch, VariationalState
 
 _TURNED = 0.99
 """A slip that goes on from zero has a new direction if its cosine with the old one is less."""
+_BLUR = 4
+"""Friction and leverage turn a change of a normal speed into up to so much of a change of slip."""
 
 
 def propose_slips(
@@ -29,14 +31,15 @@ def propose_slips(
     before: VariationalState,
     x: Point,
     impact: Impact,
-    opening: Array,
+    proposal: Rest,
     trigger: Trigger,
+    watch: SlipWatch,
 ) -> SlipProposal:
     """The candidates for `choose_friction` at `x`, the point after the reset and the impact."""
     friction, first, eps = model.friction, model.layout.constraints, float(jnp.finfo(x.q.dtype).eps)
     active, mode, starting = before.active_set(model), before.friction, trigger.guard == START
     assert mode is not None
-    own_load, own = _fired(model, trigger.guard)
+    opening, (own_load, own) = proposal.active, _fired(model, trigger.guard)
     forces, (old, rates) = (
         contact_forces(active, before.x),
         along_motion(friction.slips, active, before.x),
@@ -53,15 +56,26 @@ def propose_slips(
     undisturbed = ~starting & (length(slips - old) <= eps**SIMULTANEOUS * scale)
     slides_on = mode.sliding & undisturbed
     lenient = starting | (undisturbed & (mode.stuck | involved))
-    still = length(slips) <= jnp.where(lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * scale
+    # A slip in space is stopped at a small part of its peak, and so are those that end with it.
+    ending = jnp.where(np.equal(friction.components, 2), watch.peak, 0)
+    limit = jnp.where(lenient, eps**AS_TYPED * (scale + ending), eps**SIMULTANEOUS * scale)
+    still = length(slips) <= limit
     still = (still & (involved | ~slides_on)) | (undisturbed & (own | mode.stuck))
     if impact.collision is not None:
+        # The bounces of a Zeno tail are dropped, which blurs the slips in space by their speed.
+        dropped = jnp.max(
+            jnp.where(proposal.beginning, jnp.abs(on_gaps(model, sites.speeds)[:, 0]), 0)
+        )
+        is_blurred = np.equal(friction.components, 2) & (length(slips) < _BLUR * dropped)
+        still |= is_blurred & on_points(model, proposal.resting, False)
         still |= impact.collision.modes.stuck[first:]
     still &= np.greater(friction.components, 0)
 
     growth = jnp.sum(mode.heading * rates, axis=1) * trigger.dt
     broken = still & slides_on & ~own & (growth >= -(eps**AS_TYPED) * scale)
-    breaks = own & mode.stuck
+    # The guard of a stuck point also fires if a redundant slip has drifted.
+    room = friction.coefficients(before.x, True) * forces.normal - length(forces.tangential)
+    breaks = own & mode.stuck & jnp.any(mode.basis, axis=1) & (room <= 0)
     heading = jnp.where(
         breaks[:, None], -forces.tangential, jnp.where(slides_on[:, None], mode.heading, slips)
     )
@@ -76,6 +90,9 @@ def propose_slips(
     lean = jnp.where(breaks | on_points(model, opening, False), -1, lean)
     is_own_gap = np.arange(len(opening)) == trigger.guard - model.crossings
     is_force = breaks | own_load | on_points(model, is_own_gap & before.active, False)
+    # A force that has jumped far beyond its bound needs no more of a nudge than any other.
+    excess = jnp.where(breaks, -room, jnp.where(own_load, side, -1) * forces.normal)
+    residue = jnp.maximum(trigger.residue - jnp.maximum(excess, 0), eps * trigger.residue)
     guess = jnp.column_stack([jnp.maximum(forces.normal, 0), forces.tangential])
     return SlipProposal(
         still=still,
@@ -85,7 +102,7 @@ def propose_slips(
         heading=heading,
         lean=lean.astype(x.q.dtype),
         kept=breaks,
-        residue=jnp.where(is_force, trigger.residue, 0),
+        residue=jnp.where(is_force, residue, 0),
         guess=jnp.where(starting | ~jnp.isfinite(guess), 0, guess),
     )
 

@@ -103,18 +103,20 @@ def read_slips(
     drifted &= jnp.any(friction.in_use & ~mode.basis, axis=1)[rough]
     # A slip that has only just begun ends by its value, as its rate may be all rounding.
     begins = (mode.sliding & (watch.peak <= eps**DISTINCT * scale))[rough]
-    begins = jnp.concatenate(
-        [jnp.zeros_like(begins), begins & (own <= guards.tolerance[-len(own) :])]
+    begins &= jnp.abs(own) <= guards.tolerance[len(rough) :]
+    load_rate, rate = jnp.split(guards.rate, 2)
+    rate = jnp.where(begins, jnp.maximum(rate, 0), rate)
+    # One in space that grows from zero has no rate: an error in its heading changes that wholly.
+    along = jnp.sum(mode.heading * slips, axis=1)
+    rate = jnp.where(
+        (mode.sliding & is_spatial & (along >= watch.peak))[rough] & (rate > 0), 0, rate
     )
     guards = guards._replace(
-        rate=jnp.where(
-            begins & (guards.value >= -guards.tolerance), jnp.maximum(guards.rate, 0), guards.rate
-        ),
+        rate=jnp.concatenate([load_rate, rate]),
         value=jnp.concatenate([load, jnp.where(drifted, -cone_scale[rough], own)]),
         is_smooth=jnp.concatenate([jnp.ones_like(drifted), ~drifted]),
     )
 
-    along = jnp.sum(mode.heading * slips, axis=1)
     collapsed = mode.sliding & (along < _COLLAPSE * passed) & (passed > 4 * eps**_ARRIVED * scale)
     margin = jnp.where(jnp.any(mode.sliding), forces.margin, 1)
     watch = watch._replace(
