@@ -17,6 +17,7 @@ nav:
       - robots.md
   - Simulation:
       - methods.md
+      - time-stepping.md
       - gradients.md
       - statuses.md
       - plotting.md

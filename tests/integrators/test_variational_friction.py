@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 
 import hybridjax as hj
 from experiments.soak_friction import Plank
@@ -93,10 +94,12 @@ def test_the_order_holds_through_stick_and_slip(order, longest):
 
 
 class Puck(hj.System):
-    """A point in the plane, under half the force that friction can bear."""
+    """A point in the plane, under half the force that friction can bear, and one that grows."""
+
+    growth: float = 0.0
 
     def lagrangian(self, s):
-        return s.v @ s.v / 2 + 0.5 * s.q[1]
+        return s.v @ s.v / 2 + 0.5 * s.q[1] + self.growth * s.t * s.q[0]
 
     def contacts(self):
         return {"floor": hj.Friction(lambda s: s.v, 1.0, lambda s, a: 1.0)}
@@ -120,6 +123,31 @@ def test_a_curved_slide():
     (q, v), matrix = (early.final.q, early.final.v), hj.flow_jacobian(Puck(), early).matrix[-1]
     acceleration = np.array([0, 0.5]) - v / np.linalg.norm(v)
     assert_allclose(2 * matrix[:, 2], np.append(2 * q - 1.5 * v, v - 1.5 * acceleration), 1e-7)
+
+
+def test_a_slip_in_space_begins_from_rest_and_turns():
+    """The reference starts just after that, along the force."""
+    loose = np.sqrt(0.75)
+
+    def rates(t, y):
+        return [*y[2:], *(np.array([t, 0.5]) - y[2:] / np.linalg.norm(y[2:]))]
+
+    first = np.array([0, 0, loose, 0.5]) * loose * 1e-8 / 2
+    expected = solve_ivp(rates, (loose + 1e-4, 2), first, "Radau", rtol=1e-11, atol=1e-16).y[:, -1]
+    motion = hj.simulate(Puck(1.0), hj.State([0.0, 0.0], [0.0, 0.0]), 2.0)
+    assert_allclose(motion.events.times("floor.slip"), [loose], 1e-12)
+    assert_allclose(np.append(motion.final.q, motion.final.v), expected, 1e-7)
+
+
+def test_a_sudden_push_does_not_lift_a_block():
+    class Pushed(Body):
+        def actuation(self, s, u):
+            return jnp.array([u[0], 0, 0])
+
+    push = hj.Hold([0.0, 0.5], [[0.0], [100.0]])
+    motion = hj.simulate(Pushed(), hj.State(REST, REST), 1.0, 0.1, method=MIDPOINT, control=push)
+    assert log(motion) == ["floor.slip"]
+    assert_allclose(motion.final.v[0], (100 - 0.5 * G) / 2)
 
 
 def plank(ends, friction, inertia=1 / 3, static=1.0, push=(0.0, 0.0)):
