@@ -30,6 +30,7 @@ bench: $(VENV)/installed-core
 soak: $(VENV)/installed-test
 	$(RUN) -m experiments.soak
 	$(RUN) -m experiments.soak_controlled
+	$(RUN) -m experiments.soak_friction
 	$(RUN) -m experiments.soak_robots
 
 $(RUN):

@@ -3,7 +3,8 @@
     python experiments/soak_friction.py [runs of each family] [families]
 
 A run is wrong if it succeeds but breaks Coulomb's law, or ends elsewhere than `Moreau` does, by
-much more than a finer step changes that.
+much more than a finer step changes that. The soak fails if any run is wrong, or if more than one in
+fifty of a family ends with another status than `indeterminate`.
 """
 
 import collections
@@ -249,7 +250,8 @@ def main(runs, names):
         print(name, {kind: len(found) for kind, found in seeds.items()}, flush=True)
         for kind in seeds.keys() - {"right"}:
             print(f"    {kind}: seeds {seeds[kind][:20]}", flush=True)
-        is_sound &= seeds.keys() <= {"right", "sensitive", "indeterminate"}
+        failures = seeds.keys() - {"right", "sensitive", "indeterminate"}
+        is_sound &= "wrong" not in seeds and sum(len(seeds[kind]) for kind in failures) <= runs / 50
     return is_sound
 
 

@@ -63,7 +63,7 @@ class Status(eqx.Enumeration):
     indeterminate = (
         "Rigid contacts with Coulomb's law do not decide the motion from here: friction jams "
         "(Painlevé's paradox), or the motion depends on how redundant contacts share their load. "
-        "Use time-stepping, Moreau() or Rattle() with a dt, which picks one of the possible motions."
+        "Use time-stepping, Moreau() or Rattle() with a dt, which picks one possible motion."
     )
 
 

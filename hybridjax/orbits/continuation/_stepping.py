@@ -205,11 +205,19 @@ def _beyond(point: CurvePoint) -> np.ndarray:
 
 
 def _other_starts(point: CurvePoint) -> list[CurvePoint]:
-    """`point`; and on a section of slips, the same with a reversal for a break, or vice versa."""
+    """`point`, and with located friction its variants to step over a corner from.
+
+    On a section of slips, a reversal may become a break or vice versa. Where the state turns back
+    at the corner, only a step in the parameters alone meets the curve again.
+    """
+    if not has_slip_events(point.orbit.trajectory):
+        return [point]
     cycle, known = point.cycle, point.cycle.equalities
     others = np.eye(len(known.breaking), dtype=bool)[known.stuck_points[: len(known.breaking)]]
     changed = [known._replace(breaking=known.breaking ^ other) for other in others]
-    return [point, *(point._replace(cycle=cycle._replace(equalities=x)) for x in changed)]
+    starts = [point._replace(cycle=cycle._replace(equalities=x)) for x in (known, *changed)]
+    aside = point.tangent * (np.arange(len(point.u)) >= point.size)
+    return starts + [start._replace(tangent=aside) for start in starts if np.any(aside)]
 
 
 def _apart(curve: OrbitCurve, point: CurvePoint, other: CurvePoint) -> float:
