@@ -5,6 +5,7 @@ slightly, send it far along their null space, and with large friction it cycles 
 is applied to *proximal* problems, in which each speed gives way in proportion to the change of its
 impulse since a `centre`. A soft one is easy, and a stiff one is nearly the true problem. Each that
 is solved becomes the centre of a stiffer one, and each that is not gives way to a softer one.
+In Painlevé's paradox the only solution may be a distant jam, which soft problems grow towards.
 """
 
 import dataclasses
@@ -51,6 +52,7 @@ class Iteration(NamedTuple):
         tries: The iterations spent on it.
         failures: How many such problems were given up.
         count: All iterations.
+        age: Those that did not lead towards a jam, which make up the rounds.
         done: Whether the search is over.
         solved: Whether it has succeeded.
     """
@@ -64,12 +66,13 @@ class Iteration(NamedTuple):
     tries: Int[Array, ""]
     failures: Int[Array, ""]
     count: Int[Array, ""]
+    age: Int[Array, ""]
     done: Bool[Array, ""]
     solved: Bool[Array, ""]
 
     @property
     def round(self) -> Int[Array, ""]:
-        return lax.div(self.count, jnp.int32(_ROUND))
+        return lax.div(self.age, jnp.int32(_ROUND))
 
     @property
     def weights(self) -> Float[Array, " 2"]:
@@ -112,7 +115,7 @@ def search(
         return lax.cond(done, lambda s: s, lambda s: _advance(table, s, misses, first), s)
 
     zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
-    start = Iteration(change, change, change, found, zero, zero, none, none, none, no, no)
+    start = Iteration(change, change, change, found, zero, zero, none, none, none, none, no, no)
     return table, lax.while_loop(lambda s: ~s.done, iterate, start)
 
 
@@ -195,7 +198,7 @@ def _proximal_merit(table: SiteTable, s: Iteration, miss: Float[Array, " n"]) ->
 
 def _advance(table: SiteTable, s: Iteration, misses: _Misses, first: float) -> Iteration:
     """Go on with this proximal problem, with a stiffer one from here, or with a softer one."""
-    eps, begins = float(jnp.finfo(s.merit.dtype).eps), s.count == s.round * _ROUND
+    eps, begins = float(jnp.finfo(s.merit.dtype).eps), s.age == s.round * _ROUND
     proximal = lax.cond(
         begins, lambda: misses.merit, lambda: _proximal_merit(table, s, misses.momentum)
     )
@@ -203,7 +206,10 @@ def _advance(table: SiteTable, s: Iteration, misses: _Misses, first: float) -> I
     fails = ~moves & (s.tries >= _PATIENCE)
     stiffer = jnp.maximum(s.softness * jnp.where(s.tries <= 1, 0.1, 0.3), eps**STIFFEST)
     # Beyond the `first` softness, a stiffer problem helps only if the misses are the softness's.
-    stiffer = jnp.where((s.softness > first) | (4 * proximal < misses.merit), stiffer, s.softness)
+    helps = (s.softness > first) | (4 * proximal < misses.merit)
+    # Growing misses are on their way to a jam, and longer steps would turn back from it.
+    grows = moves & ~begins & (misses.merit > s.merit)
+    stiffer = jnp.where(helps & ~grows, stiffer, s.softness)
     softer = jnp.where(s.failures == 1, _SOFT, jnp.where(s.failures == 0, 1, 8) * s.softness)
     softness = jnp.where(moves, stiffer, jnp.where(fails, softer, s.softness))
     softness = jnp.where(begins, jnp.where(s.count == 0, first, _SOFT), softness)
@@ -218,6 +224,7 @@ def _advance(table: SiteTable, s: Iteration, misses: _Misses, first: float) -> I
         tries=jnp.where(moves, 1, jnp.where(fails, 0, s.tries + 1)),
         failures=s.failures + fails,
         count=s.count + 1,
+        age=s.age + ~grows,
     )
 
 
@@ -231,14 +238,17 @@ def _newton(
     """
     # After the first failure every site begins stuck, which finds the jam in Painlevé's paradox.
     cones, weights, jams = table.cones, s.weights, (s.failures == 1) & (s.tries == 0)
+    # A soft site yields to less impulse. With its own inertia, Newton's method would overshoot.
+    share = 1 / (1 + s.softness)
 
     def eliminate(slot: Slot, system: tuple, found: Array) -> tuple:
         given, site, law = _read(table, found, slot, weights)
         site = site._replace(centre=jnp.where(moves, site.impulses, site.centre))
         speeds = _softened(given, site, law, s.softness)
+        law = law._replace(inertia=law.inertia * share)
         trial = law.trial(site.impulses, speeds)
         modes = Modes(*(flag | (jams & law.active) for flag in law.modes(trial)))
-        inverse, by_speed = law.linearised(trial, modes, s.softness)
+        inverse, by_speed = law.linearised(trial, modes, s.softness * share)
         step, stiffness = -inverse @ law.residual(site.impulses, speeds, modes), inverse @ by_speed
         return (
             system[0] + given.rows.T @ (stiffness @ given.gradients),

@@ -18,8 +18,6 @@ from ._jump import apply_jump, resolve
 from ._state import JumpRecord, RattleState, Solver, StepRecord, Trial
 from ._step import rattle_step
 
-_SHORTEST_RETRY = 2.0**-6
-"""A step whose equations are not solved is halved, down to this part of a whole one."""
 
 
 class Rattle(TimeStepping):
@@ -49,7 +47,7 @@ class Rattle(TimeStepping):
             model, state.x, step.motion, solver.acceleration, span
         )
         trial, gives_up = given_up(trial, span)
-        halves = ~step.solved & (step.code == 0) & (h > _SHORTEST_RETRY * dt)
+        halves = ~step.solved & (step.code == 0) & ~is_short(h, dt)
         retries = halves | gives_up
         in_contact = jnp.any(state.near) | (len(model.layout.sliders) > 0)
         code = first_failure(

@@ -29,6 +29,8 @@ _TOUCHING = 0.65
 """A gap or a slip below this part (7e-11) of its terms is what the solver leaves of zero."""
 _SOFTNESS = 0.3
 """That of the first stage's search (2e-5). The gaps' rounding over it shifts redundant loads."""
+_WILDEST = 4
+"""A guess is dropped if it changes the velocities by so many times their scale."""
 _CHANGES_TO_STOP = 2
 """A slip is far from stopping if it is so many times what half a step could change it by."""
 
@@ -80,8 +82,7 @@ def rattle_step(
         gap_scale = given.gap_scale + here.gap_scale(dt)
         start = start._replace(near=start.near | given.trial.unlocated)
         cones = first_stage(model, here, start, span, dt, gap_scale, v_scale)
-        means = select(given.trial.h > 0, given.trial[1:3], (given.acceleration, start.forces))
-        guess = span / 2 * means[0], span / 2 * means[1]
+        guess = _guess(start, given, span, diagonal(here.mass), v_scale)
         problem = with_slopes_at(model, x, cones, guess[0])
         first, mean = solve_cones(problem, guess, tolerance, eps**_SOFTNESS)
     else:
@@ -148,6 +149,16 @@ def rattle_step(
         solved=first.solved & second.solved,
         code=code,
     )
+
+
+def _guess(start: RattleState, solver: Solver, h: Scalar, masses: Array, v_scale: Array) -> tuple:
+    """The unknowns of the first stage, from the last trial or else from the last step.
+
+    A jam or a landing in a short step looks like a huge force, which must not last for a long one.
+    """
+    mean, forces = select(solver.trial.h > 0, solver.trial[1:3], (solver.acceleration, start.forces))
+    time = jnp.where(masses @ (h * mean) ** 2 > _WILDEST**2 * (masses @ v_scale**2), 0, h / 2)
+    return time * mean, time * forces
 
 
 def _lead(model: Model, cones: Cones, first: ConeSolution, before: Sites, mean: Sites) -> Sites:
