@@ -32,6 +32,7 @@ soak: $(VENV)/installed-test
 	$(RUN) -m experiments.soak_controlled
 	$(RUN) -m experiments.soak_friction
 	$(RUN) -m experiments.soak_robots
+	$(RUN) -m experiments.soak_contacts
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

@@ -16,7 +16,7 @@ from hybridjax.simulation._status import NAMES
 from tests import boxes
 
 LIMITS = {"depth": 1e-8, "gain": 1e-3, "creep": 1e-10}
-"""Relative to the size, to the first energy, and absolute. A step's own error is in the gain."""
+"""In metres, but for the gain, which is relative and holds a step's own error."""
 
 
 def soak(name, draws, simulate, measure):
@@ -44,14 +44,14 @@ def soak(name, draws, simulate, measure):
 
 
 def depth_of(model, run):
-    return {"depth": -jnp.min(jax.vmap(model.gap)(hj.State(run.q, run.v)))}
+    return {"depth": boxes.depth(model, run)}
 
 
 def tosses(path):
     """The measured cube, from the first row of each toss. A few of those are inside the table."""
     cube = boxes.Box(np.full(3, 0.1024), np.full(3, 8.1e-4 / 0.37), 0.18, 0.125)
     with np.load(path) as data:
-        for first in (data[name][0] for name in data.files):
+        for first in (data[name][0].astype(float) for name in data.files):
             quaternion, position, spin, velocity = np.split(first, [4, 7, 10])
             start = boxes.dropped(quaternion, position[2], np.r_[velocity, spin])
             lift = max(0, -float(cube.gap(start).min()))
@@ -91,7 +91,7 @@ def main(drops=10_000, path=None):
         for method in (hj.Rattle(), hj.Moreau()):
 
             def simulate(model, start, t1=t1, dt=dt, method=method):
-                return hj.simulate(model, start, t1, dt, method=method, max_events=1024, throw=False)
+                return hj.simulate(model, start, t1, dt, method=method, throw=False)
 
             sound.append(soak(f"{name}, {type(method).__name__}", draws, simulate, measure))
     return not all(sound)

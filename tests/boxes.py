@@ -52,15 +52,18 @@ def random_drop(rng):
     return box, dropped(rng.normal(size=4), rng.uniform(0.18, 0.4), v)
 
 
+def depth(model, run):
+    """The deepest penetration of the floor in any row."""
+    return -jnp.min(jax.vmap(lambda q, v: model.gap(hj.State(q, v)))(run.q, run.v))
+
+
 def faults(box, run):
-    """The deepest penetration, the largest gain of energy, and the creep, all relative.
+    """The deepest penetration, the largest gain of energy over the first energy, and the creep.
 
     A gain is counted between rows, apart from what the logged impacts give: with friction,
     Newton's law may itself gain energy. Creep is the distance that the box covers in its last 100
     rows, if it began them at rest on a face.
     """
-    states = hj.State(run.q, run.v)
-    depth = -jnp.min(jax.vmap(box.gap)(states)) / jnp.max(box.sides)
 
     def energy(s):
         return s.v[:3] @ s.v[:3] / 2 + box.inertia @ s.v[3:] ** 2 / 2 + G * s.q[2]
@@ -73,7 +76,7 @@ def faults(box, run):
 
     rests = (run.closed["floor"][-100].sum() == 4) & (jnp.abs(run.v[-100]).max() < 1e-6)
     creep = jnp.where(rests, jnp.abs(run.q[-99:] - run.q[-1]).max(), 0)
-    return {"depth": depth, "gain": gain, "creep": creep, "rests": rests}
+    return {"depth": depth(box, run), "gain": gain, "creep": creep, "rests": rests}
 
 
 class ConstrainedCube(hj.System):
@@ -161,4 +164,6 @@ class Stack(hj.System):
 
     def start(self):
         heights = np.arange(len(self.masses)) * 1.0
-        return hj.State(np.stack([0 * heights, heights], axis=1).ravel(), np.zeros(2 * len(heights)))
+        return hj.State(
+            np.stack([0 * heights, heights], axis=1).ravel(), np.zeros(2 * len(heights))
+        )

@@ -26,6 +26,8 @@ _MOST_ITERATIONS = 720
 """The bound on the work. From a good guess one or two suffice, and from none about eight."""
 _PATIENCE, _PROGRESS = 6, 0.03
 """A proximal problem is solved if so many iterations cut the energy of its misses to this part."""
+_GROWTH = 1.002
+"""Misses grow if their energy does by this factor. Those of contradicting rows stay the same."""
 _SOFT, _SOFTEST = 0.1, 64.0
 """The softness after a second failure, and that at which a failure is not the contacts' doing."""
 _ROUND, _TANGENT_WEIGHTS = 60, (1.0, 0.03, 30.0)
@@ -106,7 +108,7 @@ def search(
     def iterate(s: Iteration) -> Iteration:
         terms = cones.terms(s.change)
         misses, found = _assess(table, terms, s, 8 * eps / max(tolerance, 8 * eps))
-        allowed = jnp.where(s.round < 2, eps**_ACCURATE, eps**_PASSABLE)
+        allowed = jnp.where(s.count < 2 * _ROUND, eps**_ACCURATE, eps**_PASSABLE)
         allowed = jnp.maximum(tolerance, jnp.where(s.count < _PATIENCE, 8 * eps, allowed))
         solved = misses.error <= allowed.astype(dtype) ** 2
         hopeless = ((s.count == 0) & ~jnp.isfinite(misses.merit)) | (s.softness > _SOFTEST)
@@ -208,7 +210,7 @@ def _advance(table: SiteTable, s: Iteration, misses: _Misses, first: float) -> I
     # Beyond the `first` softness, a stiffer problem helps only if the misses are the softness's.
     helps = (s.softness > first) | (4 * proximal < misses.merit)
     # Growing misses are on their way to a jam, and longer steps would turn back from it.
-    grows = moves & ~begins & (misses.merit > s.merit)
+    grows = moves & ~begins & (misses.merit > _GROWTH * s.merit)
     stiffer = jnp.where(helps & ~grows, stiffer, s.softness)
     softer = jnp.where(s.failures == 1, _SOFT, jnp.where(s.failures == 0, 1, 8) * s.softness)
     softness = jnp.where(moves, stiffer, jnp.where(fails, softer, s.softness))

@@ -24,6 +24,9 @@ _LOWEST_BOUNCE = 2.0**-9
 """A bounce ends in contact if the forces at hand could undo it in this part of a step."""
 _SLOWEST_BOUNCE = 0.4
 """So does one slower than eps to this power (5e-7) of the speeds at hand."""
+_MOST_RATTLES = 32
+"""Impacts that shake a closed gap turn plastic once they outnumber the steps by so many. With
+friction, a body could otherwise rock from edge to edge for ever."""
 
 
 def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) -> Jump:
@@ -48,11 +51,14 @@ def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) 
         model, geometry, kinked | (own & ~before.touching), touching & (speed <= still)
     )
     struck = involved & (kinked | ~before.x.closed) & (speed < -still)
+    shakes = jnp.any(struck) & jnp.any(involved & before.x.closed)
+    rattles = before.rattles + shakes
     involved |= touching & before.x.closed & (speed <= still)
     collides = jnp.any(involved & (speed < -still))
-    choices = no_choices(model, before)._replace(involved=involved & collides, struck=struck)
+    rebounds = struck & ~(shakes & (rattles > _MOST_RATTLES))
+    choices = no_choices(model, before)._replace(involved=involved & collides, struck=rebounds)
     code = first_failure(code, invalid_input=has_bad_restitution(model, x, struck))
-    x, impact = collide(model, x, dt, choices.involved, struck, None)
+    x, impact = collide(model, x, dt, choices.involved, rebounds, None)
 
     lowest = jnp.maximum(_LOWEST_BOUNCE * dt * pull, scales.lowest_bounce[first:])
     slow = jnp.where(
@@ -68,13 +74,13 @@ def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) 
     choices = choices._replace(
         impulses=impact, support=Support(resting, resting & ~opening, stopped)
     )
-    end, contacts = _come_to_rest(model, x, dt, choices, before.forces)
+    end, contacts = _come_to_rest(model, x, dt, choices, before.forces, before)
     closed = resting & (
         contacts.margin > jnp.where(opening, 1, -1) * (BAND / 2) * contacts.tolerance
     )
     closed = jnp.where(own & before.touching, before.near, closed)
     near = (resting | (before.near & ~replaced & ~collides)) & ~closed
-    end = end._replace(x=end.x._replace(closed=closed), near=near)
+    end = end._replace(x=end.x._replace(closed=closed), near=near, rattles=rattles)
 
     was_closed = jnp.where(starting, closed & (declared != 0), before.x.closed)
     released = jnp.where(starting, (declared == 1) & resting, was_closed) & ~closed
@@ -94,12 +100,12 @@ def apply_jump(
     """The smooth map of a jump whose choices are known. Only the reals of its result count."""
     x = apply_reset(model, before.x, guard)
     x, impact = collide(model, x, dt, known.involved, known.struck, known.impulses)
-    end, contacts = _come_to_rest(model, x, dt, known, known.forces)
+    end, contacts = _come_to_rest(model, x, dt, known, known.forces, before)
     return end, known._replace(impulses=impact, forces=contacts.solutions)
 
 
 def _come_to_rest(
-    model: Model, x: Point, dt: Scalar, choices: Choices, guess: Any
+    model: Model, x: Point, dt: Scalar, choices: Choices, guess: Any, before: MoreauState
 ) -> tuple[MoreauState, Forces]:
     if model.layout.constraints or model.layout.gaps:
         x = onto_surfaces(model, x, choices.support.resting)
@@ -112,6 +118,8 @@ def _come_to_rest(
         slip,
         choices.support.still | contacts.jamming,
         contacts.sticking,
+        before.stopped,
+        before.rattles,
     ), contacts
 
 

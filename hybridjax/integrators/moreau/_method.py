@@ -38,6 +38,9 @@ class Moreau(TimeStepping):
         stability = solver.stability.after_step(
             model, state.x, step.motion, solver.acceleration, span
         )
+        goes_on = h < span.remaining
+        rattles = jnp.clip(end.rattles - (~goes_on & (h > 0)), 0, None)
+        end = end._replace(stopped=end.stopped & goes_on, rattles=rattles)
         left = end.near & apart & ~step.choices.support.resting
         return Step(
             state=end._replace(near=end.near & ~left),

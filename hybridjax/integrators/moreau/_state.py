@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ...mechanics._model import Model
 from ...mechanics._sites import is_spatial
@@ -24,6 +24,9 @@ class MoreauState(NamedTuple):
         slip: Its slip.
         still: Whether that is zero, or about to jump to zero in a jam.
         sticking: Whether it is zero and stays so.
+        stopped: Whether it has ended a step since the last grid point. It does so only once, as a
+            spatial slip on a turning body may be at zero again at once.
+        rattles: How many impacts have lately shaken a closed gap.
     """
 
     x: Point
@@ -32,13 +35,17 @@ class MoreauState(NamedTuple):
     slip: Float[Array, "sites k"]
     still: Bool[Array, " sites"]
     sticking: Bool[Array, " sites"]
+    stopped: Bool[Array, " sites"]
+    rattles: Int[Array, ""]
 
     @classmethod
     def at_start(cls, model: Model, x: Point) -> "MoreauState":
         """With every contact open."""
         none, forces = jnp.zeros_like(x.closed), jnp.zeros(is_spatial(model).shape, x.q.dtype)
         still = jnp.zeros(len(forces), bool)
-        return cls(x._replace(closed=none), none, forces, forces[:, 1:], still, still)
+        return cls(
+            x._replace(closed=none), none, forces, forces[:, 1:], still, still, still, jnp.int32(0)
+        )
 
     @property
     def touching(self) -> Bool[Array, " gaps"]:

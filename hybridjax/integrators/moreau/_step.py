@@ -65,7 +65,8 @@ def midpoint_step(
     v_scale = jnp.abs(x.v) + jnp.abs(change) + jnp.abs(free)
     offset = cones.terms(jnp.zeros_like(change)).speeds
     sizes = length((jnp.abs(cones.rows) @ v_scale + jnp.abs(offset))[:, 1:])
-    law, sliding = cones.law(terms.coefficients), ~short & solution.modes.pressed & ~start.still
+    law = cones.law(terms.coefficients)
+    sliding = ~short & solution.modes.pressed & ~start.still & ~start.stopped
     stops = Stops.of(
         law, site_speeds(model, x), solution.impulses, speeds, 16 * eps * sizes, sliding
     )
@@ -96,7 +97,10 @@ def midpoint_step(
         choices.support.still | contacts.jamming,
         contacts.sticking & (sticking | ~short),
     )
-    state = MoreauState(end, start.near, contacts.forces, slip, still, sticking)
+    stopped = start.stopped | (stops.watched & (stops.value <= stops.tolerance))
+    state = start._replace(
+        x=end, forces=contacts.forces, slip=slip, still=still, sticking=sticking, stopped=stopped
+    )
     choices = choices._replace(forces=contacts.solutions)
     code = first_failure(
         0,

@@ -19,7 +19,6 @@ from ._state import JumpRecord, RattleState, Solver, StepRecord, Trial
 from ._step import rattle_step
 
 
-
 class Rattle(TimeStepping):
     """Nonsmooth RATTLE: time-stepping for many or redundant contacts, with Coulomb's round cone.
 

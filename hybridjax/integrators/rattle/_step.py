@@ -156,7 +156,9 @@ def _guess(start: RattleState, solver: Solver, h: Scalar, masses: Array, v_scale
 
     A jam or a landing in a short step looks like a huge force, which must not last for a long one.
     """
-    mean, forces = select(solver.trial.h > 0, solver.trial[1:3], (solver.acceleration, start.forces))
+    mean, forces = select(
+        solver.trial.h > 0, solver.trial[1:3], (solver.acceleration, start.forces)
+    )
     time = jnp.where(masses @ (h * mean) ** 2 > _WILDEST**2 * (masses @ v_scale**2), 0, h / 2)
     return time * mean, time * forces
 
