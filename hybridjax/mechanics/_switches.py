@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from ..numerics._interpreter import contains, evaluate, interpret
 from ..numerics._pieces import PIECEWISE, in_pairs, pieces_of
 from ..numerics._traced import Traced
-from ._model import Model, moving_leaves
+from ._model import Model, moving_leaves, reads
 from ._state import FREE, Point
 
 LARGEST_ARRAY = 16
@@ -61,7 +61,9 @@ class _Held(NamedTuple):
 def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     """The model with its switches located, and `x` with the pieces that they are in."""
     functions = {name: getattr(model, name) for name in _LOCATED} | _of_friction(model, x)
-    counts = {name: _count(function, x) for name, function in functions.items()}
+    # A law in |slip| has its kink where time-stepping ends a step anyway.
+    kinks = {name: name in _LOCATED or model.layout.slip_events for name in functions}
+    counts = {name: _count(function, x, kinks[name]) for name, function in functions.items()}
     if not (total := sum(counts.values())):
         return model, x
     like = x._replace(pieces=jnp.full(total, FREE, jnp.int32))
@@ -70,12 +72,12 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     own = {name: slice(end - counts[name], end) for name, end in ends.items() if counts[name]}
 
     def survey(y: Point) -> list[Array]:
-        parts = [_hold(functions[name], y, y.pieces[own[name]])[1:] for name in own]
+        parts = [_hold(functions[name], y, y.pieces[own[name]], kinks[name])[1:] for name in own]
         return list(map(jnp.concatenate, zip(*parts, strict=True)))
 
     def held(name: str) -> Traced:
         def call(y: Point, *_: Array) -> Array:
-            return _continued(functions[name], y, y.pieces[own[name]])
+            return _continued(functions[name], y, y.pieces[own[name]], kinks[name])
 
         return Traced(call, like, *([like.v] if name == "loads" else []))
 
@@ -86,18 +88,22 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     changes = {name: held(name) for name in own} | {"guards": guards, "switches": switches}
     for name, value in changes.items():
         object.__setattr__(located if hasattr(located, name) else located.friction, name, value)
+    if located.friction.static is None and not all(kinks[name] for name in own):
+        # Such a jump follows closely on breaking loose, which is located only for static friction.
+        object.__setattr__(located.friction, "static", located.friction.kinetic)
     return located, x._replace(pieces=switches.pieces(like))
 
 
 def _of_friction(model: Model, x: Point) -> dict[str, Traced]:
     """The functions of friction to locate. A guard cannot watch a load that reads accelerations."""
     friction = model.friction
-    if not model.layout.slip_events:
-        return {}
     functions = {"slips": friction.slips, "kinetic": friction.kinetic}
     if not friction.loads.degree(-1):
         functions["loads"] = Traced(lambda y: friction.loads(y, jnp.zeros_like(y.v)), x)
-    return functions
+    if model.layout.slip_events:
+        return functions
+    # Time-stepping needs only the jumps of a law in the slip, which may be static friction.
+    return {name: f for name, f in functions.items() if name != "slips" and reads(f, "v")}
 
 
 def _taking_pieces(model: Model, like: Point) -> Model:
@@ -117,22 +123,25 @@ def _is_traced(node: Any) -> bool:
     return isinstance(node, Traced)
 
 
-def _count(function: Traced | None, x: Point) -> int:
+def _count(function: Traced | None, x: Point, kinks: bool) -> int:
     if function is None or not contains(function.jaxpr, PIECEWISE):
         return 0
-    return jax.eval_shape(lambda: _hold(function, x, None)).pieces.size
+    return jax.eval_shape(lambda: _hold(function, x, None, kinks)).pieces.size
 
 
-def _continued(function: Traced, x: Point, pieces: Array) -> Array:
+def _continued(function: Traced, x: Point, pieces: Array, kinks: bool) -> Array:
     """The function in those pieces, or as written where they cannot be continued, like √d."""
     if contains(function.jaxpr, _LIMITED_DOMAIN):
-        trial = lax.stop_gradient(_hold(function, x, pieces).value)
+        trial = lax.stop_gradient(_hold(function, x, pieces, kinks).value)
         pieces = jnp.where(jnp.all(jnp.isfinite(trial)), pieces, FREE)
-    return _hold(function, x, pieces).value
+    return _hold(function, x, pieces, kinks).value
 
 
-def _hold(function: Traced, x: Point, held: Array | None) -> _Held:
-    """Evaluate a function with its switches in the `held` pieces; `None` leaves all free."""
+def _hold(function: Traced, x: Point, held: Array | None, kinks: bool) -> _Held:
+    """Evaluate a function with its switches in the `held` pieces; `None` leaves all free.
+
+    Without `kinks`, only its jumps are switches.
+    """
     x, found = x._replace(pieces=None), [(jnp.zeros(0, jnp.int32), x.q[:0], x.q[:0])]
 
     def rule(equation: Any, operands: list[Any], moves: list[bool]) -> Any:
@@ -141,7 +150,8 @@ def _hold(function: Traced, x: Point, held: Array | None) -> _Held:
             return None
         if (pairwise := in_pairs(equation, operands)) and operands[0].size <= LARGEST_ARRAY:
             return interpret(Traced(pairwise, *operands), operands, moves, rule), True
-        if (switch := pieces_of(equation, operands, moves)) is None:
+        switch = pieces_of(equation, operands, moves)
+        if switch is None or not (kinks or switch.is_constant):
             return None
         given = FREE if held is None else held[first:][: types[0].size].reshape(types[0].shape)
         k = jnp.where(given == FREE, switch.current, given)

@@ -43,3 +43,15 @@ def test_contradicting_contacts_are_not_solved():
     rows, offset, coefficients = problems()
     rows[0, 1], offset[0, :2, 0] = -rows[0, 0], -1.0
     assert not solved(rows, offset, 0 * coefficients)[0][0]
+
+
+def test_a_jam_is_found_far_from_the_guess():
+    """Contacts slide with large friction and hardly any normal speed, as in Painlevé's paradox."""
+    random, count = np.random.default_rng(0), 200
+    rows, v = random.normal(size=(count, 3, 3, 4)), random.normal(size=(count, 4, 1))
+    v -= np.linalg.pinv(rows[:, :, 0]) @ rows[:, :, 0] @ v
+    offset = np.einsum("bswn,bn->bsw", rows, v[..., 0] + 1e-6 * random.normal(size=(count, 4)))
+    ok, impulses, speeds = map(np.asarray, solved(rows, offset, np.full((count, 3), 2.0)))
+    assert ok.all() and speeds[..., 0].min() > -1e-9
+    assert np.abs(impulses[..., 0] * speeds[..., 0]).max() < 1e-8
+    assert np.sum(impulses[..., 0].max(axis=1) > 1e-2) > 10

@@ -15,6 +15,7 @@ from ...numerics._cones import length
 from .._failures import all_finite, check_point, first_failure
 from .._interface import START, Jump, Trigger
 from ..stepping._forces import Forces, Support, forces_at
+from ..stepping._grip import held_after_jump
 from ..stepping._guards import BAND
 from ..stepping._impact import collide, has_bad_restitution
 from ..stepping._state import Trend
@@ -80,7 +81,8 @@ def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) 
     )
     closed = jnp.where(own & before.touching, before.near, closed)
     near = (resting | (before.near & ~replaced & ~collides)) & ~closed
-    end = end._replace(x=end.x._replace(closed=closed), near=near, rattles=rattles)
+    held = held_after_jump(model, end.x, dt, choices.support)
+    end = end._replace(x=end.x._replace(closed=closed), near=near, held=held, rattles=rattles)
 
     was_closed = jnp.where(starting, closed & (declared != 0), before.x.closed)
     released = jnp.where(starting, (declared == 1) & resting, was_closed) & ~closed
@@ -118,6 +120,7 @@ def _come_to_rest(
         slip,
         choices.support.still | contacts.jamming,
         contacts.sticking,
+        before.held,
         before.stopped,
         before.rattles,
     ), contacts

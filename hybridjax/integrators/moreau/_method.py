@@ -48,7 +48,7 @@ class Moreau(TimeStepping):
             solver=Trend(acceleration, stability),
             retry=solver,
             guards=guards,
-            stale=jnp.any(left),
+            stale=jnp.any(left) | (span.new_input & (model.friction.static is not None)),
             code=first_failure(
                 step.code,
                 non_finite=~all_finite(end.x.q, end.x.v, end.x.aux, guards.value),
@@ -63,7 +63,7 @@ class Moreau(TimeStepping):
     def replay_step(
         self, model: Model, state: MoreauState, span: Span, record: StepRecord
     ) -> tuple[MoreauState, StepRecord]:
-        step = midpoint_step(model, state, span.h, span.dt, record.choices)
+        step = midpoint_step(model, state, span.h, span.dt, record)
         return step.end, step.record
 
     def replay_jump(

@@ -11,6 +11,7 @@ from ...mechanics._state import Point
 from ...numerics._cone_solver import ConeSolution
 from ...numerics._cones import Sites
 from ..stepping._forces import Support, force_problems
+from ..stepping._grip import Grip
 
 
 class MoreauState(NamedTuple):
@@ -24,6 +25,7 @@ class MoreauState(NamedTuple):
         slip: Its slip.
         still: Whether that is zero, or about to jump to zero in a jam.
         sticking: Whether it is zero and stays so.
+        held: Whether static friction holds it, if the model has any.
         stopped: Whether it has ended a step since the last grid point. It does so only once, as a
             spatial slip on a turning body may be at zero again at once.
         rattles: How many impacts have lately shaken a closed gap.
@@ -35,6 +37,7 @@ class MoreauState(NamedTuple):
     slip: Float[Array, "sites k"]
     still: Bool[Array, " sites"]
     sticking: Bool[Array, " sites"]
+    held: Bool[Array, " sites"]
     stopped: Bool[Array, " sites"]
     rattles: Int[Array, ""]
 
@@ -44,7 +47,15 @@ class MoreauState(NamedTuple):
         none, forces = jnp.zeros_like(x.closed), jnp.zeros(is_spatial(model).shape, x.q.dtype)
         still = jnp.zeros(len(forces), bool)
         return cls(
-            x._replace(closed=none), none, forces, forces[:, 1:], still, still, still, jnp.int32(0)
+            x._replace(closed=none),
+            none,
+            forces,
+            forces[:, 1:],
+            still,
+            still,
+            still,
+            still,
+            jnp.int32(0),
         )
 
     @property
@@ -72,11 +83,15 @@ class Choices(NamedTuple):
 
 
 class StepRecord(NamedTuple):
-    """A step's choices, with the gaps' force margins and the slips that its guards watch."""
+    """A step's choices, with the gaps' force margins and the slips that its guards watch.
+
+    `grip` holds the forces at its end, if there is static friction.
+    """
 
     choices: Choices
     margin: Float[Array, " gaps"]
     slip: Float[Array, " sites"]
+    grip: Grip | None
 
 
 def no_choices(model: Model, state: MoreauState) -> Choices:

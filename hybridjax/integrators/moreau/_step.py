@@ -16,6 +16,7 @@ from ...numerics._cones import Modes, length
 from .._balance import power, surfaces_move, work_of_impulses
 from .._failures import all_finite, first_failure
 from ..stepping._forces import Forces, Support, forces_at
+from ..stepping._grip import Grip, gripped
 from ..stepping._guards import Stops
 from ..stepping._state import NO_SLIP, Motion, is_short
 from ._cones import midpoint, step_cones, step_end
@@ -30,6 +31,7 @@ class MidpointStep(NamedTuple):
         choices: What it decided.
         contacts: The forces at its end.
         stops: The slips' guards.
+        grip: The forces at its end, if there is static friction.
         motion: What the check of stability needs of it.
         code: Why its contact problem has no solution, or zero.
     """
@@ -38,22 +40,23 @@ class MidpointStep(NamedTuple):
     choices: Choices
     contacts: Forces
     stops: Stops
+    grip: Grip | None
     motion: Motion
     code: Int[Array, ""]
 
     @property
     def record(self) -> StepRecord:
         """What derivatives need of it."""
-        return StepRecord(self.choices, self.contacts.margin, self.stops.slip)
+        return StepRecord(self.choices, self.contacts.margin, self.stops.slip, self.grip)
 
 
 def midpoint_step(
-    model: Model, start: MoreauState, h: Scalar, dt: Scalar, known: Choices | None
+    model: Model, start: MoreauState, h: Scalar, dt: Scalar, record: StepRecord | None
 ) -> MidpointStep:
-    """The step of length `h`. If its choices are known, it can be differentiated."""
+    """The step of length `h`. Given its record, it can be differentiated."""
     x, short, eps = start.x, is_short(h, dt), float(jnp.finfo(h.dtype).eps)
-    middle = midpoint(model, x, h)
-    cones = step_cones(model, middle, h, start.touching, dt, start.still)
+    middle, known = midpoint(model, x, h), record and record.choices
+    cones = step_cones(model, middle, h, start.touching, dt, start.held)
     guess = (jnp.zeros_like(x.v), h * start.forces) if known is None else known.impulses
     solution, _ = solve_cones(cones, guess)
     terms = cones.terms(solution.change)
@@ -98,8 +101,17 @@ def midpoint_step(
         contacts.sticking & (sticking | ~short),
     )
     stopped = start.stopped | (stops.watched & (stops.value <= stops.tolerance))
+    grip = contacts.forces if record is None else record.grip
+    support = choices.support._replace(still=jnp.where(short, start.held, choices.support.still))
+    held, stops, grip = gripped(model, end, dt, start.held, stops, support, grip)
     state = start._replace(
-        x=end, forces=contacts.forces, slip=slip, still=still, sticking=sticking, stopped=stopped
+        x=end,
+        forces=contacts.forces,
+        slip=slip,
+        still=still,
+        sticking=sticking,
+        held=held,
+        stopped=stopped,
     )
     choices = choices._replace(forces=contacts.solutions)
     code = first_failure(
@@ -116,7 +128,7 @@ def midpoint_step(
         driven = work_of_impulses(model, middle)
         works.append(solution.impulses[: len(driven), 0] @ driven)
     motion = Motion(end, cones.mass, v_scale, contacts.acceleration, jnp.stack(works))
-    return MidpointStep(state, choices, contacts, stops, motion, code)
+    return MidpointStep(state, choices, contacts, stops, grip, motion, code)
 
 
 def _on_surfaces(

@@ -11,11 +11,11 @@ from ...numerics._table import select
 from .._guards import CLEARLY, Guards, Probe
 from .._interface import Span
 from ..stepping._guards import model_guards, with_slopes
-from ..stepping._state import is_short
+from ..stepping._state import NO_SLIP, is_short
 from ._state import RattleState, Solver, Trial
 from ._step import RattleStep
 
-_PATIENCE = 16
+_MOST_OVERSHOOTS, _MOST_TRIALS = 10, 160
 """After so many trials from one start, the step takes its impacts and stops as they come."""
 _LIFTED = 0.6
 """A resting gap has opened once it exceeds eps to this power (4e-10) of its terms."""
@@ -53,11 +53,18 @@ def read_guards(
     slips = with_slopes(slips, watched, before, span, last.is_tired)
 
     v_scale = velocity_scale(step.motion.mass, step.motion.v_scale)
-    guards = Guards.joined(model_guards(model, x, solver.acceleration, v_scale, dt), gaps, slips)
+    if len(watched):
+        # What the search leaves of a slip must not look like motion to a guard on velocities.
+        v_scale *= float(jnp.finfo(dt.dtype).eps) ** (NO_SLIP - 1) / 16
+    own = model_guards(model, x, solver.acceleration, v_scale, dt)
+    guards = Guards.joined(own, gaps, slips)
     is_signal = jnp.pad(near, (model.crossings, len(watched)))
     is_smooth = ~is_signal & (jnp.abs(guards.value) <= CLEARLY * guards.tolerance)
     crossed = last.crossed | (step.solved & gaps.is_negative)
-    trial = trial._replace(slips=slips.value, slopes=slips.rate, crossed=crossed)
+    overshoots = last.overshoots + (jnp.any(guards.is_negative) & ~jnp.any(own.is_negative))
+    trial = trial._replace(
+        slips=slips.value, slopes=slips.rate, crossed=crossed, overshoots=overshoots
+    )
     return end, guards._replace(is_smooth=is_smooth), trial
 
 
@@ -68,9 +75,14 @@ def given_up(trial: Trial, span: Span) -> tuple[Trial, Bool[Array, ""]]:
     jump with its length, and a guard need have no zero.
     """
     is_new = ~trial.is_tired | jnp.any(trial.crossed & ~trial.unlocated)
-    gives_up = (span.trials >= _PATIENCE) & is_new
+    gives_up = ((trial.overshoots > _MOST_OVERSHOOTS) | (span.trials >= _MOST_TRIALS)) & is_new
+    gives_up &= span.trials > 0
     unlocated = trial.unlocated | (gives_up & trial.crossed)
-    return trial._replace(unlocated=unlocated, is_tired=trial.is_tired | gives_up), gives_up
+    return trial._replace(
+        overshoots=trial.overshoots * ~gives_up,
+        unlocated=unlocated,
+        is_tired=trial.is_tired | gives_up,
+    ), gives_up
 
 
 def _sorted(

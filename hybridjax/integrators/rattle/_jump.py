@@ -15,6 +15,8 @@ from ...numerics._linear import diagonal
 from ...numerics._rounding import magnitude
 from .._failures import all_finite, check_point, first_failure
 from .._interface import START, Jump, Trigger
+from ..stepping._forces import Support
+from ..stepping._grip import held_after_jump
 from ..stepping._impact import collide, has_bad_restitution
 from ._state import JumpRecord, RattleState, Solver
 
@@ -61,13 +63,13 @@ def resolve(model: Model, before: RattleState, solver: Solver, trigger: Trigger)
     near = closed | involved | own | (before.near & (touching | ~replaced)) | at_rest
     was_closed = jnp.where(starting, closed, before.x.closed)
     released = ~closed & jnp.where(starting, (declared == 1) & at_rest, was_closed)
+    after = after._replace(closed=closed)
+    no_slip = jnp.where(replaced | jnp.any(involved), _has_no_slip(model, after, free), before.held)
     end = before._replace(
-        x=after._replace(closed=closed),
+        x=after,
         resting=closed,
         near=near,
-        sticking=jnp.where(
-            replaced | jnp.any(involved), _has_no_slip(model, after, free), before.sticking
-        ),
+        held=held_after_jump(model, after, dt, Support(closed, closed, no_slip)),
         jumped=before.jumped | replaced | jnp.any(involved),
     )
     code = first_failure(

@@ -68,6 +68,7 @@ class Rattle(TimeStepping):
             ),
             retry=solver._replace(longest=jnp.where(halves, h / 2, solver.longest), trial=trial),
             guards=guards,
+            stale=span.new_input & (model.friction.static is not None),
             rejected=jnp.where(retries, CODE["no_convergence"], 0),
             code=jnp.where(retries, 0, code),
         )

@@ -83,7 +83,7 @@ def first_stage(
     is_apart = jnp.pad(~state.resting, (model.layout.constraints, 0)) & (start.gaps > 0)
     offset = start.gaps * jnp.where(is_apart, 1 / h, 1 / dt)
     is_long = h >= _SHORTEST_SECANT * dt
-    terms = eqx.Partial(_first_terms, model, start, h, state.sticking, offset, is_long)
+    terms = eqx.Partial(_first_terms, model, start, h, state.held, offset, is_long)
 
     noise = lax.stop_gradient(jnp.abs(offset) + gap_scale * jnp.where(is_long, 1 / h, 1 / dt))
     cones = contact_problem(model, start.mass, start.rows, terms, v_scale, state.near)

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ...mechanics._model import Model
 from ...mechanics._sites import Scalar, is_spatial
 from ...mechanics._state import Point
 from ...numerics._cone_solver import ConeSolution
 from ...numerics._cones import Sites
+from ..stepping._grip import Grip
 from ..stepping._guards import rough_sites
 from ..stepping._stability import Stability
 
@@ -25,6 +26,7 @@ class RattleState(NamedTuple):
         forces: The normal and tangential forces of each site.
         sticking: Whether its slip is zero.
         stopped: Whether it has been zero since the last grid point.
+        held: Whether static friction holds it, if the model has any.
         jumped: Whether a jump has outdated the forces.
     """
 
@@ -34,6 +36,7 @@ class RattleState(NamedTuple):
     forces: Sites
     sticking: Bool[Array, " sites"]
     stopped: Bool[Array, " sites"]
+    held: Bool[Array, " sites"]
     jumped: Bool[Array, ""]
 
     @classmethod
@@ -41,7 +44,7 @@ class RattleState(NamedTuple):
         """With every contact open."""
         none, forces = jnp.zeros_like(x.closed), jnp.zeros(is_spatial(model).shape, x.q.dtype)
         x, sticking = x._replace(closed=none), jnp.zeros(len(forces), bool)
-        return cls(x, none, none, forces, sticking, sticking, jnp.array(True))
+        return cls(x, none, none, forces, sticking, sticking, sticking, jnp.array(True))
 
 
 class Trial(NamedTuple):
@@ -56,6 +59,7 @@ class Trial(NamedTuple):
         lag: By how much the gaps' slopes in the length of the step exceed those speeds.
         slips: The values of the slips' guards.
         slopes: Their slopes.
+        overshoots: How many trials have passed an impact or a stop, and no event of the model's.
         crossed: The gaps that any trial from this start has left below zero.
         unlocated: Those of them whose search was given up. They count as near.
         is_tired: Whether a search was given up, after which slips are not watched either.
@@ -69,6 +73,7 @@ class Trial(NamedTuple):
     lag: Float[Array, " gaps"]
     slips: Float[Array, " rough"]
     slopes: Float[Array, " rough"]
+    overshoots: Int[Array, ""]
     crossed: Bool[Array, " gaps"]
     unlocated: Bool[Array, " gaps"]
     is_tired: Bool[Array, ""]
@@ -79,7 +84,9 @@ class Trial(NamedTuple):
         x, none = state.x, jnp.zeros_like(state.near)
         gaps, slips = (jnp.zeros(k, x.q.dtype) for k in (len(none), len(rough_sites(model))))
         motion = map(jnp.zeros_like, (x.t, x.v, state.forces))
-        return cls(*motion, gaps, gaps, gaps, slips, slips, none, none, jnp.array(False))
+        return cls(
+            *motion, gaps, gaps, gaps, slips, slips, jnp.int32(0), none, none, jnp.array(False)
+        )
 
 
 class Solver(NamedTuple):
@@ -108,12 +115,14 @@ class StepRecord(NamedTuple):
         near: The gaps in the first.
         touching: Those in the second.
         slip: The slips that its guards watch.
+        grip: The forces at its end, if there is static friction.
     """
 
     stages: tuple[ConeSolution, ConeSolution]
     near: Bool[Array, " gaps"]
     touching: Bool[Array, " gaps"]
     slip: Float[Array, " sites"]
+    grip: Grip | None
 
 
 class JumpRecord(NamedTuple):

@@ -18,9 +18,11 @@ from ...numerics._table import select
 from .._balance import power
 from .._failures import all_finite, first_failure
 from ..stepping._auxiliary import with_aux_after
+from ..stepping._forces import Support
+from ..stepping._grip import gripped
 from ..stepping._guards import BAND, Stops
 from ..stepping._impact import has_bad_restitution
-from ..stepping._state import SHORT, Motion, is_short
+from ..stepping._state import NO_SLIP, SHORT, Motion, is_short
 from ._stages import Start, drifted, first_stage, second_stage, with_slopes_at
 from ._state import RattleState, Solver, StepRecord
 
@@ -98,22 +100,22 @@ def rattle_step(
     rebound = on_sites(model, restitution_of(model, x, struck), 0) * before[:, 0]
     lead = _lead(model, cones, first, before, mean.speeds)
     offset = on_normals(before, rebound) + lead
-    later = second_stage(model, x, last, span, offset, touching, start.sticking, cones)
+    later = second_stage(model, x, last, span, offset, touching, start.held, cones)
     second, outcome = solve_cones(later, first[:2] if known is None else known.stages[1], tolerance)
 
     change, part = first.change + second.change, jnp.where(short, h / span, 1)
     end = moved(x, h * (x.v + part * first.change))._replace(v=x.v + part * change, t=x.t + h)
     end = with_aux_after(model, end, h / 2)
 
-    after, zero = outcome.speeds - lead, eps**_TOUCHING * jnp.sum(outcome.scales[:, 1:], axis=1)
+    after, sizes = outcome.speeds - lead, jnp.sum(outcome.scales[:, 1:], axis=1)
     sliding = ~short & second.modes.pressed & ~start.stopped
-    stops = Stops.of(outcome.law, before, second.impulses, after, zero, sliding)
+    stops = Stops.of(outcome.law, before, second.impulses, after, eps**NO_SLIP * sizes, sliding)
     if known is None:
         # At the boundary between stick and slip, differentiate the mode that the motion arrived in.
         modes = second.modes._replace(stuck=second.modes.stuck & ~stops.arriving)
         second = second._replace(modes=modes)
 
-    sticking = later.active & (length(after[:, 1:]) <= BAND * zero)
+    sticking = later.active & (length(after[:, 1:]) <= BAND * eps**_TOUCHING * sizes)
     lands = on_gaps(model, second.modes.pressed & (rebound == 0))
     kept, forces = short & ~start.jumped, (first.impulses + second.impulses) * (1 / span)
     state = RattleState(
@@ -123,13 +125,20 @@ def rattle_step(
         forces=jnp.where(kept, start.forces, forces),
         sticking=jnp.where(kept, start.sticking, sticking),
         stopped=start.stopped | (sticking & ~short),
+        held=start.held,
         jumped=jnp.array(False),
     )
+    still = jnp.where(short, start.held, sticking)
+    support = Support(state.resting & (touching | short), x.closed, still)
+    grip = state.forces if known is None else known.grip
+    held, stops, grip = gripped(model, end, dt, start.held, stops, support, grip)
     works = [
         h / 2 * (power(model, x._replace(v=last.v), last.v) + power(model, last, last.v)),
         part * mean.impulse @ (x.v + first.change / 2),
         part * outcome.impulse @ (last.v + second.change / 2),
     ]
+    # What a search has left of a slip would look like an acceleration in a short step.
+    gained = jnp.where(jnp.abs(change) > eps**NO_SLIP * v_scale, change, 0)
     code = first_failure(
         0,
         singular_mass=all_finite(cones.mass) & ~is_regular(cones.mass),
@@ -138,11 +147,11 @@ def rattle_step(
         | has_bad_restitution(model, x, struck),
     )
     return RattleStep(
-        end=state,
-        record=StepRecord((first, second), start.near, touching, stops.slip),
+        end=state._replace(held=held),
+        record=StepRecord((first, second), start.near, touching, stops.slip, grip),
         stops=stops,
         motion=Motion(
-            end, later.mass, v_scale + jnp.abs(change), change * (1 / span), jnp.stack(works)
+            end, later.mass, v_scale + jnp.abs(change), gained * (1 / span), jnp.stack(works)
         ),
         before=on_gaps(model, before[:, 0]),
         gap_scale=gap_scale,

@@ -91,9 +91,7 @@ def forces_at(
         _, opened, if_open = attempt(1, support.shut & on_gaps(model, solution.modes.pressed))
         solutions, margin = (solution, opened), jnp.maximum(margin, on_gaps(model, if_open[:, 0]))
 
-    change, sites = solution.change, site_dynamics(model, x._replace(closed=support.shut))
-    sizes = h * (jnp.abs(sites.response) @ force_scale(model, x) + jnp.abs(sites.bias))
-    sizes += jnp.abs(cones.rows) @ (h * jnp.abs(sites.acceleration) + jnp.abs(change))
+    change, sizes = solution.change, _speed_scales(model, x, h, support, solution)
     holds = length(cones.terms(change).speeds[:, 1:]) <= eps**_HOLDS * length(sizes[:, 1:])
     return Forces(
         forces=solution.impulses / h,
@@ -105,6 +103,35 @@ def forces_at(
         acceleration=change / h,
         solutions=solutions,
     )
+
+
+def friction_margins(
+    model: Model, x: Point, dt: Scalar, support: Support, guess: Sites | ConeSolution
+) -> tuple[Float[Array, " sites"], Float[Array, " sites"], ConeSolution]:
+    """How much more friction each site could bear, the tolerance of that, and the solution.
+
+    A redundant site may be at its limit while others hold it. Only one that gives way is negative.
+    """
+    h, eps = _HORIZON * dt, float(jnp.finfo(dt.dtype).eps)
+    cones = _force_cones(model, x._replace(closed=support.shut), h, support)
+    start = guess if isinstance(guess, ConeSolution) else (jnp.zeros_like(x.v), h * guess)
+    solution, outcome = solve_cones(cones, start)
+    trial = outcome.law.trial(solution.impulses, outcome.speeds) / h
+    bound, sizes = (
+        outcome.law.coefficient * trial[:, 0],
+        _speed_scales(model, x, h, support, solution),
+    )
+    tolerance = eps**_MARGIN * (length((cones.inertia * sizes)[:, 1:]) / h + jnp.abs(bound))
+    return bound - length(trial[:, 1:]), tolerance, solution
+
+
+def _speed_scales(
+    model: Model, x: Point, h: Scalar, support: Support, found: ConeSolution
+) -> Sites:
+    """The sizes of the terms in the speeds that the sites gain in the time `h`."""
+    sites = site_dynamics(model, x._replace(closed=support.shut))
+    sizes = h * (jnp.abs(sites.response) @ force_scale(model, x) + jnp.abs(sites.bias))
+    return sizes + jnp.abs(sites.rows) @ (h * jnp.abs(sites.acceleration) + jnp.abs(found.change))
 
 
 def _force_cones(model: Model, x: Point, h: Scalar, support: Support) -> Cones:

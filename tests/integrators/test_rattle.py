@@ -1,0 +1,154 @@
+"""`Rattle`: its order, what it conserves, and its derivatives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import hybridjax as hj
+from tests.integrators.test_moreau_benchmarks import Body, G, Rod
+
+RATTLE = hj.Rattle()
+
+
+def fitted_order(steps, errors):
+    return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+class Bowl(hj.System):
+    """A particle in polar coordinates, inside a rough circle of radius 1."""
+
+    friction: float = 0.1
+    restitution: float = 0.0
+
+    def lagrangian(self, s):
+        (r, angle), (dr, turn) = s.q, s.v
+        return (dr**2 + (r * turn) ** 2) / 2 + G * r * jnp.cos(angle)
+
+    def gap(self, s):
+        return 1 - s.q[0] ** 2
+
+    def contacts(self):
+        # The gap's force is half the normal force.
+        wall = hj.Contact(self.gap, self.restitution, 2 * self.friction, lambda s: s.q[0] * s.v[1])
+        return {"wall": wall}
+
+
+@jax.jit
+def in_bowl(bowl, start, t1, share):
+    """The end and its Jacobian, after 1024 steps of which that share lies before `t1`."""
+
+    def end(y):
+        state = hj.State(y[:2], y[2:])
+        run = hj.simulate(bowl, state, t1 / share, steps=1024, method=RATTLE)
+        row = jnp.round(1024 * share).astype(int)
+        return jnp.append(run.q[row], run.v[row])
+
+    return end(start), jax.jacfwd(end)(start)
+
+
+def slide_in_bowl(y, t, t1, friction=0.1):
+    """On the wall, through reversals, until it sticks."""
+    sign = np.sign(y[1])
+    while True:
+
+        def rates(_, y, sign=sign):
+            return y[1], -G * np.sin(y[0]) - sign * friction * (G * np.cos(y[0]) + y[1] ** 2)
+
+        def stops(_, y):
+            return y[1]
+
+        stops.terminal, stops.direction = True, -sign
+        run = solve_ivp(rates, (t, t1), y, "DOP853", events=stops, rtol=1e-13, atol=1e-13)
+        t, y, sign = run.t[-1], run.y[:, -1], -sign
+        if t == t1 or abs(np.tan(y[0])) < friction:
+            return np.array([1, y[0], 0, y[1]])
+
+
+def thrown_in_bowl(start, t1):
+    """A parabola, a plastic impact that does not stop the slip, and the slide."""
+    r, angle, dr, turn = start
+    out, along = np.array([np.sin(angle), -np.cos(angle)]), np.array([np.cos(angle), np.sin(angle)])
+    path = np.array([[0, -G / 2], dr * out + r * turn * along, r * out])
+    roots = np.roots(np.polysub(sum(np.convolve(x, x) for x in path.T), [1]))
+    t = min(x.real for x in roots if abs(x.imag) < 1e-12 and x.real > 0)
+    (x, z), v = np.array([t * t, t, 1]) @ path, 2 * t * path[0] + path[1]
+    normal, slip = v @ [x, z], v @ [-z, x]
+    return slide_in_bowl([np.arctan2(x, -z), slip - np.sign(slip) * 0.1 * normal], t, t1)
+
+
+def test_second_order_and_true_derivatives_through_an_impact_and_a_reversal():
+    start, t1, shares = np.array([0.9, 0.9, 0.0, -0.5]), 1.7, 1 / np.array([16, 8, 4, 2, 1])
+    exact = thrown_in_bowl(start, t1)
+    nudged = [[thrown_in_bowl(start + k * x, t1) for k in (1e-6, -1e-6)] for x in np.eye(4)]
+    slopes = np.array([(a - b) / 2e-6 for a, b in nudged]).T
+    ends, jacobians = zip(*(in_bowl(Bowl(), start, t1, share) for share in shares), strict=True)
+    errors = np.abs(np.array(ends) - exact).max(axis=1)
+    assert fitted_order(shares, errors) == pytest.approx(2, abs=0.2) and errors[-1] < 1e-4
+    misses = np.abs(np.array(jacobians) - slopes).max(axis=(1, 2))
+    assert misses[-1] < 1e-3 and fitted_order(shares, misses) > 0.8
+
+
+def test_it_is_symplectic_in_flight():
+    start = np.array([0.5, 0.3, 0.2, 1.5])
+    end, jacobian = in_bowl(Bowl(), start, 0.2, 4 / 1024)
+
+    def canonical(y):
+        return jax.jacfwd(lambda y: y.at[3].mul(y[0] ** 2))(jnp.asarray(y))
+
+    flow = canonical(end) @ jacobian @ np.linalg.inv(canonical(start))
+    form = np.kron([[0, 1], [-1, 0]], np.eye(2))
+    np.testing.assert_allclose(flow.T @ form @ flow, form, atol=1e-12)
+
+
+def test_the_gradient_of_a_bouncing_disc():
+    def end(body, height):
+        start = hj.State(jnp.array([0, height, 0]), [3.0, 0, 0])
+        return hj.simulate(body, start, 0.7, steps=70, method=RATTLE).final.q[:2] @ np.ones(2)
+
+    def exact(body, height):
+        speed = jnp.sqrt(2 * G * height)
+        left, slowed = 0.7 - speed / G, body.friction * (1 + body.restitution) * speed
+        return 2.1 - slowed * left + body.restitution * speed * left - G * left**2 / 2
+
+    arguments = Body(0.1, 0.5, radius=0.1), 1.0
+    found, true = (jax.jit(jax.value_and_grad(f, (0, 1)))(*arguments) for f in (end, exact))
+    for pick in (lambda x: x[0], lambda x: x[1][1], lambda x: x[1][0].friction):
+        assert float(pick(found)) == pytest.approx(float(pick(true)), rel=1e-10)
+
+
+def test_painleves_rod_jams_and_random_rods_never_fail():
+    def run(rod, q, v, t1):
+        return hj.simulate(rod, hj.State(q, v), t1, steps=200, method=RATTLE)
+
+    jammed = run(Rod(), [0, np.sin(np.pi / 3), np.pi / 3], [1.0, 0, 0], 0.01).v[1]
+    np.testing.assert_allclose(jammed, np.array([9, 27**0.5, 108**0.5]) / 16, atol=1e-3)
+    random = np.random.default_rng(0)
+    for _ in range(100):
+        angle, turning = random.uniform(0.1, 1.5), 3 * random.normal()
+        q = [0, np.sin(angle) + random.choice([0, 0.5]), angle]
+        rod = run(
+            Rod(random.uniform(0, 3)),
+            q,
+            [3 * random.normal(), np.cos(angle) * turning, turning],
+            3.0,
+        )
+        assert np.min(rod.q[:, 1] - np.sin(rod.q[:, 2])) > -1e-10
+
+
+def test_the_tippe_top_inverts_and_keeps_jelletts_integral():
+    top = hj.models.TippeTop()
+    run = hj.simulate(top, top.start(spin=250.0), 8.0, 1e-3, method=RATTLE)
+    np.testing.assert_allclose(top.jellett(run), top.jellett(run)[0], rtol=1e-10)
+    assert top.axis(run)[-1, 2] < -0.99 and np.diff(run.energy).max() < 1e-7 * run.energy[0]
+    # Upside down, Jellett's integral leaves the spin (R - a cos tilt) / (R + a) of its start.
+    assert np.linalg.norm(run.v[-1, 3:]) == pytest.approx(250 * 0.020025 / 0.03, rel=2e-3)
+
+
+def test_the_woodpeckers_period_is_that_of_moreau():
+    toy, periods = hj.models.Woodpecker(), []
+    for method in (RATTLE, hj.Moreau()):
+        events = hj.simulate(toy, toy.start(), 3.0, 1e-4, method=method, save_every=1000).events
+        periods.append(np.mean(np.diff(events.times("beak.impact")[-11:])))
+    assert periods[0] == pytest.approx(periods[1], rel=1e-4)
