@@ -139,7 +139,7 @@ def test_mistakes_are_named_before_compiling():
         hj.simulate(Skewed(), start, 1.0, 0.1)
     with pytest.raises(ValueError, match="does not take the friction of 'pad'"):
         hj.simulate(Slider(), start, 1.0, 0.1, method=hj.Variational(2, collision="energy"))
-    with pytest.raises(ValueError, match="Unknown event"):
+    with pytest.raises(ValueError, match="locates the event 'pad.stick'"):
         hj.simulate(Slider(), start, 1.0, 0.1, until="pad.stick")
     with pytest.raises(ValueError, match="friction coefficient of contact 'pad'"):
         hj.simulate(Slider(-1.0), start, 1.0, 0.1)

@@ -152,3 +152,9 @@ def test_the_woodpeckers_period_is_that_of_moreau():
         events = hj.simulate(toy, toy.start(), 3.0, 1e-4, method=method, save_every=1000).events
         periods.append(np.mean(np.diff(events.times("beak.impact")[-11:])))
     assert periods[0] == pytest.approx(periods[1], rel=1e-4)
+
+
+def test_an_unstable_step_sets_the_status():
+    spring, start = Body(0.0, stiffness=2e5), hj.State([1.0, 0, 0], [0.0, 0, 0])
+    run = hj.simulate(spring, start, 1.0, steps=200, method=RATTLE, throw=False)
+    assert run.status == hj.Status.step_too_long

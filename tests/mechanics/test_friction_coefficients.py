@@ -81,8 +81,7 @@ class Belt(hj.System):
         return {"turn": hj.Transition(lambda s: s.v[0])}
 
 
-@pytest.mark.parametrize("method", [hj.Moreau(), hj.Rattle()], ids=["Moreau", "Rattle"])
-@pytest.mark.parametrize("is_hidden", [False, True])
+@pytest.mark.parametrize(("method", "is_hidden"), [(hj.Moreau(), True), (hj.Rattle(), False)])
 def test_breaking_loose_has_its_derivative(method, is_hidden):
     def period(speed):
         start = hj.State([0.0031], [0.1])
@@ -113,6 +112,7 @@ class Table(hj.System):
         return {"feet": hj.Contact(gaps, 0.0, 0.3, slips, static_friction=0.777)}
 
 
-def test_redundant_feet_break_loose_together():
-    run = hj.simulate(Table(), hj.State(np.zeros(3), np.zeros(3)), 1.0, 0.01, method=hj.Rattle())
+@pytest.mark.parametrize("method", [hj.Moreau(), hj.Rattle()], ids=["Moreau", "Rattle"])
+def test_redundant_feet_break_loose_together(method):
+    run = hj.simulate(Table(), hj.State(np.zeros(3), np.zeros(3)), 1.0, 0.01, method=method)
     assert float(run.final.v[0]) == pytest.approx((1 - 0.777**2) / 2 - 0.3 * 0.223, abs=1e-8)

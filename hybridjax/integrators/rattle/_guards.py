@@ -68,14 +68,16 @@ def read_guards(
     return end, guards._replace(is_smooth=is_smooth), trial
 
 
-def given_up(trial: Trial, span: Span) -> tuple[Trial, Bool[Array, ""]]:
+def given_up(model: Model, trial: Trial, span: Span) -> tuple[Trial, Bool[Array, ""]]:
     """Whether to stop locating this step's impacts and stops, with the trial that then says so.
 
     Where friction jams, or depends on how redundant contacts share a load, the end of a step may
     jump with its length, and a guard need have no zero.
     """
     is_new = ~trial.is_tired | jnp.any(trial.crossed & ~trial.unlocated)
-    gives_up = ((trial.overshoots > _MOST_OVERSHOOTS) | (span.trials >= _MOST_TRIALS)) & is_new
+    # Redundant sites sit at their static limit until all give way, which only bisection finds.
+    most = _MOST_OVERSHOOTS if model.friction.static is None else _MOST_TRIALS
+    gives_up = ((trial.overshoots > most) | (span.trials >= _MOST_TRIALS)) & is_new
     gives_up &= span.trials > 0
     unlocated = trial.unlocated | (gives_up & trial.crossed)
     return trial._replace(

@@ -45,7 +45,7 @@ class Rattle(TimeStepping):
         stability = solver.stability.after_step(
             model, state.x, step.motion, solver.acceleration, span
         )
-        trial, gives_up = given_up(trial, span)
+        trial, gives_up = given_up(model, trial, span)
         halves = ~step.solved & (step.code == 0) & ~is_short(h, dt)
         retries = halves | gives_up
         in_contact = jnp.any(state.near) | (len(model.layout.sliders) > 0)

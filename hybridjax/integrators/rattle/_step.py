@@ -134,8 +134,11 @@ def rattle_step(
     held, stops, grip = gripped(model, end, dt, start.held, stops, support, grip)
     works = [
         h / 2 * (power(model, x._replace(v=last.v), last.v) + power(model, last, last.v)),
-        part * mean.impulse @ (x.v + first.change / 2),
-        part * outcome.impulse @ (last.v + second.change / 2),
+        part * (mean.impulse + outcome.impulse) @ last.v,
+        # What the two kicks add to the kinetic energy, beyond their work along the step.
+        part
+        * (second.change @ later.mass @ second.change - first.change @ here.mass @ first.change)
+        / 2,
     ]
     # What a search has left of a slip would look like an acceleration in a short step.
     gained = jnp.where(jnp.abs(change) > eps**NO_SLIP * v_scale, change, 0)

@@ -61,5 +61,5 @@ def held_after_jump(model: Model, x: Point, dt: Scalar, support: Support) -> Boo
 
 
 def _holds(margin: Array, tolerance: Array) -> Bool[Array, " sites"]:
-    """False by the time that the guard fires."""
-    return margin > -BAND / 2 * tolerance
+    """False well before the guard fires, so that sites which give way together all do."""
+    return margin > -BAND / 8 * tolerance
