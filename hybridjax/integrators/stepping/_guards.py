@@ -93,6 +93,8 @@ def with_slopes(
     # Where all forces vanish together, only their rate is left to measure them by.
     steady = 16 * eps * span.dt * jnp.minimum(jnp.abs(slope), jnp.abs(other.rate))
     tolerance = guards.tolerance + jnp.where(without_rate, steady, 0)
+    # A redundant site may stay at its limit. A slope there would look like a dip below zero.
+    slope = jnp.where(guards.is_positive & (guards.value < 2 * BAND * tolerance), 0, slope)
     # In Painlevé's paradox these guards can flicker between two solutions. The step needs neither.
     positive = jnp.abs(guards.value) + BAND * tolerance
     return guards._replace(
