@@ -46,9 +46,9 @@ class RollingDisc(hj.System):
         up = jnp.sin(lean) * right + jnp.array([0, 0, jnp.cos(lean)])
         centre, axle = jnp.array([x, y, 0]) + r * up, jnp.cross(forwards, up)
         pen.plane()
-        pen.cylinder(centre - r / 25 * axle, centre + r / 25 * axle, r)
+        pen.cylinder(centre - r / 25 * axle, centre + r / 25 * axle, r, color="C1")
         spoke = jnp.cos(roll) * up + jnp.sin(roll) * forwards
-        pen.sphere(centre + 0.75 * r * spoke, r / 9, color="C1")
+        pen.sphere(centre + 0.75 * r * spoke, r / 9, color="C0")
         pen.follow(centre)
 
     def start(self, lean: float = 0.2, spin: float = 10.0, yaw_rate: float = 0.0) -> hj.State:
