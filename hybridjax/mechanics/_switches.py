@@ -62,7 +62,7 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     """The model with its switches located, and `x` with the pieces that they are in."""
     functions = {name: getattr(model, name) for name in _LOCATED} | _of_friction(model, x)
     # A law in |slip| has its kink where time-stepping ends a step anyway.
-    kinks = {name: name in _LOCATED or model.layout.slip_events for name in functions}
+    kinks = {name: name in _LOCATED or bool(model.layout.slip_events) for name in functions}
     counts = {name: _count(function, x, kinks[name]) for name, function in functions.items()}
     if not (total := sum(counts.values())):
         return model, x

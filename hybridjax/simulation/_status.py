@@ -38,7 +38,7 @@ class Status(eqx.Enumeration):
     )
     step_too_long = (
         "The step is too long for the motion: it had to be subdivided too often, the energy "
-        "drifted from the work done, or Moreau's explicit steps became unstable. Use a smaller dt "
+        "drifted from the work done, or explicit forces became unstable. Use a smaller dt "
         "or rtol, or more steps, and look for a singularity near traj.final."
     )
     contact_failure = (

@@ -158,3 +158,38 @@ def test_an_unstable_step_sets_the_status():
     spring, start = Body(0.0, stiffness=2e5), hj.State([1.0, 0, 0], [0.0, 0, 0])
     run = hj.simulate(spring, start, 1.0, steps=200, method=RATTLE, throw=False)
     assert run.status == hj.Status.step_too_long
+
+
+class Skate(hj.System):
+    """A skate on a slope, whose blade a lagging motor turns."""
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 + s.q[0]
+
+    def velocity_constraints(self, s):
+        return s.v[1] * jnp.cos(s.q[2]) - s.v[0] * jnp.sin(s.q[2])
+
+    def force(self, s):
+        return jnp.array([0, 0, 1.0]) * s.aux[0]
+
+    def aux_rates(self, s, u):
+        return -s.aux
+
+
+def test_rolling_and_auxiliary_states_at_chosen_times():
+    def rates(t, y):
+        angle = 2 * t - 1 + np.exp(-t)
+        return y[2] * np.cos(angle), y[2] * np.sin(angle), np.cos(angle)
+
+    times = np.array([0.333, 1.777])
+    exact = solve_ivp(rates, (0, 2), np.zeros(3), "DOP853", times, rtol=1e-12, atol=1e-12).y[:2].T
+    start, errors = hj.State(np.zeros(3), [0, 0, 1.0], aux=[1.0]), []
+    for t1 in (8.0, 2.0):
+        run = hj.simulate(Skate(), start, t1, steps=400, method=RATTLE, save_at=times)
+        errors.append(np.abs(run.q[:, :2] - exact).max())
+    assert fitted_order([1, 4], errors) == pytest.approx(2, abs=0.2)
+
+
+def test_a_wrong_tolerance_is_named():
+    with pytest.raises(ValueError, match="tolerance must lie between 0 and 1"):
+        hj.Rattle(tolerance=2.0)

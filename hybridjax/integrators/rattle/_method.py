@@ -22,10 +22,25 @@ from ._step import rattle_step
 class Rattle(TimeStepping):
     """Nonsmooth RATTLE: time-stepping for many or redundant contacts, with Coulomb's round cone.
 
-    It is of second order and symplectic between changes of contact.
+    It is of second order between changes of contact, and symplectic where nothing dissipates.
+    Gyroscopic forces and damping are implicit. Springs are explicit, so the step must resolve the
+    fastest vibration (ω dt < 2).
+
+    A step ends early at an impact, a transition, a switch, a jump of a `Hold`, where a slip passes
+    straight through zero, and where static friction gives way. That makes derivatives converge to
+    those of the true motion. Releases, and bounces shorter than a step, happen within a step: they
+    are logged at the next grid point, as a release or a closing. Reported forces are a step's mean.
+
+    Attributes:
+        tolerance: The misses that may remain in a step's equations, relative to their terms. By
+            default they are solved to rounding.
     """
 
-    tolerance: float = eqx.field(static=True, default=0.0, kw_only=True)
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.tolerance is not None and not 0 < self.tolerance < 1:
+            raise ValueError(f"tolerance must lie between 0 and 1, got {self.tolerance!r}.")
 
     def init(self, model: Model, x: Point) -> tuple[RattleState, Solver]:
         scale = jnp.zeros(model.layout.constraints + model.layout.gaps, x.q.dtype)
@@ -37,7 +52,7 @@ class Rattle(TimeStepping):
 
     def step(self, model: Model, state: RattleState, solver: Solver, span: Span) -> Step:
         h, dt = span.h, span.dt
-        step = rattle_step(model, state, h, dt, solver, self.tolerance)
+        step = rattle_step(model, state, h, dt, solver, self.tolerance or 0.0)
         is_known = ~is_short(h, dt) | state.jumped
         acceleration = jnp.where(is_known, step.motion.acceleration, solver.acceleration)
         here = solver._replace(acceleration=acceleration, gap_scale=step.gap_scale)

@@ -83,7 +83,7 @@ class Trial(NamedTuple):
         """Before the first."""
         x, none = state.x, jnp.zeros_like(state.near)
         gaps, slips = (jnp.zeros(k, x.q.dtype) for k in (len(none), len(rough_sites(model))))
-        motion = map(jnp.zeros_like, (x.t, x.v, state.forces))
+        motion = jnp.zeros_like(x.t), jnp.zeros_like(x.v), jnp.zeros_like(state.forces)
         return cls(
             *motion, gaps, gaps, gaps, slips, slips, jnp.int32(0), none, none, jnp.array(False)
         )

@@ -45,6 +45,7 @@ def gripped(
     support, start = (
         guess if isinstance(guess, Grip) else (support._replace(still=still | held), guess)
     )
+    assert start is not None
     margin, tolerance, solution = friction_margins(model, x, dt, support, start)
     watched = held & jnp.pad(model.friction.static(x) > 0, (model.layout.constraints, 0))
     guards = Stops(margin, margin + BAND * tolerance, tolerance, watched)
