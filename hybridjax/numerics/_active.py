@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from ._table import get
 
@@ -20,7 +20,8 @@ _FEW = 3
 _IN_REGISTERS = 48
 """A kernel carries a larger array through a loop in memory."""
 
-Slot = Int[Array, ""] | int
+Slot = Any
+"""An integer: a plain one where the entries are written out, and otherwise an array."""
 
 
 def are_few(active: Bool[Array, " entries"]) -> bool:
@@ -67,7 +68,8 @@ def over_slots(
 
     def loaded(memory: list[Array]) -> PyTree:
         pairs = zip(memory, leaves, strict=True)
-        return structure.unflatten([x[: like.size].reshape(like.shape) for x, like in pairs])
+        parts = [x[: like.size].reshape(like.shape) for x, like in pairs]
+        return jax.tree.unflatten(structure, parts)
 
     def one(carry: tuple) -> tuple:
         slot, memory, tables = carry

@@ -53,7 +53,7 @@ class Iteration(NamedTuple):
         merit: The energy of the misses at its centre.
         tries: The iterations spent on it.
         failures: How many such problems were given up.
-        count: All iterations.
+        iterations: All so far.
         age: Those that did not lead towards a jam, which make up the rounds.
         done: Whether the search is over.
         solved: Whether it has succeeded.
@@ -67,7 +67,7 @@ class Iteration(NamedTuple):
     merit: Scalar
     tries: Int[Array, ""]
     failures: Int[Array, ""]
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     age: Int[Array, ""]
     done: Bool[Array, ""]
     solved: Bool[Array, ""]
@@ -108,11 +108,11 @@ def search(
     def iterate(s: Iteration) -> Iteration:
         terms = cones.terms(s.change)
         misses, found = _assess(table, terms, s, 8 * eps / max(tolerance, 8 * eps))
-        allowed = jnp.where(s.count < 2 * _ROUND, eps**_ACCURATE, eps**_PASSABLE)
-        allowed = jnp.maximum(tolerance, jnp.where(s.count < _PATIENCE, 8 * eps, allowed))
+        allowed = jnp.where(s.iterations < 2 * _ROUND, eps**_ACCURATE, eps**_PASSABLE)
+        allowed = jnp.maximum(tolerance, jnp.where(s.iterations < _PATIENCE, 8 * eps, allowed))
         solved = misses.error <= allowed.astype(dtype) ** 2
-        hopeless = ((s.count == 0) & ~jnp.isfinite(misses.merit)) | (s.softness > _SOFTEST)
-        done = solved | hopeless | (s.count >= _MOST_ITERATIONS)
+        hopeless = ((s.iterations == 0) & ~jnp.isfinite(misses.merit)) | (s.softness > _SOFTEST)
+        done = solved | hopeless | (s.iterations >= _MOST_ITERATIONS)
         s = s._replace(momentum=terms.momentum, found=found, done=done, solved=solved)
         return lax.cond(done, lambda s: s, lambda s: _advance(table, s, misses, first), s)
 
@@ -214,7 +214,7 @@ def _advance(table: SiteTable, s: Iteration, misses: _Misses, first: float) -> I
     stiffer = jnp.where(helps & ~grows, stiffer, s.softness)
     softer = jnp.where(s.failures == 1, _SOFT, jnp.where(s.failures == 0, 1, 8) * s.softness)
     softness = jnp.where(moves, stiffer, jnp.where(fails, softer, s.softness))
-    softness = jnp.where(begins, jnp.where(s.count == 0, first, _SOFT), softness)
+    softness = jnp.where(begins, jnp.where(s.iterations == 0, first, _SOFT), softness)
     s = s._replace(
         centre=jnp.where(moves, s.change, s.centre), softness=softness.astype(s.merit.dtype)
     )
@@ -225,7 +225,7 @@ def _advance(table: SiteTable, s: Iteration, misses: _Misses, first: float) -> I
         merit=jnp.where(moves, misses.merit, s.merit),
         tries=jnp.where(moves, 1, jnp.where(fails, 0, s.tries + 1)),
         failures=s.failures + fails,
-        count=s.count + 1,
+        iterations=s.iterations + 1,
         age=s.age + ~grows,
     )
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -74,7 +74,10 @@ class SiteTable(NamedTuple):
             given = put(tables[0], slot, [jnp.asarray(number), kind, inertia, 1 / inertia, *rest])
             return nothing, (given, updated(tables[1], slot, impulses=row_of(impulses, number)))
 
-        lengths = 1 + width + sum(x[0].size for x in arrays), _offsets(_found_shapes(width))[-1]
+        lengths = (
+            1 + width + sum(math.prod(x.shape[1:]) for x in arrays),
+            _offsets(_found_shapes(width))[-1],
+        )
         empty = tuple(jnp.zeros((sites, length), dtype) for length in lengths)
         given, found = over_slots(cones.active, pack, (), empty)[1]
         return cls(cones, given), found
@@ -84,11 +87,11 @@ class SiteTable(NamedTuple):
         cones, shape = self.cones, self.cones.rows.shape[1:]
         shapes = [(), (2,), shape[:1], shape[:1], (), shape]
         parts = _split(get(self.given, slot), shapes + [shape] * (cones.gradients is not None))
-        given = Given(*parts[:6], parts[-1])
+        given = Given._make([*parts[:6], parts[-1]])
         site = Found(*_split(get(found, slot), _found_shapes(shape[0])))
         counts = cones.bilateral, cones.loaded
         kinds = (given.kind[k] > 0 if count else np.False_ for k, count in enumerate(counts))
-        active = cones.active[slot] if are_few(cones.active) else np.True_
+        active: Any = cones.active[slot] if are_few(cones.active) else np.True_
         return given, site, Law(given.inertia, site.coefficient, active, *kinds)
 
     def number(self, slot: Slot) -> Slot:

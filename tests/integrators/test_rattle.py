@@ -193,3 +193,10 @@ def test_rolling_and_auxiliary_states_at_chosen_times():
 def test_a_wrong_tolerance_is_named():
     with pytest.raises(ValueError, match="tolerance must lie between 0 and 1"):
         hj.Rattle(tolerance=2.0)
+
+
+def test_a_free_top_without_contacts_keeps_its_angular_momentum():
+    top = hj.models.HeavyTop(length=0.0)
+    run = hj.simulate(top, top.start(precession=20.0), 1.0, 1e-3, method=RATTLE)
+    momentum = hj.rotate(run.q, np.array([top.transverse, top.transverse, top.axial]) * run.v)
+    assert np.abs(momentum - momentum[0]).max() < 1e-11 * np.linalg.norm(momentum[0])
