@@ -16,6 +16,10 @@ from ._log import append, empty_log, log_entry
 from ._tape import JUMP, NO_GUARD, Header, StepEntry, Tape
 from ._task import Task
 
+_MANY_GAPS, _LONGEST_WAIT = 8, 4
+"""In a batch, a member whose jump is due waits while others step. With so many gaps their events
+are scattered, so all pause after so many trials. That changes no result."""
+
 
 class Outputs(NamedTuple):
     """The tables that the loop fills. It skips those that are `None`.
@@ -97,19 +101,24 @@ def run_while(
         return loop.is_running(task) & wanted(loop)
 
     def steps_then_jump(loop: LoopState, outputs: Outputs, _: Array) -> tuple[LoopState, Outputs]:
-        loop, outputs = while_loop(is_stepping, step, loop, outputs)
+        (loop, _), outputs = while_loop(steps_on, step, (loop, jnp.int32(0)), outputs)
+        is_due = goes_on(loop) & (loop.guard != NO_GUARD)
         record, fired = jax.tree.map(jnp.zeros_like, take_jump.eval_shape(task, loop)[1:])
         after, record, fired = lax.cond(
-            goes_on(loop), lambda: take_jump(task, loop), lambda: (loop, record, fired)
+            is_due, lambda: take_jump(task, loop), lambda: (loop, record, fired)
         )
         return after, outputs.after_jump(task, loop, after, record, fired)
 
     def is_stepping(loop: LoopState) -> Bool[Array, ""]:
         return goes_on(loop) & (loop.guard == NO_GUARD)
 
-    def step(loop: LoopState, outputs: Outputs, _: Array) -> tuple[LoopState, Outputs]:
-        loop, outputs = fast_steps(task, is_stepping, loop, outputs)
+    def steps_on(carry: tuple[LoopState, Array]) -> Bool[Array, ""]:
+        loop, trials = carry
+        return is_stepping(loop) & (task.model.layout.gaps < _MANY_GAPS or trials < _LONGEST_WAIT)
+
+    def step(carry: tuple[LoopState, Array], outputs: Outputs, _: Array) -> tuple[tuple, Outputs]:
+        loop, outputs = fast_steps(task, is_stepping, carry[0], outputs)
         after, *trial = try_step(task, loop)
-        return after, outputs.after_step(loop, after, *trial)
+        return (after, carry[1] + 1), outputs.after_step(loop, after, *trial)
 
     return while_loop(goes_on, steps_then_jump, loop, outputs)

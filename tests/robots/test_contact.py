@@ -31,10 +31,13 @@ def test_random_torques_neither_fail_nor_penetrate(hopper):
     def run(torques):
         control = hj.Hold(0.05 * np.arange(60), torques)
         run = hj.simulate(hopper, hopper.start(), 3.0, hopper.timestep, control=control)
-        return lowest_gap(hopper, run), run.events.count("foot.impact")
+        return lowest_gap(hopper, run), run.events.count("foot.impact"), run.final.q
 
-    gaps, landings = jax.vmap(run)(np.random.default_rng(0).uniform(-1, 1, (16, 60, 3)))
+    torques = np.random.default_rng(0).uniform(-1, 1, (16, 60, 3))
+    gaps, landings, ends = jax.vmap(run)(torques)
     assert gaps.min() > -1e-9 and landings.min() > 0
+    # Members pause for each other's jumps, which must not show.
+    np.testing.assert_array_equal(jax.vmap(run)(np.roll(torques, 3, 0))[2], np.roll(ends, 3, 0))
 
 
 def test_gradients_through_a_landing_are_those_of_finite_differences(hopper):
