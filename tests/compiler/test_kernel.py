@@ -64,6 +64,20 @@ def test_operations_that_simplify_away_compile(function):
     assert_same(jax.jit(lambda x: kernel(function)(i, x))(x), function(i, x))
 
 
+def test_a_long_sparse_jacobian_equals_array_code():
+    def products(q, v):
+        def speeds(v):
+            return jnp.stack([jnp.sin(k * q[k % 30]) * v[k % 30] - v[0] for k in range(80)])
+
+        rows = jax.jacfwd(speeds)(v)
+        padded = jnp.concatenate([rows, 2 * rows[:9]])
+        return padded @ q, jax.jacfwd(lambda v: jnp.abs(rows) @ v)(v), padded.sum(axis=0)
+
+    q, v = np.random.default_rng(0).normal(size=(2, 30))
+    for actual, expected in zip(jax.jit(kernel(products))(q, v), products(q, v), strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-12)
+
+
 def test_an_exported_kernel_equals_array_code():
     exported = jax.export.export(jax.jit(kernel(many_primitives)))(X)
     assert "@hybridjax_" not in exported.mlir_module()

@@ -20,6 +20,8 @@ MOST_MOVED = 512
 """Scalars are rearranged as they are up to this many, which costs no code."""
 _LONG_AXIS = 40
 """Along a longer axis arrays are seldom sparse, and a vectorised loop is faster."""
+_LARGEST_SPARSE, _DENSEST = 4096, 0.5
+"""Up to this size, and this share of entries that do not vanish, scalars count as sparse."""
 _DEEPEST = 12
 """A deeper formula is stored, as every slice or transpose of it walks through it."""
 
@@ -32,8 +34,14 @@ class Arrays:
         self._results: dict[Hashable, tuple[Region, Any]] = {}
 
     def is_small(self, shape: Shape, *operands: Value) -> bool:
-        """Whether to write out such an array. A long one only is if an operand already has been."""
+        """Whether to write out such an array. A long one only is if an operand already has been.
+
+        If it is also large, its operands must be sparse, as the Jacobians of many contacts are.
+        """
         size = math.prod(shape)
+        if size > self.largest and is_long(shape):
+            whole = [x for x in operands if x.size == size]
+            return bool(whole) and all(are_sparse([x], size) for x in whole)
         if size == 0 or size > self.largest:
             return size == 0
         return not is_long(shape) or any(x.size == size and _is_dense(x) for x in operands)
@@ -225,6 +233,13 @@ class Arrays:
 def is_long(shape: Shape) -> bool:
     """Whether an axis is better served by a loop, however small the array."""
     return max(shape, default=0) > _LONG_AXIS
+
+
+def are_sparse(parts: Sequence[Value], size: int) -> bool:
+    """Whether they are all scalars, and leave an array of that size mostly structural zeros."""
+    if size > _LARGEST_SPARSE or any(isinstance(x, Lazy) for x in parts):
+        return False
+    return sum(not node.vanishes for x in parts for node in x.flat) <= _DENSEST * size  # type: ignore[union-attr]
 
 
 def _is_dense(x: Value) -> bool:

@@ -101,7 +101,8 @@ def _substitute(arrays: Arrays, factors: _Factors, rhs: Lazy) -> Lazy:
 
 
 def _solve(arrays: Arrays, matrix: Value, rhs: Value) -> Value:
-    if arrays.is_small(matrix.shape, matrix) and arrays.is_small(rhs.shape, rhs):
+    # A solution is dense, however sparse its right-hand side.
+    if arrays.is_small(matrix.shape, matrix) and arrays.is_small(rhs.shape):
         return _solve_scalars(arrays.scalars(matrix), arrays.scalars(rhs))
     matrix, rhs = arrays.lazy(matrix), arrays.lazy(rhs)
     factors = _factorise(arrays, matrix)

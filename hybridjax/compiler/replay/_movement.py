@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..graph._nodes import INDEX
-from ._arrays import MOST_MOVED, Arrays, Value
+from ._arrays import MOST_MOVED, Arrays, Value, are_sparse
 from ._elementwise import conversion
 from ._lazy import Lazy, Shape, Window, row_major
 
@@ -37,7 +37,8 @@ def concatenate(arrays: Arrays, parts: Sequence[Value], axis: int) -> Value:
 
 def _stay_scalars(arrays: Arrays, parts: Sequence[Value], shape: Shape) -> bool:
     written_out = all(not isinstance(x, Lazy) and arrays.is_small(x.shape, x) for x in parts)
-    return arrays.is_small(shape) or (written_out and math.prod(shape) <= MOST_MOVED)
+    size = math.prod(shape)
+    return arrays.is_small(shape) or (written_out and size <= MOST_MOVED) or are_sparse(parts, size)
 
 
 def _broadcast(arrays: Arrays, equation: Any, x: Value) -> Value:

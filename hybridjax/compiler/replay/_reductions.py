@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..graph._nodes import Node
-from ._arrays import Arrays, Value, each, fastest_axis, from_nodes
+from ._arrays import Arrays, Value, are_sparse, each, fastest_axis, from_nodes, is_long
 from ._elementwise import SCALAR, Scalar, conversion
 from ._lazy import Applied, Indices, Lazy, Shape
 from ._movement import along
@@ -146,6 +146,14 @@ def dot_extent(equation: Any) -> int:
     return max(a.size, b.size, result.size, result.size * length // 4)
 
 
+def _is_sparse_product(*operands: Value) -> bool:
+    """Whether a long sparse array meets a vector, or unit vectors: one product for each entry."""
+    short, long = sorted(operands, key=lambda x: x.size)
+    if isinstance(short, Lazy) or not (is_long(long.shape) and are_sparse([long], long.size)):
+        return False
+    return sum(not x.vanishes for x in short.flat) <= min(short.shape, default=1)
+
+
 def _dot(arrays: Arrays, equation: Any, *operands: Value) -> Value:
     like = equation.outvars[0].aval
     if operands[0].size == 0:
@@ -153,6 +161,7 @@ def _dot(arrays: Arrays, equation: Any, *operands: Value) -> Value:
     times, plus = (SCALAR[n] for n in (("and", "or") if like.dtype == bool else ("mul", "add")))
     unrolled = dot_extent(equation) <= arrays.largest
     unrolled &= all(arrays.is_small(x.shape, x) for x in operands)
+    unrolled = unrolled or _is_sparse_product(*operands)
     summed, batch = equation.params["dimension_numbers"]
     length = math.prod(operands[0].shape[axis] for axis in summed[0])
 
