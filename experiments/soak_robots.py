@@ -48,7 +48,10 @@ def soak(name, runs):
 
 
 def gradients(name):
-    """Whether all agree with central differences, in the runs whose events those leave alone."""
+    """Whether all agree with central differences, in the runs whose events those leave alone.
+
+    The log omits sticking and slipping. A change in those shows as unequal one-sided differences.
+    """
     robot, times = load(path_of(name)), np.arange(0, SHORT - HELD / 2, HELD)
     start, rng = robot.start(), np.random.default_rng(1)
 
@@ -60,16 +63,17 @@ def gradients(name):
     both, errors = jax.jit(jax.value_and_grad(reach, has_aux=True)), []
     for _ in range(GRADIENTS):
         torques, step = rng.uniform(*robot.input_limits, (2, len(times), robot.inputs))
-        (_, events), gradient = both(torques)
+        (value, events), gradient = both(torques)
         (above, first), (below, second) = (both(torques + x * step)[0] for x in (NUDGE, -NUDGE))
-        if np.all(first == events) and np.all(second == events):
-            miss = np.vdot(gradient, step) - (above - below) / (2 * NUDGE)
-            errors.append(abs(miss) / np.linalg.norm(gradient * step))
+        change = NUDGE * np.linalg.norm(gradient * step)
+        is_smooth = abs(above - 2 * value + below) < 1e-4 * change
+        if is_smooth and np.all(first == events) and np.all(second == events):
+            errors.append(abs(NUDGE * np.vdot(gradient, step) - (above - below) / 2) / change)
     print(
         f"{name}: {len(errors)} of {GRADIENTS} gradients compared, relative error "
         f"{np.median(errors):.0e} in the median and {np.max(errors):.0e} at most"
     )
-    return np.max(errors) < 1e-4
+    return np.max(errors) < 1e-4 and len(errors) > GRADIENTS / 2
 
 
 def comes_to_rest(name, duration=10.0):

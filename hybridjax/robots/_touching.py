@@ -13,6 +13,9 @@ _UPRIGHT = 1e-3
 """Within this angle of standing on its end, a cylinder rests on three fixed points of its rim."""
 _PARALLEL = 1e-12
 """Below this squared sine of their angle, capsules touch in the middle of their overlap."""
+_STAGGER = 1e-6
+"""End to end, two points of planar capsules coincide. One leads by so many radii, or else rounding
+would decide when the other closes."""
 _POLE = np.array([0.36, 0.48, 0.8])
 """No choice of tangents is continuous for all normals. Ours fails opposite this unlikely one."""
 
@@ -129,7 +132,9 @@ def _capsule_capsule(first: Solid, second: Solid) -> Iterator[Touch]:
     if any(all(is_zero(x[k]) for x in _spanning(first, second)) for k in range(3)):
         # In a plane, one capsule may lie flat on the other, and it is always ends that touch.
         yield from (_between(first, x, second, second.nearest_on_axis(x)) for x in first.ends)
-        yield from (_between(first, first.nearest_on_axis(x), second, x) for x in second.ends)
+        for x in second.ends:
+            touch = _between(first, first.nearest_on_axis(x), second, x)
+            yield touch._replace(gap=touch.gap - _STAGGER * second.size[0])
     else:
         yield closest_of_capsules(first, second)
 
