@@ -171,7 +171,8 @@ class DMOCProgram(eqx.Module):
         if self.grid.problem.periodic is not None:
             elements.append(ElementGroup(start_terms, first, jnp.zeros(1, int), once))
         scales = jnp.broadcast_to(scale, (self.grid.nodes, len(scale)))
-        free = self.free(*self._free_forces(phases), scales)
+        forces, friction = self._free_forces(phases)
+        free = self.free(forces, friction, scales)
         return BandedProgram(self.grid, tuple(elements), scales, free)
 
     def _steps(self, discrete: DiscreteData, scale: Float[Array, " width"]) -> ElementGroup:

@@ -42,7 +42,7 @@ class TimedGuess(NamedTuple):
     motion: Samples
     accuracy: float
 
-    def on_grid(self, steps: int) -> tuple[np.ndarray, ...]:
+    def on_grid(self, steps: int) -> tuple[Any, ...]:
         """The edges, then `q`, `v`, `u` and `aux` at each node: the arguments of `stretched`."""
         times, (t, q, v, aux, u) = _times(np, self.edges, steps), self.motion
         places = np.interp(times, t, np.arange(len(t)))[..., None]

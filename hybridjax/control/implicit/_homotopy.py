@@ -23,7 +23,7 @@ from ..dmoc._schedule import EventSchedule
 from ..dmoc._start import is_slipping
 from ._relaxation import Factors, factors, relaxed_program, sizes_of
 
-SLACKNESSES = (1.0, 1e-2, 1e-4, 1e-6)
+SLACKNESSES: tuple[float, ...] = (1.0, 1e-2, 1e-4, 1e-6)
 """In typical sizes. At first a contact can do nearly as it likes, and no optimum is far."""
 _TOLERANCE = 1e-6
 """That of a stage, unless its slackness needs a smaller one."""

@@ -53,7 +53,7 @@ def read_phases(
     struck = closed & ~np.vstack([closed[0], closed[:-1]])
     for k in np.flatnonzero(struck.any(axis=1)):
         if struck[k].any():
-            _gather_impact(k, closed, slip, struck)
+            _gather_impact(int(k), closed, slip, struck)
     times = np.append(t[0], (t[1:] + t[:-1]) / 2)
     return _merged([Phase(*row) for row in zip(times, closed, slip, struck, strict=True)])
 
@@ -121,7 +121,7 @@ def _merged(phases: list[Phase]) -> list[Phase]:
     return kept
 
 
-def _latched(on: np.ndarray, off: np.ndarray, first: np.ndarray) -> np.ndarray:
+def _latched(on: Any, off: Any, first: Any) -> np.ndarray:
     """Flags that keep their value through the steps that are neither clearly `on` nor `off`."""
     flags = [first]
     for is_on, is_off in zip(on, off, strict=True):

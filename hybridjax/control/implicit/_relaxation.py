@@ -169,8 +169,9 @@ def _free(program: DMOCProgram, like: Array) -> Array:
     is_constraint = np.arange(grid.surfaces) < grid.problem.model.layout.constraints
     normal = np.append(np.ones(grid.surfaces, bool), is_constraint)
     friction = jnp.append(rough, rough & (np.arange(rough.shape[1]) == 0))
-    sides = (jnp.stack([flags, jnp.zeros_like(flags)])[None] for flags in (normal, friction))
-    return program.free(*sides, like)
+    # The last node begins no step.
+    forces, friction = (jnp.stack([x, jnp.zeros_like(x)])[None] for x in (normal, friction))
+    return program.free(forces, friction, like)
 
 
 def _all_contacts(grid: NodeGrid) -> ClosedSet:

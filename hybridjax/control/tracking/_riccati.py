@@ -35,7 +35,7 @@ def gains(
     but for the `signs` that a cycle gives its quaternions.
     """
     (Q, R), (A, B, tangent) = weights, (np.asarray(x, float) for x in linear[2:5])
-    Q = linear.error.transpose(0, 2, 1) @ Q @ linear.error
+    Q = np.asarray(linear.error.transpose(0, 2, 1) @ Q @ linear.error)
     feedback = np.linalg.solve(R, B.transpose(0, 2, 1))
     hamiltonians = np.block([[A, -B @ feedback], [-Q, -A.transpose(0, 2, 1)]])
     steps = [

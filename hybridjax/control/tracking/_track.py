@@ -196,7 +196,7 @@ def _model(system: System, run: Trajectory, count: int) -> Model:
             f"The plan is of a model with the events {run.events.names} and friction at "
             f"{tuple(run.slip)}, but this one has {layout.events} and {layout.frictional}."
         )
-    blank: Any = np.zeros(layout.gaps, bool), np.zeros(count)
+    blank: tuple[Any, Any] = np.zeros(layout.gaps, bool), np.zeros(count)
     return _traced_model(system, point_of(run.final, *blank, layout.space.quaternions))
 
 
