@@ -21,7 +21,12 @@ OUTPUT = Path(__file__).parents[1] / "output"
 NOTE = "parameters chosen, not the paper's"
 ROBOT, STEPS, KNOTS, DURATION = hj.models.DiffDrive(), 300, 60, 4.5
 WHEELS = ("left", "right")
-STARTS = {"A": 2, "B": 12, "C": 1, "D": 1}  # More starts would lead from C to D.
+SEARCH = {
+    "A": {"starts": 2, "hops": 8},
+    "B": {"starts": 8, "hops": 20},
+    "C": {"hops": 24},
+    "D": {},
+}
 
 
 class Manoeuvre(NamedTuple):
@@ -152,9 +157,7 @@ def main():
     )
     plans = {}
     for name in MANOEUVRES:
-        plans[name] = solve(
-            name, hj.Shooting(STEPS, KNOTS, hj.Moreau(), starts=STARTS[name]), plans
-        )
+        plans[name] = solve(name, hj.Shooting(STEPS, KNOTS, hj.Moreau(), **SEARCH[name]), plans)
         show(name, plans[name])
     compare("D", plans)
 

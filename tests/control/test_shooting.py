@@ -51,6 +51,18 @@ def test_it_breaks_loose_and_finds_that_sticking_pays():
         assert again.ok and again.cost < plan.cost * (1 + 1e-4)
 
 
+def test_hops_leave_a_local_optimum():
+    """The cost is least near x = 1, and has a poorer minimum near -1, where the guess ends."""
+
+    def wells(s):
+        return (s.q[0] ** 2 - 1) ** 2 + 0.1 * (s.q[0] - 1) ** 2
+
+    start, effort = hj.State([-1.0], [0.0]), lambda s, u: 1e-4 * u @ u
+    problem = hj.ControlProblem(Particle(), start, 1, 2.0, effort, wells, input_bounds=(-8, 8))
+    ends = [hj.optimize(problem, hj.Shooting(10, hops=n)).trajectory.final.q[0] for n in (0, 12)]
+    np.testing.assert_allclose(ends, [-(1 + 0.8**0.5) / 2, 1], atol=1e-3)
+
+
 def test_the_fastest_push_is_bang_bang():
     """Accelerating at 1 and braking at 7 covers a distance of 1 in √(16 / 7)."""
     plan = hj.optimize(push(True, (0.5, 4.0), 4.0), GRADIENT)

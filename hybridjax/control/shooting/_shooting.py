@@ -50,6 +50,8 @@ class Shooting(Transcription):
             Nelder-Mead.
         max_events: The most events of one simulation. A trial with more counts as failed.
         rtol: If given, the motion within each of the `steps` is error-controlled, as in `simulate`.
+        hops: How many solves follow the `starts`, each from the best optimum so far with some
+            noise. They find the better optima that lie just beyond a kink. Retries count as hops.
     """
 
     steps: int = eqx.field(static=True)
@@ -64,6 +66,7 @@ class Shooting(Transcription):
     max_iterations: int = eqx.field(static=True)
     max_events: int = eqx.field(static=True)
     rtol: float | None = eqx.field(static=True)
+    hops: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -80,13 +83,15 @@ class Shooting(Transcription):
         max_iterations: int | None = None,
         max_events: int = 256,
         rtol: float | None = None,
+        hops: int = 0,
     ) -> None:
         if optimizer not in _BUDGETS:
             raise ValueError(f"optimizer must be 'gradient' or 'nelder-mead', got {optimizer!r}.")
         if not (method is None or isinstance(method, AbstractIntegrator)):
             raise TypeError(f"method must be Variational(), Moreau() or Rattle(), got {method!r}.")
-        if not isinstance(retries, numbers.Integral) or retries < 0:
-            raise ValueError(f"retries must be an integer, 0 or more, got {retries!r}.")
+        for name, count in (("retries", retries), ("hops", hops)):
+            if not isinstance(count, numbers.Integral) or count < 0:
+                raise ValueError(f"{name} must be an integer, 0 or more, got {count!r}.")
         tolerance = _TOLERANCES[optimizer] if tolerance is None else tolerance
         for name, value in (("tolerance", tolerance), ("optimality", optimality)):
             if not (isinstance(value, numbers.Real) and 0 < value < 1):
@@ -100,16 +105,17 @@ class Shooting(Transcription):
         self.starts = positive_integer("starts", starts)
         self.max_events = positive_integer("max_events", max_events)
         self.method, self.optimizer, self.retries, self.seed = method, optimizer, retries, seed
-        self.tolerance, self.optimality, self.rtol = tolerance, optimality, rtol
+        self.tolerance, self.optimality, self.rtol, self.hops = tolerance, optimality, rtol, hops
 
     def solve(self, problem: ControlProblem, guess: Guess, progress: bool) -> Plan:
         problem = snapshot_of(problem, "Shooting")
         grid = self.method, self.steps, self.knots, self.max_events, self.rtol
         # Rounded up, so that other numbers of guesses share a compilation.
         attempts = self.starts + self.retries
-        noise = draw_noise(self.seed, 32 * -(-attempts // 32), self.knots, problem.inputs)
+        guesses = 32 * -(-max(attempts, self.starts + self.hops) // 32)
+        noise = draw_noise(self.seed, guesses, self.knots, problem.inputs)
         limits = StoppingRule(self.tolerance, self.optimality, self.max_iterations)
-        budget = ShootingBudget(limits, np.asarray(self.starts), attempts)
+        budget = ShootingBudget(limits, np.asarray(self.starts), attempts, self.hops)
         z = initial_unknowns(problem, grid, snapshot_of_guess(problem, guess))
         if self.optimizer == "gradient":
             return by_gradients(problem, grid, z, noise, jax.tree.map(np.asarray, budget), progress)

@@ -36,6 +36,8 @@ _CUTS = 3
 """How often to solve again with the pauses of an optimum cut out."""
 _NOISE, _MOST_DOUBLINGS = 0.25, 10
 """The size of a random guess against a large input, and how often retries may double it."""
+_HOP_SIZES = 4
+"""Hops take turns at so many sizes, each half the last. The first is that of a random guess."""
 
 
 class ShootingBudget(NamedTuple):
@@ -44,6 +46,7 @@ class ShootingBudget(NamedTuple):
     limits: StoppingRule
     starts: Any
     attempts: Any
+    hops: Any
 
 
 class _Tally(NamedTuple):
@@ -186,11 +189,16 @@ def _next_guess(
     budget: ShootingBudget,
     search: Multistart,
 ) -> Vector:
-    """In scaled unknowns: `z`, and then `z` with more noise after each retry that was in vain."""
+    """In scaled unknowns: `z`, and then `z` with more noise after each retry that was in vain.
+
+    A hop is the best optimum with noise.
+    """
     best, tally = search.best.result, search.best.counts
     doublings = jnp.clip(search.guesses - budget.starts + 1 - tally.optima, 0, _MOST_DOUBLINGS)
     amplitude = jnp.where(search.guesses == 0, 0, _NOISE * 2.0**doublings)
     noisy = z / unit + amplitude * changes[search.guesses]
+    hop = best.end.z + _NOISE / 2.0 ** (search.guesses % _HOP_SIZES) * changes[search.guesses]
+    noisy = jnp.where(_wants_start(budget, search), noisy, hop)
 
     def sampled() -> Vector:
         large = jnp.roll(changes, search.guesses, axis=0) * unit
@@ -202,6 +210,11 @@ def _next_guess(
 
 
 def _wants_guess(budget: ShootingBudget, search: Multistart) -> Bool[Array, ""]:
+    found = search.best.result.code == augmented.CONVERGED
+    return _wants_start(budget, search) | (found & (search.guesses < budget.starts + budget.hops))
+
+
+def _wants_start(budget: ShootingBudget, search: Multistart) -> Bool[Array, ""]:
     """A spent budget is the user's to raise; the other failures may be the guess's fault.
 
     A plateau says nothing about where the optima lie, so it is followed by all the retries.
