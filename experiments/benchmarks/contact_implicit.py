@@ -2,7 +2,8 @@
 
 Both find the sequence of sticking and slipping themselves. nosnoc has the settings of its own
 example, 20 held inputs with two elements each, and then finer grids. Each plan is also replayed by
-`hj.simulate`: the miss is the largest error of the final state. Solves exclude the first call.
+`hj.simulate`: the miss is the largest error of the final state. Solves exclude the first call, in
+which `replay=None` reuses what the default has compiled.
 """
 
 import warnings
