@@ -82,7 +82,8 @@ def comes_to_rest(name, duration=10.0):
     run = hj.simulate(robot, robot.start(), duration, robot.timestep, throw=False)
     heights, speed, gap = run.q[:, 2], np.abs(run.final.v).max(), lowest_gap(robot, run)
     print(
-        f"{name}: {'no failure' if run.ok else run.status}; it sinks from {heights[0]:.2f} to {heights[-1]:.2f} m, and ends "
+        f"{name}: {'no failure' if run.ok else run.status}; "
+        f"it sinks from {heights[0]:.2f} to {heights[-1]:.2f} m, and ends "
         f"with speeds of at most {speed:.0e}; lowest gap {gap:.1e}"
     )
     return run.ok and heights[-1] < heights[0] / 4 and speed < 1e-2 and gap > -PENETRATION

@@ -13,7 +13,7 @@ from ..mechanics._pen import Solid
 from ._camera import Camera, bodies_of
 
 _ARC = np.linspace(0, np.pi, 21)
-_OUTLINES = {
+_OUTLINES: dict[str, Any] = {
     "ellipsoid": np.column_stack([np.sin(_ARC), -np.cos(_ARC)]),
     "cylinder": [(0, -1), (1, -1), (1, -1), (1, 1), (1, 1), (0, 1)],
     "cone": [(0, -1), (1, -1), (1, -1), (0, 1)],

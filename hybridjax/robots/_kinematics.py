@@ -52,7 +52,7 @@ class Tree:
         self._poses = {WORLD: Pose(zero, exact(np.eye(3)), WORLD)}
         self._paths: dict[int, tuple[int, ...]] = {WORLD: ()}
         self._added = {WORLD: Twist(zero, zero, zero)}
-        self._sums = {(): (zero, zero)}
+        self._sums: dict[tuple[int, ...], tuple[Terms, Terms]] = {(): (zero, zero)}
         for k, joint in enumerate(robot.joints):
             self._add(k, joint)
 
@@ -145,7 +145,8 @@ def lagrangian(
     for k, (velocity, spin, down, fall) in enumerate(_in_own_axes(tree, gravity)):
         if k not in bodies:
             continue
-        m, moment, about_origin, heavy, heavy_moment = map(sum, zip(*bodies[k], strict=True))
+        sums: list[Any] = [sum(terms) for terms in zip(*bodies[k], strict=True)]
+        m, moment, about_origin, heavy, heavy_moment = sums
         total += velocity @ (velocity * (m / 2) + cross(spin, moment))
         total += spin @ ((np.triu(about_origin) - np.diag(np.diag(about_origin)) / 2) @ spin)
         total += fall * heavy + down @ heavy_moment

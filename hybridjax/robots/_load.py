@@ -146,7 +146,7 @@ def _built(robot: Description, friction: Any, restitution: Any) -> Robot:
         bias=bias if bias.any() else None,
         friction=rough if friction is None else shaped_like("friction", friction, rough.shape),
         restitution=shaped_like("restitution", restitution, (len(robot.pairs),)),
-        gravity=np.array(robot.gravity),
+        gravity=of([robot], "gravity", 3)[0],
         _structure=structure_of(robot),
     )
 

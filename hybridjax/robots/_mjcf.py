@@ -35,7 +35,12 @@ from ._refusals import (
 )
 
 _GEOMS = "plane", "height field", "sphere", "capsule", "ellipsoid", "cylinder", "box", "mesh", "sdf"
-_SOFTNESS = {"solref": (0.02, 1), "solimp": (0.9, 0.95, 0.001, 0.5, 2), "margin": 0, "gap": 0}
+_SOFTNESS: dict[str, Any] = {
+    "solref": (0.02, 1),
+    "solimp": (0.9, 0.95, 0.001, 0.5, 2),
+    "margin": 0,
+    "gap": 0,
+}
 """MuJoCo's settings for soft contact, and their defaults."""
 _MIXINGS = max, lambda a, b: np.sqrt(a * b), min
 _DEFAULT_COLOR = (0.5, 0.5, 0.5, 1)
@@ -56,7 +61,7 @@ def read_mjcf(root: Element, path: Path, robot: Description, floating: bool) -> 
     if _is_on(model, "CONTACT", "CONSTRAINT"):
         robot.pairs += _pairs(model)
     if _is_on(model, "EQUALITY", "CONSTRAINT"):
-        for k in np.flatnonzero(model.eq_active0):
+        for k in np.flatnonzero(model.eq_active0).tolist():
             _add_equality(robot, model, k)
     robot.actuators += [_actuator(robot, model, k) for k in range(model.nu)]
     for k in range(model.nkey):
@@ -168,7 +173,7 @@ def _pairs(model: Any) -> list[Pair]:
             and frozenset((bodies[i], bodies[j])) not in excluded
         )
 
-    solid = np.flatnonzero(types | affinities)
+    solid = np.flatnonzero(types | affinities).tolist()
     found = {x: _friction(model, *x) for x in itertools.combinations(solid, 2) if may_touch(*x)}
     pairs = (found | explicit).items()
     return [Pair(int(i), int(j), friction) for (i, j), friction in pairs if welded[i] != welded[j]]

@@ -71,7 +71,7 @@ def _unsimulated(model: Any) -> Iterator[str]:
             kind, numbers = field.partition("_")[0], np.flatnonzero(found)
             numbers = model.dof_jntid[numbers] if kind == "dof" else numbers
             kind = _OWNERS.get(kind, kind)
-            yield f"{what}, in {kind} {listed(name_of(model, kind, k) for k in numbers)}"
+            yield f"{what}, in {kind} {listed(name_of(model, kind, k) for k in numbers.tolist())}"
 
 
 def _is_transmitted(model: Any, actuator: int) -> bool:

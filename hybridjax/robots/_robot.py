@@ -124,7 +124,8 @@ class Robot(System):
                 whose `q` and `v` are taken but for that raising.
         """
         own = self._structure
-        q, v = np.array(own.home), np.zeros(len(own.home) - len(own.quaternions))
+        q: Any = np.array(own.home)
+        v = np.zeros(len(own.home) - len(own.quaternions))
         if isinstance(pose, str):
             keyframes = {name: state for name, *state in own.keyframes}
             check_known("keyframe", [pose], keyframes)

@@ -105,7 +105,7 @@ def structure_of(robot: Description) -> Structure:
     )
 
 
-def per_velocity(robot: Description, field: str) -> np.ndarray:
+def per_velocity(robot: Description, field: str) -> Any:
     """A field of the joints, repeated for each entry of `v`."""
     return np.array([getattr(x, field) for x in robot.joints for _ in range(x.velocities)], float)
 

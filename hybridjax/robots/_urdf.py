@@ -40,7 +40,8 @@ def read_urdf(root: Element, robot: Description, floating: bool) -> None:
     frame = Frame()
     if floating and not any(x.get("type") == "floating" for x in children[base]):
         frame = robot.add_free("root", (0, 0, 0, *_UPRIGHT), (0, 0, 0, *_UPRIGHT))
-    parents, waiting = {}, _add_link(robot, links[base], frame, colors, children)
+    parents: dict[int, int] = {}
+    waiting = _add_link(robot, links[base], frame, colors, children)
     while waiting:
         joint, parent = waiting.pop()
         frame = _add_joint(robot, joint, _placed(parent, joint))
@@ -103,6 +104,7 @@ def _add_joint(robot: Description, element: Element, origin: Frame) -> Frame:
     if not axis.any():
         raise RobotFileError(f"The axis of joint {name!r} is zero.")
     axis = axis / np.linalg.norm(axis)
+    parts: list[tuple[Any, np.ndarray, str]]
     if kind == "planar":
         first = np.eye(3)[(np.argmax(np.abs(axis)) + 1) % 3]
         first = (first - axis * (axis @ first)) / math.sqrt(1 - (axis @ first) ** 2)
@@ -117,10 +119,10 @@ def _add_joint(robot: Description, element: Element, origin: Frame) -> Frame:
         )
     limits, effort = _limits(robot, element), _number(limit, "effort", name, 0.0)
     for part, along, suffix in parts:
-        joint: Any = name + suffix, part, origin, along
-        origin = robot.add(Joint(*joint, limits=limits, **passive))
+        joint = Joint(name + suffix, part, origin, along, limits=limits, **passive)
+        origin = robot.add(joint)
         bounds = (-effort, effort) if effort > 0 else UNLIMITED
-        robot.actuators.append(Actuator(joint[0], ((origin.joint, (1.0,)),), input_limits=bounds))
+        robot.actuators.append(Actuator(joint.name, ((origin.joint, (1.0,)),), input_limits=bounds))
     return origin
 
 

@@ -25,7 +25,7 @@ def slip_modes(problem: TracedProblem, schedule: EventSchedule, instants: EventF
     model, start, periodic = problem.model, problem.start, problem.periodic is not None
     moving = is_slipping(model, start) & (not periodic)
 
-    def advance(slipping: Array, now: EventFlags) -> tuple[Array, tuple[Array, Array, Array]]:
+    def advance(slipping: Array, now: EventFlags) -> tuple[Array, tuple[Array, ...]]:
         after = slipping & ~now.stick & ~on_points(now.struck, slipping) | now.slip
         stops = slipping & (now.stick | now.slip) & ~now.jumps
         return after, (after, now.slip & ~now.jumps, stops)

@@ -65,8 +65,8 @@ def take_step(
     allowed = jnp.where(solver.strict, _STRICT, allowed)
     flaw = first_failure(_flaw(solved, guards, solver.longest < dt), step_too_long=miss > allowed)
     watch = solver.watch
-    if watch is not None:
-        slips = _read_slips(equations, solved, end, watch)
+    if solver.watch is not None:
+        slips = _read_slips(equations, solved, end, solver.watch)
         guards, watch = Guards.joined(guards, slips.guards), slips.watch
         watch = watch._replace(jumps=jnp.where(h > _BRIEF * dt, 0, watch.jumps))
         flaw = _with_friction(flaw, slips, solver.watch)

@@ -66,7 +66,7 @@ def flow_jacobian(
     found, _, phases = instants_of(system, control, trajectory)
     nodes = _nodes(rows, int(np.sum(trajectory.valid)), found, phases)
     starts, slips = jax.tree.map(lambda *values: np.stack(values), *(node[:2] for node in nodes))
-    held = phases and phases.start
+    held = phases.start if phases else None
     first, steps, turns = jax.device_get(_between(system, control, starts, slips, held, substeps))
     if np.any(turns > 1):
         raise ValueError(
@@ -107,7 +107,7 @@ def _nodes(
     nodes = [_Node(c.after, c.slips[1], c) for c in found if c.before.t > rows.t[0]]
     for i, t in enumerate(rows.t[:count]):
         if i == 0 or t not in times:
-            slips = phases and phases.after(int(np.sum(times <= t)), t)
+            slips = phases.after(int(np.sum(times <= t)), t) if phases else None
             nodes.append(_Node(jax.tree.map(lambda stack, i=i: stack[i], rows), slips, None))
     nodes.sort(key=lambda node: node.x.t)
     # Between events the contacts stay as the last event left them, Zeno tails included.
@@ -146,8 +146,8 @@ def _between(
         rates = jax.vmap(lambda z: _turning_rate(model, with_vector(x, z), slips))
         return end[:, 1:], jnp.max(rates(jnp.stack([z, end[:, 0]]))) * duration / substeps
 
-    nodes = jax.tree.map(lambda stack: stack[:-1], (starts, slips))
-    steps, turns = jax.vmap(flow)(*nodes, jnp.diff(starts.t))
+    points, modes = jax.tree.map(lambda stack: stack[:-1], (starts, slips))
+    steps, turns = jax.vmap(flow)(points, modes, jnp.diff(starts.t))
     return jax.jacfwd(lambda z: _projected(model, first, held, z))(vector_of(first)), steps, turns
 
 

@@ -109,7 +109,7 @@ def _read_rows(system: System, control: Any, run: Trajectory) -> tuple[Point, Ar
 
 @insulated_jit
 def _decided(
-    system: System, control: Any, x: Point, breaking: Array, dt: Array
+    system: System, control: Any, x: Point, breaking: np.ndarray, dt: Array
 ) -> tuple[Slips, Bool[Array, " points"]]:
     """What a run from `x` would begin with, and the points in contact.
 
