@@ -25,13 +25,13 @@ def slip_modes(problem: TracedProblem, schedule: EventSchedule, instants: EventF
     model, start, periodic = problem.model, problem.start, problem.periodic is not None
     moving = is_slipping(model, start) & (not periodic)
 
-    def advance(slipping: Array, now: EventFlags) -> tuple[Array, tuple[Array, ...]]:
+    def advance(slipping: Array, now: EventFlags) -> tuple[Array, Array]:
         after = slipping & ~now.stick & ~on_points(now.struck, slipping) | now.slip
         stops = slipping & (now.stick | now.slip) & ~now.jumps
-        return after, (after, now.slip & ~now.jumps, stops)
+        return after, jnp.stack([after, now.slip & ~now.jumps, stops])
 
     first = schedule.slipping | moving
-    _, (later, from_rest, to_rest) = lax.scan(advance, first, instants)
+    later, from_rest, to_rest = jnp.unstack(lax.scan(advance, first, instants)[1], axis=1)
     slipping, rough = jnp.vstack([first, later]), rough_directions(model, start)
     # A cycle's first phase follows its last event.
     begins = from_rest[jnp.maximum(schedule.count - 1, 0)] if periodic else ~moving
