@@ -147,10 +147,8 @@ def _softened(given: Given, site: Found, law: Law, softness: Scalar) -> Float[Ar
 
 def _assess(table: SiteTable, terms: Terms, s: Iteration, noise: float) -> tuple[_Misses, Array]:
     """The misses, and the table with the speeds. The problem's noise counts with that weight."""
-    cones, info, weights = table.cones, jnp.finfo(s.merit.dtype), s.weights
+    cones, floor, weights = table.cones, table.cones.least_energy(s.change), s.weights
     masses, v_scale = jnp.abs(diagonal(cones.mass)), cones.v_scale + jnp.abs(s.change)
-    # What is at rest has no size of its own, but gets a part of the rounding of all else.
-    floor = float(info.eps) ** 0.25 * (masses @ v_scale**2) + info.tiny
 
     def add(slot: Slot, totals: tuple, found: Array) -> tuple:
         (misses, sizes), (given, site, law) = totals, _read(table, found, slot, weights)

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ._active import Slot, entry_in, over_slots, row_of
-from ._linear import solve
+from ._linear import diagonal, solve
 from ._table import put
 
 Sites = Float[Array, "sites width"]
@@ -160,6 +160,12 @@ class Cones(eqx.Module):
         order = np.arange(len(self.active))
         kinds = order < self.bilateral, order >= len(order) - self.loaded
         return Law(self.inertia, coefficients, self.active, *kinds)
+
+    def least_energy(self, change: Float[Array, " n"]) -> Float[Array, ""]:
+        """What is at rest has no size of its own. Its misses are measured by this part of all."""
+        info, masses = jnp.finfo(change.dtype), jnp.abs(diagonal(self.mass))
+        energy = masses @ (self.v_scale + jnp.abs(change)) ** 2
+        return float(info.eps) ** 0.25 * energy + info.tiny
 
 
 def site_inertia(

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._model import Model, reads
@@ -91,7 +92,7 @@ def forces_at(
         _, opened, if_open = attempt(1, support.shut & on_gaps(model, solution.modes.pressed))
         solutions, margin = (solution, opened), jnp.maximum(margin, on_gaps(model, if_open[:, 0]))
 
-    change, sizes = solution.change, _speed_scales(model, x, h, support, solution)
+    change, sizes = solution.change, _speed_scales(model, x, h, support, cones, solution)
     holds = length(cones.terms(change).speeds[:, 1:]) <= eps**_HOLDS * length(sizes[:, 1:])
     return Forces(
         forces=solution.impulses / h,
@@ -117,20 +118,19 @@ def friction_margins(
     start = guess if isinstance(guess, ConeSolution) else (jnp.zeros_like(x.v), h * guess)
     solution, outcome = solve_cones(cones, start)
     trial = outcome.law.trial(solution.impulses, outcome.speeds) / h
-    bound, sizes = (
-        outcome.law.coefficient * trial[:, 0],
-        _speed_scales(model, x, h, support, solution),
-    )
+    bound = outcome.law.coefficient * trial[:, 0]
+    sizes = _speed_scales(model, x, h, support, cones, solution)
     tolerance = eps**_MARGIN * (length((cones.inertia * sizes)[:, 1:]) / h + jnp.abs(bound))
     return bound - length(trial[:, 1:]), tolerance, solution
 
 
 def _speed_scales(
-    model: Model, x: Point, h: Scalar, support: Support, found: ConeSolution
+    model: Model, x: Point, h: Scalar, support: Support, cones: Cones, found: ConeSolution
 ) -> Sites:
     """The sizes of the terms in the speeds that the sites gain in the time `h`."""
     sites = site_dynamics(model, x._replace(closed=support.shut))
     sizes = h * (jnp.abs(sites.response) @ force_scale(model, x) + jnp.abs(sites.bias))
+    sizes += lax.stop_gradient(jnp.sqrt(cones.least_energy(found.change) / cones.inertia))
     return sizes + jnp.abs(sites.rows) @ (h * jnp.abs(sites.acceleration) + jnp.abs(found.change))
 
 
