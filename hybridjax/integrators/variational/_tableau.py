@@ -48,7 +48,7 @@ def tableau(stages: int, dtype: np.dtype) -> Tableau:
     weights, powers = weights / 2, np.arange(1, stages + 1)
     ends = np.array([-1, *Legendre.basis(stages).deriv().roots().real, 1])
     radau = np.append(
-        np.sort((Legendre.basis(stages + 1) - Legendre.basis(stages)).roots())[:-1], 1
+        np.sort((Legendre.basis(stages + 1) - Legendre.basis(stages)).roots().real)[:-1], 1
     )
     integrals, to_lobatto = _integrals(roots, roots), _integrals(roots, ends)
     to_lobatto[0], to_lobatto[-1] = 0, weights
