@@ -22,6 +22,9 @@ from jax.sharding import (
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
+_FRAME_SLOTS = 2**15
+"""A chunk's size is a power of two, so this frame leaves as many slots free."""
+
 
 @contextlib.contextmanager
 def standard_promotion() -> Iterator[None]:
@@ -37,16 +40,26 @@ def on_one_device() -> Iterator[None]:
         yield
 
 
-@contextlib.contextmanager
-def without_collection() -> Iterator[None]:
-    """Tracing makes so many lasting objects that Python's collector would take a sixth of it."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
+def tuned_for_tracing(function: _F) -> _F:
+    """The function, without two costs that CPython adds to a long trace.
+
+    Tracing makes so many lasting objects that the collector would take a sixth of it. It also
+    recurses so deeply that it keeps mapping and unmapping 16 kB chunks of the interpreter's stack.
+    One large frame makes a chunk with room for all the frames that follow it.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return function(*args, **kwargs)
+        finally:
+            if collecting:
+                gc.enable()
+
+    call.__code__ = call.__code__.replace(co_stacksize=_FRAME_SLOTS)
+    return cast(_F, call)
 
 
 def mesh_of(types: Sequence[Any]) -> AbstractMesh:
@@ -65,7 +78,7 @@ def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
 
 def insulated_jit(function: _F) -> _F:
     """`eqx.filter_jit`, for a function that knows no meshes and marks unused entries with NaN."""
-    compiled: Any = eqx.filter_jit(without_collection()(function))
+    compiled: Any = eqx.filter_jit(tuned_for_tracing(function))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

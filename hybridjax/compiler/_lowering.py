@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from ._insulation import on_one_device, standard_promotion, without_collection
+from ._insulation import on_one_device, standard_promotion, tuned_for_tracing
 from ._jaxprs import member_jaxpr
 from ._native import call_natively
 from ._outlining import outlined
@@ -75,7 +75,7 @@ def _has_llvm() -> bool:
     return True
 
 
-@without_collection()
+@tuned_for_tracing
 def _as_machine_code(hot: bool, run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
     mapped = tuple(tuple(flags[i] for _, flags in axes) for i in range(len(args)))
     with on_one_device():
