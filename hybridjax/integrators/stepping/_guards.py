@@ -89,6 +89,9 @@ def with_slopes(
     """
     width, eps = span.h - other.h, float(jnp.finfo(span.dt.dtype).eps)
     wide = jnp.abs(width) > eps**_NARROW * span.dt
+    # A length that came close to a zero was given no slope, below, and has none to hand on.
+    was_close = (other.rate == 0) & (other.value < 2 * BAND * guards.tolerance)
+    wide |= was_close & (width > 0) & (guards.value < other.value) & ~guards.is_positive
     slope = jnp.where(wide, (guards.value - other.value) * (1 / width), other.rate)
     # Where all forces vanish together, only their rate is left to measure them by.
     steady = 16 * eps * span.dt * jnp.minimum(jnp.abs(slope), jnp.abs(other.rate))
