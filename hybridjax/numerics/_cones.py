@@ -168,6 +168,12 @@ class Cones(eqx.Module):
         return float(info.eps) ** 0.25 * energy + info.tiny
 
 
+def mobilities(mass: Float[Array, "n n"], rows: Float[Array, "*k n"]) -> Float[Array, "*k"]:
+    """The speed that a unit impulse along each row gives that row."""
+    flat = rows.reshape(-1, len(mass))
+    return jnp.sum(solve(mass, flat.T).T * flat, axis=1).reshape(rows.shape[:-1])
+
+
 def site_inertia(
     mass: Float[Array, "n n"], rows: Float[Array, "sites width n"], active: Bool[Array, " sites"]
 ) -> Sites:
@@ -175,7 +181,7 @@ def site_inertia(
     mass, rows = lax.stop_gradient((mass, rows))
 
     def own(rows: Array) -> Array:
-        mobility = jnp.sum(solve(mass, rows.T).T * rows, axis=1)
+        mobility = mobilities(mass, rows)
         widest = jnp.max(mobility[1:]) if len(rows) > 1 else mobility[0]
         normal = jnp.where(mobility[0] > 0, mobility[0], widest)
         mobility = jnp.where((np.arange(len(rows)) > 0) & (widest > 0), widest, normal)
