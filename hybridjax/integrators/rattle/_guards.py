@@ -35,7 +35,8 @@ def read_guards(
     end, arrives = _sorted(step, x, trial, scale, span)
 
     # A near gap's guard stays at zero, where the least slope fires it at once.
-    gaps = Guards.of(trial.gaps, trial.speeds + trial.lag, scale, jnp.abs(trial.speeds), dt)
+    size = jnp.maximum(scale, step.jitter)
+    gaps = Guards.of(trial.gaps, trial.speeds + trial.lag, size, jnp.abs(trial.speeds), dt)
     near, falls = end.near, arrives & (end.resting != x.closed)
     gaps = gaps._replace(
         value=jnp.where(near, 0, gaps.value),

@@ -47,6 +47,7 @@ class RattleStep(NamedTuple):
         motion: What the check of stability needs of it.
         before: The gaps' speeds at its start.
         gap_scale: That of the rounding in the surfaces.
+        jitter: That of the rounding which the solve passes from its surfaces to each gap.
         solved: Whether its equations were.
         code: A failure that no shorter step would mend, or zero.
     """
@@ -57,6 +58,7 @@ class RattleStep(NamedTuple):
     motion: Motion
     before: Float[Array, " gaps"]
     gap_scale: Float[Array, " surfaces"]
+    jitter: Float[Array, " gaps"]
     solved: Bool[Array, ""]
     code: Int[Array, ""]
 
@@ -158,9 +160,20 @@ def rattle_step(
         ),
         before=on_gaps(model, before[:, 0]),
         gap_scale=gap_scale,
+        jitter=_jitter(model, cones, gap_scale),
         solved=first.solved & second.solved,
         code=code,
     )
+
+
+def _jitter(model: Model, cones: Cones, gap_scale: Array) -> Float[Array, " gaps"]:
+    """Closing a surface to its rounding moves every coordinate, by at most an equal energy.
+
+    A gap with small terms, such as a joint's limit at zero, cannot be located better than that.
+    """
+    count = len(gap_scale)
+    energy = jnp.where(cones.active[:count], cones.inertia[:count, 0], 0) @ gap_scale**2
+    return on_gaps(model, jnp.abs(cones.rows[:, 0]) @ jnp.sqrt(energy / diagonal(cones.mass)))
 
 
 def _guess(start: RattleState, solver: Solver, h: Scalar, masses: Array, v_scale: Array) -> tuple:
