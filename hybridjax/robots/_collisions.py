@@ -11,8 +11,8 @@ from ..compiler.formulas._primitive import evaluate
 from ..compiler.formulas._terms import Scalar
 from ..mechanics._layout import check_known
 from ._description import WORLD, Description, Frame, Geom, Pair, RobotFileError, listed
-from ._kinematics import Tree, velocity_of
-from ._touching import NOT_DISTANCES, TOUCHES, Solid, slip
+from ._kinematics import Tree, exact, velocity_of
+from ._touching import NOT_DISTANCES, STAGGER, TOUCHES, Solid, slip
 
 BETWEEN_LINKS = "collisions"
 """The name of the contact between links that both move."""
@@ -126,17 +126,19 @@ def patches_of(robot: Description) -> tuple[Patch, ...]:
     tree, varied = Tree(robot, q, v), Tree(robot, q, velocity_of(robot, q, q_rate))
     solids = [Solid(tree.pose(x.frame), size) for x, size in zip(robot.geoms, sizes, strict=True)]
     groups: dict[str, list[_Point]] = {}
+    ranks = _ranks_at_joints(robot)
     for k, pair in enumerate(robot.pairs):
         geoms, both = [robot.geoms[i] for i in pair[:2]], [solids[i] for i in pair[:2]]
         kinds, joints = (geoms[0].kind, geoms[1].kind), [x.frame.joint for x in geoms[::-1]]
         twist, change = tree.twist(*joints), varied.twist(*joints)
-        for touch in TOUCHES[kinds](*both):
+        for end, touch in enumerate(TOUCHES[kinds](*both)):
             # A gap that no joint changes, as beside a planar robot, cannot close.
             if degree(formula_of([q, sizes], [touch.gap]), (1, 0)):
                 # A distance changes as the two material points do that are now the nearest.
                 rate = None if kinds in NOT_DISTANCES else change.speed_along(*touch[1:])
                 slips = [] if pair.friction is None else slip(touch, both[0], twist)
-                point = _Point(k, touch.gap, rate, slips)
+                lag = ranks.get((k, end), 0) * STAGGER * both[1].size[0]
+                point = _Point(k, touch.gap + lag, rate, slips)
                 groups.setdefault(_contact_name(robot, geoms), []).append(point)
 
     def patch(name: str, points: list[_Point]) -> Patch:
@@ -149,6 +151,28 @@ def patches_of(robot: Description) -> tuple[Patch, ...]:
         return Patch(name, gaps, slips, tuple(point.pair for point in points))
 
     return tuple(patch(*group) for group in groups.items())
+
+
+def _ranks_at_joints(robot: Description) -> dict[tuple[int, int], int]:
+    """For each pair and end that touches a plane, how many before it do so at the same point.
+
+    Equal round ends about one joint always touch together, but each slips in its own way. Points
+    that coincide in an arbitrary pose are taken to do so in all.
+    """
+    parts = robot.split(np.random.default_rng(0).uniform(0.1, 1, robot.home.shape))
+    q = np.concatenate([x / np.linalg.norm(x) if len(x) == 4 else x for x in parts])
+    tree, ranks = Tree(robot, exact(q), exact(np.zeros(robot.velocities))), {}
+    seen: dict[int, list[np.ndarray]] = {}
+    for k, pair in enumerate(robot.pairs):
+        plane, geom = (robot.geoms[i] for i in pair[:2])
+        if plane.kind == "plane" and geom.kind in ("sphere", "capsule"):
+            solids = (Solid(tree.pose(x.frame), exact(x.size)) for x in (plane, geom))
+            for end, touch in enumerate(TOUCHES["plane", geom.kind](*solids)):
+                point, earlier = touch.point.astype(float), seen.setdefault(pair.first, [])
+                reach = STAGGER / 2 * geom.size[0]
+                ranks[k, end] = sum(bool(np.linalg.norm(point - x) < reach) for x in earlier)
+                earlier.append(point)
+    return ranks
 
 
 def _contact_name(robot: Description, geoms: list[Geom]) -> str:

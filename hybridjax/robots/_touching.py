@@ -13,9 +13,9 @@ _UPRIGHT = 1e-3
 """Within this angle of standing on its end, a cylinder rests on three fixed points of its rim."""
 _PARALLEL = 1e-12
 """Below this squared sine of their angle, capsules touch in the middle of their overlap."""
-_STAGGER = 1e-6
-"""End to end, two points of planar capsules coincide. One leads by so many radii, or else rounding
-would decide when the other closes."""
+STAGGER = 1e-6
+"""Where capsules meet end to end, points of contact coincide. One leads by so many radii, or else
+rounding would decide when the others close, and what share of the load they take."""
 _POLE = np.array([0.36, 0.48, 0.8])
 """No choice of tangents is continuous for all normals. Ours fails opposite this unlikely one."""
 
@@ -134,7 +134,7 @@ def _capsule_capsule(first: Solid, second: Solid) -> Iterator[Touch]:
         yield from (_between(first, x, second, second.nearest_on_axis(x)) for x in first.ends)
         for x in second.ends:
             touch = _between(first, first.nearest_on_axis(x), second, x)
-            yield touch._replace(gap=touch.gap - _STAGGER * second.size[0])
+            yield touch._replace(gap=touch.gap - STAGGER * second.size[0])
     else:
         yield closest_of_capsules(first, second)
 

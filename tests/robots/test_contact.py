@@ -57,3 +57,40 @@ def test_gradients_through_a_landing_are_those_of_finite_differences(hopper):
         (above, first), (below, second) = both(x + step)[0], both(x - step)[0]
         assert np.all(first == events) and np.all(second == events)
         np.testing.assert_allclose(slope, (above - below) / 2e-6, rtol=1e-4, atol=1e-7)
+
+
+def assert_slopes_match_differences(function, points, directions):
+    both = jax.jit(lambda x, direction: jax.jvp(function, (x,), (direction,)))
+    for x, direction in zip(points, directions, strict=True):
+        above, below = (both(x + step * direction, direction)[0] for step in (1e-7, -1e-7))
+        slope = both(x, direction)[1]
+        np.testing.assert_allclose((above - below) / 2e-7, slope, atol=1e-6 * np.abs(slope).max())
+
+
+def test_gradients_hold_where_feet_slide_stop_and_slide_back():
+    cheetah = load(path_of("half_cheetah"))
+
+    def end(torques):
+        control = hj.Hold(0.05 * np.arange(12), torques)
+        return hj.simulate(cheetah, cheetah.start(), 0.6, cheetah.timestep, control=control).final.v
+
+    draws = np.random.default_rng(1).uniform(-1, 1, (40, 2, 12, 6))
+    assert_slopes_match_differences(end, draws[:, 0], draws[:, 1])
+
+
+def test_gradients_hold_where_a_slip_in_space_slows_down(tmp_path):
+    body = (
+        '<body pos="0 0 .3"><freejoint/><geom type="capsule" size=".05 .2" euler="60 0 0"/></body>'
+    )
+    robot = load(mjcf(tmp_path, body), ground=True, friction=0.5)
+
+    def end(v):
+        return hj.simulate(robot, robot.start().replace(v=v), 0.6, 0.01).final.q
+
+    assert_slopes_match_differences(end, *np.random.default_rng(0).normal(size=(2, 8, 6)))
+
+
+def test_of_two_equal_ends_at_a_joint_one_touches_first(hopper):
+    contacts, lying = hopper.contacts(), hopper.start({"rooty": 1.5, "thigh_joint": -0.4})
+    torso, thigh = contacts["torso"].gap(lying)[0], contacts["thigh"].gap(lying)[1]
+    assert float(thigh - torso) == pytest.approx(1e-6 * 0.05, rel=1e-6)
