@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 Quaternion = Float[Array, " 4"]
@@ -29,6 +30,10 @@ def rotate(
             "rotate takes a quaternion of 4 entries and a vector of 3, but their shapes are "
             f"{quaternion.shape} and {vector.shape}."
         )
+    if quaternion.ndim == 1 and vector.size > 9:
+        # For many vectors, turning the three axes once is cheaper.
+        axes = rotate(quaternion, np.eye(3, dtype=quaternion.dtype))
+        return jnp.sum(vector[..., None] * axes, axis=-2)
     w, axis = quaternion[..., :1], quaternion[..., 1:]
     twice = 2 * jnp.cross(axis, vector)
     return vector + w * twice + jnp.cross(axis, twice)
