@@ -15,6 +15,7 @@ import hybridjax as hj
 
 SIDE, MASS, INERTIA, FRICTION, RESTITUTION = 0.1024, 0.37, 8.1e-4, 0.18, 0.125
 DT, STEPS, TOSSES = 1 / 1480, 1036, 20
+TUNED = "Rattle at MuJoCo's tolerance of 1e-8"
 CORNERS = SIDE * np.array(list(itertools.product([-0.5, 0.5], repeat=3)))
 
 
@@ -80,13 +81,18 @@ def mujoco_with(cone):
 
 def main():
     hj.configure(cache=False)
-    calls = {"Rattle": ours(hj.Rattle()), "Moreau": ours(hj.Moreau())}
+    methods = {"Rattle": hj.Rattle(), TUNED: hj.Rattle(tolerance=1e-8), "Moreau": hj.Moreau()}
+    calls = {name: ours(method) for name, method in methods.items()}
     if installed("mujoco"):
         calls["MuJoCo, its default pyramid"] = mujoco_with("pyramidal")
         calls["MuJoCo, round cone"] = mujoco_with("elliptic")
     times = best_times(calls, seconds=6.0)
-    rows = [(n, duration(t / TOSSES), f"{times['Rattle'] / t:.2f}") for n, t in times.items()]
-    table(f"A toss of a cube, {STEPS} steps", ["", "Per toss", "Rattle / this"], rows)
+    rows = [
+        (name, duration(t / TOSSES), *(f"{times[x] / t:.2f}" for x in ("Rattle", TUNED)))
+        for name, t in times.items()
+    ]
+    header = ["", "Per toss", "Rattle / this", "At that tolerance"]
+    table(f"A toss of a cube, {STEPS} steps", header, rows)
 
 
 if __name__ == "__main__":

@@ -50,13 +50,14 @@ def next_length(
 ) -> Float[Array, ""]:
     """The length to try between two: the earliest root, or turning point of a suspect guard."""
     width, level = last.h - first.h, _level(armed, tolerance)
-    turns = first.rate * last.rate < 0
+    interpolates = (trials < _INTERPOLATIONS) | (trials % 2 == 0)
+    turns = (first.rate * last.rate < 0) & interpolates
     # The clip keeps the trial off the ends, so that the bracket shrinks.
     turn = jnp.where(turns, jnp.clip(first.rate / (first.rate - last.rate), 0.01, 0.9), 0.5)
     root = _falling_root(
         first.value - level, last.value - level, width * first.rate, width * last.rate
     )
-    useful = (root > 0) & (root < 1) & ((trials < _INTERPOLATIONS) | (trials % 2 == 0))
+    useful = (root > 0) & (root < 1) & interpolates
     root = jnp.where(crossed(last, armed, binding, tolerance), jnp.where(useful, root, 0.5), 1)
     fraction = jnp.min(jnp.where(may_cross(first, last, armed, tolerance), turn, root))
     least = resolution(dt) / 4

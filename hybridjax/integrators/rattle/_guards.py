@@ -36,7 +36,10 @@ def read_guards(
 
     # A near gap's guard stays at zero, where the least slope fires it at once.
     size = jnp.maximum(scale, step.jitter)
-    gaps = Guards.of(trial.gaps, trial.speeds + trial.lag, size, jnp.abs(trial.speeds), dt)
+    # The lag serves to find a zero. A gap that hovers beside a resting one would seem to dip by it.
+    is_sought = last.crossed | (trial.gaps < 0)
+    slopes = jnp.where(is_sought, trial.speeds + trial.lag, trial.speeds * ~last.is_tired)
+    gaps = Guards.of(trial.gaps, slopes, size, jnp.abs(trial.speeds), dt)
     near, falls = end.near, arrives & (end.resting != x.closed)
     gaps = gaps._replace(
         value=jnp.where(near, 0, gaps.value),
