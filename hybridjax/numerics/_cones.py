@@ -167,6 +167,10 @@ class Cones(eqx.Module):
         energy = masses @ (self.v_scale + jnp.abs(change)) ** 2
         return float(info.eps) ** 0.25 * energy + info.tiny
 
+    def least_speeds(self, change: Float[Array, " n"]) -> Sites:
+        """The speeds with that energy, whose rounding a solution may be left with."""
+        return lax.stop_gradient(jnp.sqrt(self.least_energy(change) / self.inertia))
+
 
 def mobilities(mass: Float[Array, "n n"], rows: Float[Array, "*k n"]) -> Float[Array, "*k"]:
     """The speed that a unit impulse along each row gives that row."""

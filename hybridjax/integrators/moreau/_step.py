@@ -68,6 +68,7 @@ def midpoint_step(
     v_scale = jnp.abs(x.v) + jnp.abs(change) + jnp.abs(free)
     offset = cones.terms(jnp.zeros_like(change)).speeds
     sizes = length((jnp.abs(cones.rows) @ v_scale + jnp.abs(offset))[:, 1:])
+    sizes += cones.least_speeds(change)[:, -1]
     law = cones.law(terms.coefficients)
     sliding = ~short & solution.modes.pressed & ~start.still & ~start.stopped
     stops = Stops.of(

@@ -110,7 +110,9 @@ def rattle_step(
     end = with_aux_after(model, end, h / 2)
 
     after, sizes = outcome.speeds - lead, jnp.sum(outcome.scales[:, 1:], axis=1)
-    sliding = ~short & second.modes.pressed & ~start.stopped
+    # A landing within the step makes slips and forces jump, at a time that is not located.
+    jolted = jnp.any(touching & ~start.resting) & ~short
+    sliding = ~short & ~jolted & second.modes.pressed & ~start.stopped
     stops = Stops.of(outcome.law, before, second.impulses, after, eps**NO_SLIP * sizes, sliding)
     if known is None:
         # At the boundary between stick and slip, differentiate the mode that the motion arrived in.
@@ -133,7 +135,7 @@ def rattle_step(
     still = jnp.where(short, start.held, sticking)
     support = Support(state.resting & (touching | short), x.closed, still)
     grip = state.forces if known is None else known.grip
-    held, stops, grip = gripped(model, end, dt, start.held, stops, support, grip)
+    held, stops, grip = gripped(model, end, dt, start.held, stops, support, grip, jolted)
     works = [
         h / 2 * (power(model, x._replace(v=last.v), last.v) + power(model, last, last.v)),
         part * (mean.impulse + outcome.impulse) @ last.v,

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._model import Model, reads
-from ...mechanics._sites import Scalar, linear_problem, on_gaps, site_dynamics
+from ...mechanics._sites import Scalar, linear_problem, on_gaps, site_dynamics, site_speeds
 from ...mechanics._state import Point
 from ...mechanics._surfaces import force_scale
 from ...numerics._cone_solver import ConeSolution, solve_cones
@@ -64,6 +63,23 @@ class Support(NamedTuple):
     still: Bool[Array, " sites"]
 
 
+class Margins(NamedTuple):
+    """How much more friction each site could bear.
+
+    Attributes:
+        value: A redundant site may be at its limit while others hold it. Only one that gives way
+            is negative.
+        tolerance: A value within this of zero is zero.
+        ending: The slips that are so small that these forces may already count on their end.
+        solution: That of the problem behind all this.
+    """
+
+    value: Float[Array, " sites"]
+    tolerance: Float[Array, " sites"]
+    ending: Bool[Array, " sites"]
+    solution: ConeSolution
+
+
 def force_problems(model: Model) -> int:
     """A model whose force depends on `closed` is asked again, with the opening contacts open."""
     return 2 if model.layout.gaps and reads(model.force, "closed") else 1
@@ -108,11 +124,8 @@ def forces_at(
 
 def friction_margins(
     model: Model, x: Point, dt: Scalar, support: Support, guess: Sites | ConeSolution
-) -> tuple[Float[Array, " sites"], Float[Array, " sites"], ConeSolution]:
-    """How much more friction each site could bear, the tolerance of that, and the solution.
-
-    A redundant site may be at its limit while others hold it. Only one that gives way is negative.
-    """
+) -> Margins:
+    """The `Margins` of static friction at `x`."""
     h, eps = _HORIZON * dt, float(jnp.finfo(dt.dtype).eps)
     cones = _force_cones(model, x._replace(closed=support.shut), h, support)
     start = guess if isinstance(guess, ConeSolution) else (jnp.zeros_like(x.v), h * guess)
@@ -121,7 +134,8 @@ def friction_margins(
     bound = outcome.law.coefficient * trial[:, 0]
     sizes = _speed_scales(model, x, h, support, cones, solution)
     tolerance = eps**_MARGIN * (length((cones.inertia * sizes)[:, 1:]) / h + jnp.abs(bound))
-    return bound - length(trial[:, 1:]), tolerance, solution
+    ending = length(site_speeds(model, x)[:, 1:]) <= length(sizes[:, 1:])
+    return Margins(bound - length(trial[:, 1:]), tolerance, ending, solution)
 
 
 def _speed_scales(
@@ -130,7 +144,7 @@ def _speed_scales(
     """The sizes of the terms in the speeds that the sites gain in the time `h`."""
     sites = site_dynamics(model, x._replace(closed=support.shut))
     sizes = h * (jnp.abs(sites.response) @ force_scale(model, x) + jnp.abs(sites.bias))
-    sizes += lax.stop_gradient(jnp.sqrt(cones.least_energy(found.change) / cones.inertia))
+    sizes += cones.least_speeds(found.change)
     return sizes + jnp.abs(sites.rows) @ (h * jnp.abs(sites.acceleration) + jnp.abs(found.change))
 
 

@@ -32,11 +32,13 @@ def gripped(
     stops: Stops,
     support: Support,
     guess: Sites | Grip | None,
+    lands: Bool[Array, ""] | bool = False,
 ) -> tuple[Bool[Array, " sites"], Stops, Grip | None]:
     """The sites that static friction holds at a step's end `x`, and the guards with theirs.
 
     It has `held` some at the start. The `support` says which have no slip at the end. Given the
-    `Grip` in place of a guess of the forces, the guards have derivatives.
+    `Grip` in place of a guess of the forces, the guards have derivatives. None is watched if a
+    gap `lands` within the step.
     """
     if model.friction.static is None:
         return held, stops, None
@@ -46,8 +48,10 @@ def gripped(
         guess if isinstance(guess, Grip) else (support._replace(still=still | held), guess)
     )
     assert start is not None
-    margin, tolerance, solution = friction_margins(model, x, dt, support, start)
+    margin, tolerance, ending, solution = friction_margins(model, x, dt, support, start)
     watched = held & jnp.pad(model.friction.static(x) > 0, (model.layout.constraints, 0))
+    # Where a slip ends the forces jump. What breaks loose there does so at the time of that stop.
+    watched &= ~(lands | jnp.any(stops.arriving & ending))
     guards = Stops(margin, margin + BAND * tolerance, tolerance, watched)
     stops = Stops(*(jnp.where(watched, new, old) for new, old in zip(guards, stops, strict=True)))
     return still & _holds(margin, tolerance), stops, Grip(support, solution)
