@@ -6,9 +6,9 @@ from jaxtyping import Array, Bool, Float
 from ...mechanics._dynamics import rate
 from ...mechanics._model import Model
 from ...mechanics._surfaces import surface_scales, velocity_scale
-from .._guards import CLEARLY, Guards
+from .._guards import Guards
 from .._interface import Span
-from ..stepping._guards import BAND, model_guards, where_rough, with_slopes
+from ..stepping._guards import BAND, is_at_zero, model_guards, where_rough, with_slopes
 from ._state import MoreauState, StepRecord
 from ._step import MidpointStep
 
@@ -46,9 +46,7 @@ def read_guards(
     without_rate = jnp.concatenate([jnp.zeros(model.crossings, bool), touching, watched])
     assert span.safe is not None
     guards = with_slopes(guards, without_rate, span.safe, span, span.trials > _PATIENCE)
-    # Forces jump in a jam, and a jump across zero says nothing about its own time.
-    is_smooth = jnp.abs(guards.value) <= CLEARLY * guards.tolerance
-    return guards._replace(is_smooth=is_smooth), gaps.is_positive
+    return guards._replace(is_smooth=is_at_zero(guards)), gaps.is_positive
 
 
 def guard_values(model: Model, end: MoreauState, record: StepRecord) -> Float[Array, " guards"]:

@@ -8,9 +8,9 @@ from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import velocity_scale
 from ...numerics._table import select
-from .._guards import CLEARLY, Guards, Probe
+from .._guards import Guards, Probe
 from .._interface import Span
-from ..stepping._guards import model_guards, with_slopes
+from ..stepping._guards import is_at_zero, model_guards, with_slopes
 from ..stepping._state import NO_SLIP, is_short
 from ._state import RattleState, Solver, Trial
 from ._step import RattleStep
@@ -63,7 +63,7 @@ def read_guards(
     own = model_guards(model, x, solver.acceleration, v_scale, dt)
     guards = Guards.joined(own, gaps, slips)
     is_signal = jnp.pad(near, (model.crossings, len(watched)))
-    is_smooth = ~is_signal & (jnp.abs(guards.value) <= CLEARLY * guards.tolerance)
+    is_smooth = ~is_signal & is_at_zero(guards)
     crossed = last.crossed | (step.solved & gaps.is_negative)
     overshoots = last.overshoots + (jnp.any(guards.is_negative) & ~jnp.any(own.is_negative))
     trial = trial._replace(

@@ -13,13 +13,15 @@ from ...mechanics._sites import Scalar, components
 from ...mechanics._state import Point
 from ...numerics._cones import Law, Sites, direction, length
 from ...numerics._rounding import magnitude
-from .._guards import Guards, Probe, switch_noise
+from .._guards import CLEARLY, Guards, Probe, switch_noise
 from .._interface import Span
 
 BAND = 16
 """A force turns this many tolerances past zero, where an unloaded redundant one never is."""
 _NARROW = 0.6
 """Over less than eps to this power (4e-10) of a step, a difference quotient is mostly rounding."""
+_GAP_SLACK = 0.25
+"""A gap may end a search at eps to minus this power (8000) times its tolerance."""
 _STRAIGHT = 0.6
 """A spatial slip that turns by less than that angle in a step passes through zero."""
 
@@ -105,6 +107,15 @@ def with_slopes(
         rate=jnp.where(without_rate, jnp.where(tired, 0, slope), guards.rate),
         tolerance=tolerance,
     )
+
+
+def is_at_zero(guards: Guards) -> Bool[Array, " guards"]:
+    """Forces jump in a jam, and a jump across zero says nothing about its own time.
+
+    A gap does not jump so little. It may only have more rounding than its own terms show.
+    """
+    slack = float(jnp.finfo(guards.value.dtype).eps) ** -_GAP_SLACK
+    return jnp.abs(guards.value) <= jnp.where(guards.is_gap, slack, CLEARLY) * guards.tolerance
 
 
 def model_guards(
