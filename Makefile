@@ -33,6 +33,7 @@ soak: $(VENV)/installed-test
 	$(RUN) -m experiments.soak_friction
 	$(RUN) -m experiments.soak_robots
 	$(RUN) -m experiments.soak_contacts
+	$(RUN) -m experiments.soak_gradients
 
 $(RUN):
 	$(PYTHON) -m venv $(VENV)

@@ -24,7 +24,7 @@ WHEELS = ("left", "right")
 SEARCH = {
     "A": {"starts": 2, "hops": 8},
     "B": {"starts": 8, "hops": 20},
-    "C": {"hops": 24},
+    "C": {},
     "D": {},
 }
 
@@ -159,6 +159,8 @@ def main():
     for name in MANOEUVRES:
         plans[name] = solve(name, hj.Shooting(STEPS, KNOTS, hj.Moreau(), **SEARCH[name]), plans)
         show(name, plans[name])
+    print("With hops, C leaves the swerve of its guess:")
+    solve("C", hj.Shooting(STEPS, KNOTS, hj.Moreau(), hops=24), plans)
     compare("D", plans)
 
 
