@@ -48,7 +48,6 @@ def tuned_for_tracing(function: _F) -> _F:
     One large frame makes a chunk with room for all the frames that follow it.
     """
 
-    @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         collecting = gc.isenabled()
         gc.disable()
@@ -59,7 +58,7 @@ def tuned_for_tracing(function: _F) -> _F:
                 gc.enable()
 
     call.__code__ = call.__code__.replace(co_stacksize=_FRAME_SLOTS)
-    return cast(_F, call)
+    return cast(_F, functools.wraps(function)(call))
 
 
 def mesh_of(types: Sequence[Any]) -> AbstractMesh:
