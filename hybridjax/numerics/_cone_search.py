@@ -6,6 +6,10 @@ is applied to *proximal* problems, in which each speed gives way in proportion t
 impulse since a `centre`. A soft one is easy, and a stiff one is nearly the true problem. Each that
 is solved becomes the centre of a stiffer one, and each that is not gives way to a softer one.
 In Painlevé's paradox the only solution may be a distant jam, which soft problems grow towards.
+
+Redundant sites can share a load in many ways, and where they slide, each way gives another motion.
+Proximal steps keep the share that they begin with. So the first problem is centred on zero, which
+gives the share of elastic contacts: the least sum of squared impulses over inertias.
 """
 
 import dataclasses
@@ -26,6 +30,11 @@ _MOST_ITERATIONS = 720
 """The bound on the work. From a good guess one or two suffice, and from none about eight."""
 _PATIENCE, _PROGRESS = 6, 0.03
 """A proximal problem is solved if so many iterations cut the energy of its misses to this part."""
+_SHARED = 1e-3
+"""The elastic problem shows which sites are open once its misses have this part of the energy that
+its softness accounts for."""
+_SPARED = 2
+"""Those sites stay open for so many iterations, or rounding would give them a part of the load."""
 _GROWTH = 1.002
 """Misses grow if their energy does by this factor. Those of contradicting rows stay the same."""
 _SOFT, _SOFTEST = 0.1, 64.0
@@ -55,6 +64,7 @@ class Iteration(NamedTuple):
         failures: How many such problems were given up.
         iterations: All so far.
         age: Those that did not lead towards a jam, which make up the rounds.
+        sharing: `_SPARED + 1` in the elastic problem. After that it counts down to zero.
         done: Whether the search is over.
         solved: Whether it has succeeded.
     """
@@ -69,12 +79,22 @@ class Iteration(NamedTuple):
     failures: Int[Array, ""]
     iterations: Int[Array, ""]
     age: Int[Array, ""]
+    sharing: Int[Array, ""]
     done: Bool[Array, ""]
     solved: Bool[Array, ""]
 
     @property
     def round(self) -> Int[Array, ""]:
         return lax.div(self.age, jnp.int32(_ROUND))
+
+    @property
+    def is_elastic(self) -> Bool[Array, ""]:
+        return self.sharing > _SPARED
+
+    def spared(self, law: Law, impulses: Array, modes: Modes) -> Modes:
+        """The modes, with the sites open that the elastic problem has left without a load."""
+        is_open = (self.sharing > 0) & ~self.is_elastic & (impulses[0] == 0)
+        return Modes(*(flag & (~is_open | law.bilateral | law.loaded) for flag in modes))
 
     @property
     def weights(self) -> Float[Array, " 2"]:
@@ -117,7 +137,7 @@ def search(
         return lax.cond(done, lambda s: s, lambda s: _advance(table, s, misses, first), s)
 
     zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
-    start = Iteration(change, change, change, found, zero, zero, none, none, none, none, no, no)
+    start = Iteration(change, change, change, found, zero, zero, *[none] * 5, no, no)
     return table, lax.while_loop(lambda s: ~s.done, iterate, start)
 
 
@@ -139,9 +159,9 @@ def _read(table: SiteTable, found: Array, slot: Slot, weights: Array) -> tuple[G
     return given._replace(inertia=inertia, mobility=mobility), site, law._replace(inertia=inertia)
 
 
-def _softened(given: Given, site: Found, law: Law, softness: Scalar) -> Float[Array, " width"]:
+def _softened(given: Given, site: Found, law: Law, s: Iteration) -> Float[Array, " width"]:
     """A site's speeds in the proximal problem."""
-    give = softness * (site.impulses - site.centre) * given.mobility
+    give = s.softness * (site.impulses - jnp.where(s.is_elastic, 0, site.centre)) * given.mobility
     return site.speeds + jnp.where(law.is_load, 0, give)
 
 
@@ -168,7 +188,7 @@ def _assess(table: SiteTable, terms: Terms, s: Iteration, noise: float) -> tuple
             misses.merit + merit,
             jnp.maximum(misses.error, merit / (size**2 @ given.mobility + floor)),
         )
-        news = {"speeds": speeds, "scale": scale, "modes": jnp.stack(modes)}
+        news = {"speeds": speeds, "scale": scale, "modes": jnp.stack(s.spared(law, impulses, modes))}
         found = updated(found, slot, coefficient=coefficient, **news)
         return (misses, sizes + jnp.abs(impulses) @ jnp.abs(given.rows)), found
 
@@ -188,7 +208,7 @@ def _proximal_merit(table: SiteTable, s: Iteration, miss: Float[Array, " n"]) ->
 
     def add(slot: Slot, merit: Scalar, nothing: tuple) -> tuple:
         given, site, law = _read(table, s.found, slot, weights)
-        speeds = _softened(given, site, law, s.softness)
+        speeds = _softened(given, site, law, s)
         modes = law.modes(law.trial(site.impulses, speeds))
         return merit + law.residual(site.impulses, speeds, modes) ** 2 @ given.mobility, nothing
 
@@ -202,25 +222,33 @@ def _advance(table: SiteTable, s: Iteration, misses: _Misses, first: float) -> I
     proximal = lax.cond(
         begins, lambda: misses.merit, lambda: _proximal_merit(table, s, misses.momentum)
     )
-    moves = (begins | (proximal <= _PROGRESS * s.merit)) & jnp.isfinite(misses.merit)
+    shared = s.is_elastic & (proximal <= _SHARED * misses.merit)
+    moves = (begins | shared | (proximal <= _PROGRESS * s.merit)) & jnp.isfinite(misses.merit)
     fails = ~moves & (s.tries >= _PATIENCE)
+    stays = s.is_elastic & ~shared
+    sharing = jnp.where(stays, s.sharing, jnp.maximum(s.sharing - 1, 0)) * ~(fails | begins)
+    if table.cones.may_share:
+        several = jnp.sum(table.cones.active, dtype=jnp.int32) > 1
+        sharing = jnp.where((s.iterations == 0) & several, _SPARED + 1, sharing)
     stiffer = jnp.maximum(s.softness * jnp.where(s.tries <= 1, 0.1, 0.3), eps**STIFFEST)
     # Beyond the `first` softness, a stiffer problem helps only if the misses are the softness's.
     helps = (s.softness > first) | (4 * proximal < misses.merit)
     # Growing misses are on their way to a jam, and longer steps would turn back from it.
-    grows = moves & ~begins & (misses.merit > _GROWTH * s.merit)
-    stiffer = jnp.where(helps & ~grows, stiffer, s.softness)
+    grows = moves & ~begins & ~s.is_elastic & (misses.merit > _GROWTH * s.merit)
+    stiffer = jnp.where(helps & ~grows & ~stays, stiffer, s.softness)
     softer = jnp.where(s.failures == 1, _SOFT, jnp.where(s.failures == 0, 1, 8) * s.softness)
     softness = jnp.where(moves, stiffer, jnp.where(fails, softer, s.softness))
     softness = jnp.where(begins, jnp.where(s.iterations == 0, first, _SOFT), softness)
     s = s._replace(
-        centre=jnp.where(moves, s.change, s.centre), softness=softness.astype(s.merit.dtype)
+        centre=jnp.where(moves, s.change, s.centre),
+        softness=softness.astype(s.merit.dtype),
+        sharing=sharing,
     )
     move, found = _newton(table, s, misses.momentum, moves, fails)
     return s._replace(
         change=jnp.where(fails, s.centre, s.change + move),
         found=found,
-        merit=jnp.where(moves, misses.merit, s.merit),
+        merit=jnp.where(moves, jnp.where(stays, proximal, misses.merit), s.merit),
         tries=jnp.where(moves, 1, jnp.where(fails, 0, s.tries + 1)),
         failures=s.failures + fails,
         iterations=s.iterations + 1,
@@ -244,10 +272,11 @@ def _newton(
     def eliminate(slot: Slot, system: tuple, found: Array) -> tuple:
         given, site, law = _read(table, found, slot, weights)
         site = site._replace(centre=jnp.where(moves, site.impulses, site.centre))
-        speeds = _softened(given, site, law, s.softness)
+        speeds = _softened(given, site, law, s)
         law = law._replace(inertia=law.inertia * share)
         trial = law.trial(site.impulses, speeds)
-        modes = Modes(*(flag | (jams & law.active) for flag in law.modes(trial)))
+        modes = s.spared(law, site.impulses, law.modes(trial))
+        modes = Modes(*(flag | (jams & law.active) for flag in modes))
         inverse, by_speed = law.linearised(trial, modes, s.softness * share)
         step, stiffness = -inverse @ law.residual(site.impulses, speeds, modes), inverse @ by_speed
         return (

@@ -1,9 +1,10 @@
 """Solves a frictional contact problem, and differentiates it by the implicit function theorem."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -13,6 +14,9 @@ from ._implicit import implicit
 from ._linear import solve
 
 Unknowns = tuple[Float[Array, " n"], Sites]
+
+_HEAVY = 100
+"""A site bears a heavy body if its load would change its speed by so many times that one's scale."""
 
 
 class ConeSolution(NamedTuple):
@@ -67,7 +71,8 @@ def solve_cones(
 def _differentiable(cones: Cones, known: ConeSolution) -> tuple[ConeSolution, Outcome]:
     point = known.change, known.impulses
     residual = _residual(cones, known.modes, *point)
-    change, impulses = implicit(_response, (cones, known.modes, point), residual, point)
+    weights = (cones.inertia[:, 0], cones.rows[:, 0]) if cones.may_share else None
+    change, impulses = implicit(_response, (cones, known.modes, point), (residual, weights), point)
     solution = known._replace(change=point[0] + change, impulses=point[1] + impulses)
     terms = cones.terms(solution.change)
     scales = lax.stop_gradient(jnp.abs(cones.rows) @ (cones.v_scale + jnp.abs(known.change)))
@@ -80,23 +85,24 @@ def _residual(cones: Cones, modes: Modes, change: Array, impulses: Sites) -> Unk
     return miss, cones.law(terms.coefficients).residual(impulses, terms.speeds, modes)
 
 
-def _response(at: tuple[Cones, Modes, Unknowns], residual: Unknowns) -> Unknowns:
-    """The change of the unknowns that cancels that of the residual, with the true Jacobian."""
-    cones, modes, (change, impulses) = at
+def _response(at: tuple[Cones, Modes, Unknowns], changes: tuple[Unknowns, Any]) -> Unknowns:
+    """The change of the unknowns that cancels that of the residual, with the true Jacobian.
+
+    Redundant sites keep the elastic share of their load, given the changes of their normal inertias
+    and rows.
+    """
+    (cones, modes, (change, impulses)), (residual, weights) = at, changes
     (mass, coupling), terms = (
         jax.jacfwd(_residual, 2)(cones, modes, change, impulses),
         cones.terms(change),
     )
     law, eps = cones.law(terms.coefficients), float(jnp.finfo(change.dtype).eps)
 
-    def site(law: Law, modes: Modes, impulses: Array, speeds: Array, scale: Array) -> Array:
-        # A light body that bears a heavy one must be as stiff as the heavy one would be.
-        own, load = law.inertia[0] * scale[0], jnp.abs(impulses[0])
-        softness = jnp.maximum(eps**0.5 * jnp.where(load > own, own / load, 1), eps**STIFFEST)
-        return law.linearised(law.trial(impulses, speeds), modes, softness)[0]
-
-    scale = jnp.abs(cones.rows) @ (cones.v_scale + jnp.abs(change))
-    inverse = jax.vmap(site)(law, modes, impulses, terms.speeds, scale)
+    # A light body that bears a heavy one must be as stiff as the heavy one would be.
+    scale = jnp.abs(cones.rows[:, 0]) @ (cones.v_scale + jnp.abs(change))
+    own, load = _HEAVY * law.inertia[:, 0] * scale, jnp.abs(impulses[:, 0])
+    softness = jnp.maximum(eps**0.5 * jnp.where(load > own, own / load, 1), eps**STIFFEST)
+    inverse = jax.vmap(Law.linearised)(law, law.trial(impulses, terms.speeds), modes, softness)[0]
     stiffness = inverse @ coupling
     matrix = mass + jnp.tensordot(cones.rows, stiffness, ((0, 1), (0, 1)))
 
@@ -108,9 +114,24 @@ def _response(at: tuple[Cones, Modes, Unknowns], residual: Unknowns) -> Unknowns
         move = -solve(matrix, miss + jnp.tensordot(local, cones.rows, 2))
         return move, -local - stiffness @ move
 
+    def refinement(move: Array, step: Sites) -> Unknowns:
+        miss = residual[0] + mass @ move - jnp.tensordot(step, cones.rows, 2)
+        own = jax.jvp(lambda p: law.residual(p, terms.speeds, modes), (impulses,), (step,))[1]
+        return softened(miss, residual[1] + own + coupling @ move)
+
     # One refinement removes the error of the softness, and the rounding that it amplifies.
-    move, step = softened(*residual)
-    miss = residual[0] + mass @ move - jnp.tensordot(step, cones.rows, 2)
-    own = jax.jvp(lambda p: law.residual(p, terms.speeds, modes), (impulses,), (step,))[1]
-    more = softened(miss, residual[1] + own + coupling @ move)
-    return move + more[0], step + more[1]
+    if weights is None:
+        first = softened(*residual)
+        return jax.tree.map(jnp.add, first, refinement(*first))
+
+    # Elastic sites are all compressed by one motion, and must stay so.
+    held, inertia = law.held(modes), law.inertia[:, 0]
+    compression = jnp.where(held, softness[:, None] * impulses, 0)
+    motion = softened(jnp.zeros_like(change), compression)[0]
+    shift = inertia * (weights[1] @ motion) - compression[:, 0] * weights[0] / inertia
+    preload = jnp.where(held & (np.arange(held.shape[1]) == 0), shift[:, None], 0)
+    first = softened(residual[0], residual[1] + preload)
+    second = jax.tree.map(jnp.add, first, refinement(*first))
+    # Where rounding makes redundant rows contradict each other, every solve shifts their load by
+    # the same amount. A third has nothing else left to do, and so measures it.
+    return jax.tree.map(lambda total, drift: total - 2 * drift, second, refinement(*second))

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -155,11 +156,17 @@ class Cones(eqx.Module):
     loaded: int = eqx.field(static=True)
     gradients: Float[Array, "sites width n"] | None = None
 
+    @property
+    def may_share(self) -> bool:
+        """Whether it can matter how sites share a load, as it has friction and several gaps."""
+        sites, width = self.inertia.shape
+        return width > 1 and sites - self.loaded > max(self.bilateral, 1)
+
     def law(self, coefficients: Float[Array, " sites"]) -> Law:
         """The law of all sites."""
         order = np.arange(len(self.active))
         kinds = order < self.bilateral, order >= len(order) - self.loaded
-        return Law(self.inertia, coefficients, self.active, *kinds)
+        return Law(lax.stop_gradient(self.inertia), coefficients, self.active, *kinds)
 
     def least_energy(self, change: Float[Array, " n"]) -> Float[Array, ""]:
         """What is at rest has no size of its own. Its misses are measured by this part of all."""
@@ -172,30 +179,34 @@ class Cones(eqx.Module):
         return lax.stop_gradient(jnp.sqrt(self.least_energy(change) / self.inertia))
 
 
-def mobilities(mass: Float[Array, "n n"], rows: Float[Array, "*k n"]) -> Float[Array, "*k"]:
-    """The speed that a unit impulse along each row gives that row."""
-    flat = rows.reshape(-1, len(mass))
-    return jnp.sum(solve(mass, flat.T).T * flat, axis=1).reshape(rows.shape[:-1])
-
-
+@jax.custom_jvp
 def site_inertia(
     mass: Float[Array, "n n"], rows: Float[Array, "sites width n"], active: Bool[Array, " sites"]
 ) -> Sites:
     """The mass that an impulse on each active site meets, which conditions the problem best."""
-    mass, rows = lax.stop_gradient((mass, rows))
-
-    def own(rows: Array) -> Array:
-        mobility = mobilities(mass, rows)
-        widest = jnp.max(mobility[1:]) if len(rows) > 1 else mobility[0]
-        normal = jnp.where(mobility[0] > 0, mobility[0], widest)
-        mobility = jnp.where((np.arange(len(rows)) > 0) & (widest > 0), widest, normal)
-        return 1 / jnp.where(mobility > 0, mobility, 1)
 
     def visit(slot: Slot, nothing: tuple, table: Array) -> tuple[tuple, Array]:
         site = entry_in(active, slot)
-        return nothing, put(table, site, [own(row_of(rows, site))])
+        return nothing, put(table, site, [_inertia(mass, row_of(rows, site))])
 
     return over_slots(active, visit, (), jnp.ones(rows.shape[:2], rows.dtype))[1]
+
+
+@site_inertia.defjvp
+def _site_inertia_jvp(primals: tuple, tangents: tuple) -> tuple[Sites, Sites]:
+    """A loop of unknown length has no transpose."""
+    change = jax.jvp(_inertia, primals[:2], tangents[:2])[1]
+    return site_inertia(*primals), jnp.where(primals[2][:, None], change, 0)
+
+
+def _inertia(mass: Float[Array, "n n"], rows: Float[Array, "*sites width n"]) -> Entries:
+    flat, width = rows.reshape(-1, len(mass)), rows.shape[-2]
+    mobility = jnp.sum(solve(mass, flat.T).T * flat, axis=1).reshape(rows.shape[:-1])
+    normal = mobility[..., :1]
+    widest = jnp.max(mobility[..., 1:], axis=-1, keepdims=True) if width > 1 else normal
+    normal = jnp.where(normal > 0, normal, widest)
+    mobility = jnp.where((np.arange(width) > 0) & (widest > 0), widest, normal)
+    return 1 / jnp.where(mobility > 0, mobility, 1)
 
 
 def length(vectors: Float[Array, "*sites k"]) -> Float[Array, "*sites"]:

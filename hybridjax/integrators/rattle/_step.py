@@ -12,7 +12,7 @@ from ...mechanics._sites import Scalar, is_spatial, on_gaps, on_normals, on_site
 from ...mechanics._space import moved
 from ...mechanics._surfaces import force_scale
 from ...numerics._cone_solver import ConeSolution, solve_cones
-from ...numerics._cones import Cones, Sites, length, mobilities
+from ...numerics._cones import Cones, Sites, length
 from ...numerics._linear import diagonal
 from ...numerics._table import select
 from .._balance import power
@@ -100,7 +100,7 @@ def rattle_step(
     touching = touching if known is None else known.touching
     struck = touching & ~start.resting & (on_gaps(model, before[:, 0]) < 0) & ~short
     rebound = on_sites(model, restitution_of(model, x, struck), 0) * before[:, 0]
-    lead = _lead(model, cones, first, before, mean.speeds, known is not None)
+    lead = _lead(model, cones, first, before, mean.speeds)
     offset = on_normals(before, rebound) + lead
     later = second_stage(model, x, last, span, offset, touching, start.held, cones)
     second, outcome = solve_cones(later, first[:2] if known is None else known.stages[1], tolerance)
@@ -190,9 +190,7 @@ def _guess(start: RattleState, solver: Solver, h: Scalar, masses: Array, v_scale
     return time * mean, time * forces
 
 
-def _lead(
-    model: Model, cones: Cones, first: ConeSolution, before: Sites, mean: Sites, replays: bool
-) -> Sites:
+def _lead(model: Model, cones: Cones, first: ConeSolution, before: Sites, mean: Sites) -> Sites:
     """What to add to a spatial slip at the step's end, to turn it towards the mean slip.
 
     Friction against the mean slip is of second order. Near a stop it would chatter, so the lead
@@ -202,9 +200,6 @@ def _lead(
         return jnp.zeros_like(mean)
     slip, eps = length(mean[:, 1:]), float(jnp.finfo(mean.dtype).eps)
     mobility = 1 / cones.inertia[:, -1]
-    if replays:
-        # The same with its derivative, which the solver does without.
-        mobility = jnp.max(mobilities(cones.mass, cones.rows[:, 1:]), axis=1)
     change = length((mean - before)[:, 1:]) + length(first.impulses[:, 1:]) * mobility
     change += eps**SHORT * slip
     weight = jnp.maximum(slip / jnp.where(change > 0, change, 1) - _CHANGES_TO_STOP, 0)
