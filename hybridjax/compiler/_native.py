@@ -49,10 +49,10 @@ def _compile(
     jaxpr: Any, batch: Batch, outputs: int, largest: int | None, hot: bool
 ) -> tuple[str, int]:
     """The name of the FFI target, and the bytes of scratch memory that it needs."""
-    schedule = Schedule(graph_of(jaxpr, largest))
     double = any(x.dtype == np.float64 for x in (*jaxpr.in_avals, *jaxpr.out_avals))
     width = host().vector_bytes // (8 if double else 4)
     lanes = min(width, 1 << (batch.members - 1).bit_length())
+    schedule = Schedule(graph_of(jaxpr, largest), width if hot and lanes == 1 else 1)
     writer = Writer(schedule, batch, lanes, width)
     groups = math.ceil(batch.members / lanes)
     grain = max(1, int(_GRAIN / (1 + schedule.cost(schedule.root))))

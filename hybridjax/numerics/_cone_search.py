@@ -188,7 +188,11 @@ def _assess(table: SiteTable, terms: Terms, s: Iteration, noise: float) -> tuple
             misses.merit + merit,
             jnp.maximum(misses.error, merit / (size**2 @ given.mobility + floor)),
         )
-        news = {"speeds": speeds, "scale": scale, "modes": jnp.stack(s.spared(law, impulses, modes))}
+        news = {
+            "speeds": speeds,
+            "scale": scale,
+            "modes": jnp.stack(s.spared(law, impulses, modes)),
+        }
         found = updated(found, slot, coefficient=coefficient, **news)
         return (misses, sizes + jnp.abs(impulses) @ jnp.abs(given.rows)), found
 

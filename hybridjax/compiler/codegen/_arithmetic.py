@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..graph._folding import is_unsigned
 from ..graph._functions import LARGEST_ANGLE
+from ..graph._fusion import PRODUCT_NEGATED, TERM_NEGATED
 from ..graph._nodes import Node
 from ._assembly import Function, literal, mangled, scalar_type, vector
 
@@ -29,13 +29,17 @@ def instruction(out: Function, node: Node, x: Sequence[str], lanes: int) -> str:
         return _on_integers(out, op, x, given, lanes)
     if op in _REAL:
         return out.put(f"{_REAL[op]} {type} {x[0]}, {x[1]}")
+    if op == "fma":
+        negated = {PRODUCT_NEGATED: 0, TERM_NEGATED: 2}.get(node.slot)
+        terms = (out.put(f"fneg {type} {y}") if k == negated else y for k, y in enumerate(x))
+        return out.intrinsic("fmuladd", type, *terms)
     if op == "plus_zero":
         return out.put(f"fadd {type} {x[0]}, zeroinitializer")
     if op == "neg":
         return out.put(f"fneg {type} {x[0]}")
     if op in ("eq", "ne", "lt", "le"):
         return out.put(f"fcmp {'une' if op == 'ne' else 'o' + op} {type} {x[0]}, {x[1]}")
-    if op in ("max", "min") and all(map(is_unsigned, node.args)):
+    if op in ("max", "min") and node.slot:
         return out.call(f"nsz {type}", *_declared(out, _INTRINSICS[op], type, x))
     if op in _INTRINSICS:
         return out.intrinsic(_INTRINSICS[op], type, *x)

@@ -35,7 +35,9 @@ def mangled(type: str) -> str:
 
 
 def literal(value: Any, element: str, lanes: int = 1) -> str:
-    """A number, the same in all lanes."""
+    """A number, the same in all lanes; or a tuple with one for each."""
+    if type(value) is tuple:
+        return "<" + ", ".join(f"{element} {literal(x, element)}" for x in value) + ">"
     if element in ("double", "float"):
         text = "0x" + struct.pack(">d", value).hex()
     else:

@@ -7,8 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from ..graph._live import Item
 from ..graph._nodes import Control, Node, Region
-from ._schedule import Item, Schedule
+from ._schedule import Schedule
 
 ALIGNMENT = 64
 

@@ -16,6 +16,7 @@ from ._buffers import Buffer, Buffers, Move
 from ._lanes import find_strides, loop_lanes
 from ._memory import ALL, Address, Position
 from ._schedule import Schedule
+from ._shuffles import MOVES, moved, resized
 from ._spills import Spills
 
 _MOST_STAGED = 4096
@@ -64,7 +65,7 @@ class Writer:
         self.scratch = buffers.scratch
 
     def _region(self, region: Region) -> None:
-        before, fused = self._buffers.before, self._schedule.fused
+        before = self._buffers.before
         for item in self._schedule.items[region]:
             if item in before:
                 self._move(before[item], region)
@@ -75,12 +76,12 @@ class Writer:
                 (self._switch if item.kind == "branch" else self._loop)(item)
             elif item.size is not None:
                 self._write(item)
-            elif item not in fused:
+            else:
                 self._define(item, self._operation(item))
         self._move(self._buffers.after[region], region)
 
     def _define(self, node: Node, name: str) -> None:
-        lanes = self._lanes if self._strides.get(node, 0) is None else 1
+        lanes = self._lanes if self._strides.get(node, 0) is None else node.width
         type = vector(scalar_type(node.dtype), lanes)
         self._values.define(node, name, type, node.dtype.itemsize * lanes)
 
@@ -88,18 +89,15 @@ class Writer:
         lanes, out = self._lanes_of(node), self._out
         if node.op == "load":
             address = self._address(self._buffers.of[node.args[0]])
-            return _memory.load(out, address, self._position(node.args[1]), lanes)
+            if node.width == 1:
+                return _memory.load(out, address, self._position(node.args[1]), lanes)
+            value = _memory.load(out, address, Position(self._scalar(node.args[1]), 1), node.slot)
+            return resized(out, value, scalar_type(node.dtype), node.slot, lanes)
+        if node.op in MOVES:
+            return moved(out, node, self._scalar)
         if self._strides.get(node) is not None:
             return instruction(out, node, [self._scalar(arg) for arg in node.args], 1)
-        if self._schedule.fused.isdisjoint(node.args):
-            return instruction(out, node, [self._value(arg, lanes) for arg in node.args], lanes)
-        first = node.args[0] in self._schedule.fused
-        product, term = node.args if first else node.args[::-1]
-        x = [self._value(arg, lanes) for arg in (*product.args, term)]
-        type = vector(scalar_type(node.dtype), lanes)
-        if node.op == "sub":
-            x[2 * first] = out.put(f"fneg {type} {x[2 * first]}")
-        return out.intrinsic("fmuladd", type, *x)
+        return instruction(out, node, [self._value(arg, lanes) for arg in node.args], lanes)
 
     def _write(self, node: Node) -> None:
         if node.op == "empty":
@@ -108,6 +106,10 @@ class Writer:
         address, mask = self._address(buffer), self._mask_for(buffer, node.region)
         if node.op == "zeros":
             _memory.copy(self._out, address, None, mask, self._members)
+        elif (width := node.args[2].width) > 1:
+            value, first = self._scalar(node.args[2]), Position(self._scalar(node.args[1]), 1)
+            value = resized(self._out, value, scalar_type(node.dtype), width, node.slot)
+            _memory.store(self._out, address, first, value, mask, node.slot)
         else:
             value, position = self._value(node.args[2], self._lanes), self._position(node.args[1])
             _memory.store(self._out, address, position, value, mask, self._lanes)
@@ -234,7 +236,7 @@ class Writer:
         return [k for k in self._schedule.slots[control] if control.outputs[k].size is None]
 
     def _lanes_of(self, node: Node) -> int:
-        return self._lanes if node in self._strides else 1
+        return self._lanes if node in self._strides else node.width
 
     def _type(self, node: Node) -> str:
         return vector(scalar_type(node.dtype), self._lanes_of(node))
@@ -249,7 +251,7 @@ class Writer:
         if node.value is not None:
             return literal(node.value, scalar_type(node.dtype), lanes)
         stride = self._strides.get(node, 0)
-        if lanes == 1 or stride is None:
+        if lanes == node.width or stride is None:
             return self._scalar(node)
         if (node, lanes) not in (at_hand := self._splats):
             value = self._out.splat(self._scalar(node), scalar_type(node.dtype), lanes)

@@ -11,19 +11,30 @@ import numpy as np
 from ._folding import simplified
 from ._nodes import BOOL, INDEX, Control, Kind, Node, Region
 
-_COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "xor", "eq", "ne"}
+COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "xor", "eq", "ne"}
 COMPARISONS = {"eq", "ne", "lt", "le"}
 
 Body = Callable[..., Sequence[Node]]
 
 
 class Graph:
-    """Makes nodes in the current `region`."""
+    """Makes nodes in the current `region`.
+
+    Attributes:
+        equation_starts: The `order` at which the nodes of each array operation begin.
+        latest_control: The loop or switch that was finished last.
+    """
 
     def __init__(self) -> None:
         self.root = self.region = Region(self, None, "root")
         self._known: dict[Any, Node] = {}
         self._order = itertools.count()
+        self.equation_starts: list[int] = []
+        self.latest_control: Any = None
+
+    def begin_equation(self) -> None:
+        """Say that the nodes which follow are those of another array operation."""
+        self.equation_starts.append(next(self._order))
 
     def input(self, dtype: np.dtype, size: int | None) -> Node:
         """The current region's next input."""
@@ -58,7 +69,7 @@ class Graph:
 
     def apply(self, op: str, *args: Node, dtype: np.dtype | None = None) -> Node:
         """A scalar operation. Its result has the type of its last argument, unless it compares."""
-        if op in _COMMUTATIVE:
+        if op in COMMUTATIVE:
             a, b = args
             if (a.value is None, a.order) > (b.value is None, b.order):
                 args = b, a
@@ -142,7 +153,7 @@ class Graph:
     def _control(
         self, head: Sequence[Node], args: Sequence[Node], bodies: Sequence[Region]
     ) -> Control:
-        control = Control(next(self._order), self.region, head, args, bodies)
+        control = self.latest_control = Control(next(self._order), self.region, head, args, bodies)
         for body in bodies:
             body.control = control
         for slot, like in enumerate(bodies[0].results):

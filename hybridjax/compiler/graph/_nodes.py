@@ -8,6 +8,8 @@ import numpy as np
 BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 
 Kind = Literal["root", "while", "count", "branch"]
+_ROUNDS = {"while": 4, "count": 4, "branch": 0.5}
+"""How often a region is taken to run, for each run of the one around it."""
 
 
 class Region:
@@ -15,6 +17,7 @@ class Region:
 
     Attributes:
         open: Whether it is still being built, so that its nodes may be used.
+        runs: A guess of how often it runs.
         inputs: The function's arguments, or what a loop carries.
         counter: The index of a counted loop.
     """
@@ -23,6 +26,7 @@ class Region:
         self.graph, self.parent, self.kind, self.open = graph, parent, kind, True
         self.depth: int = parent.depth + 1 if parent else 0
         self.repeats: bool = kind in ("while", "count") or bool(parent and parent.repeats)
+        self.runs: float = parent.runs * _ROUNDS[kind] if parent else 1
         self.control: Any = None
         self.counter: Any = None
         self.inputs: list[Node] = []
@@ -47,14 +51,15 @@ class Node:
         value: A constant's number or array.
         vanishes: Whether this is a structural zero, whose product with anything is zero.
         control: The loop or switch that an output comes from.
-        slot: The position of an input or an output.
+        slot: The position of an input or an output. Fusing and packing note their choices there.
     """
 
     __slots__ = "args control dtype op order region size slot value vanishes".split()  # noqa: SIM905
+    width = 1
 
     def __init__(
         self,
-        order: int,
+        order: float,
         region: Region,
         op: str,
         args: tuple["Node", ...],
@@ -109,6 +114,24 @@ class Node:
         return self.region.graph.apply("select", self, chosen, otherwise)
 
 
+class Vector(Node):
+    """So many scalars of one batch member in a register, whose `width` is a power of two.
+
+    The operation "gather" `picks` a source and one of its lanes for each of its own. "lane" reads
+    the one numbered `slot`; "any" and "all" test those whose bits are set there. A load or a store
+    moves `slot` elements.
+    """
+
+    __slots__ = "picks", "width"
+
+    def __init__(
+        self, order: float, region: Region, op: str, args: tuple, dtype: np.dtype, count: int
+    ) -> None:
+        super().__init__(order, region, op, args, dtype)
+        self.width = 1 << (count - 1).bit_length()
+        self.picks: tuple[tuple[Node, int], ...] = ()
+
+
 class Control:
     """A loop, or a switch between branches.
 
@@ -117,6 +140,7 @@ class Control:
         args: What a loop carries at first. A while loop's first entry says whether to go on.
         independent: Whether a counted loop's iterations may run in any order, at once, more than
             once, and for indices from zero up to its start. That lets it be vectorised.
+        arrays: The slots of each array that it carries as scalars.
     """
 
     def __init__(
@@ -130,4 +154,5 @@ class Control:
         self.order, self.region, self.head, self.args = order, region, head, args
         self.bodies, self.kind = bodies, bodies[0].kind
         self.independent = False
+        self.arrays: list[list[int]] = []
         self.outputs: list[Node] = []

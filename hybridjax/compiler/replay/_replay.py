@@ -96,6 +96,7 @@ class _Replay:
         name, types = equation.primitive.name, [var.aval for var in equation.outvars]
         if all(0 in like.shape for like in types):
             return list(map(_nothing, types))
+        self.graph.begin_equation()
         if (function := scalar_function(equation)) is not None:
             return [self.arrays.map(function, args, types[0].dtype)]
         if name in RULES:
@@ -150,6 +151,14 @@ class _Replay:
             for like in types
         ]
 
+    def _outputs(self, nodes: Sequence[Node], types: Sequence[Any]) -> list[Value]:
+        """The arrays that leave a loop or a switch, which is told their slots."""
+        values, control = self._unflatten(nodes, types), self.graph.latest_control
+        for x in values:
+            if not isinstance(x, Lazy):
+                control.arrays.append([node.slot for node in x.flat if node.control is control])
+        return values
+
     def _invariant(self, values: Sequence[Value]) -> list[Value]:
         """What a loop only reads, computed before it."""
         return [self.arrays.stored(x) for x in values]
@@ -181,14 +190,14 @@ class _Replay:
                 new = list(map(functools.partial(kept, condition(old)), new, old, types))
             return carry(new)
 
-        return self._unflatten(self.graph.loop(carry(args[second:]), body)[1:], types)
+        return self._outputs(self.graph.loop(carry(args[second:]), body)[1:], types)
 
     def _cond(self, equation: Any, args: list[Value], types: list[Any]) -> list[Value]:
         branches, index = equation.params["branches"], self.arrays.scalars(args[0]).item()
         if index.value is not None:
             return self.run(branches[int(index.value)], args[1:])
         bodies = [lambda b=b: self._flatten(self.run(b, args[1:]), types) for b in branches]
-        return self._unflatten(self.graph.switch(index, bodies), types)
+        return self._outputs(self.graph.switch(index, bodies), types)
 
     def _scan(self, equation: Any, args: list[Value], types: list[Any]) -> list[Value]:
         arrays, params = self.arrays, equation.params
@@ -221,4 +230,4 @@ class _Replay:
                 state = step(self.graph.index(count), state)
             return state
         stacks = [arrays.lazy(x) if x.size else x for x in stacks]
-        return self._unflatten(self.graph.count(length, self._flatten(state, types), body), types)
+        return self._outputs(self.graph.count(length, self._flatten(state, types), body), types)

@@ -1,0 +1,63 @@
+"""The instructions that move the values of a single batch member between lanes."""
+
+from collections.abc import Callable, Sequence
+
+from ..graph._nodes import Node, Vector
+from ._assembly import Function, literal, scalar_type, vector
+
+MOVES = {"gather", "lane", "any", "all"}
+
+
+def moved(out: Function, node: Node, name_of: Callable[[Node], str]) -> str:
+    """Write one of the `MOVES`, and give its result."""
+    if isinstance(node, Vector):
+        return _gathered(out, node, name_of)
+    (source,), element = node.args, scalar_type(node.dtype)
+    whole = f"{vector(element, source.width)} {name_of(source)}"
+    if node.op == "lane":
+        return out.put(f"extractelement {whole}, i64 {node.slot}")
+    bits = f"i{source.width}"
+    chosen = out.put(f"and {bits} {out.put(f'bitcast {whole} to {bits}')}, {node.slot}")
+    test, bound = ("ne", 0) if node.op == "any" else ("eq", node.slot)
+    return out.put(f"icmp {test} {bits} {chosen}, {bound}")
+
+
+def resized(out: Function, value: str, element: str, old: int, new: int) -> str:
+    """With fewer lanes, or with the last one repeated."""
+    lanes = [min(lane, old - 1) for lane in range(new)]
+    return value if old == new else _shuffled(out, vector(element, old), value, "poison", lanes)
+
+
+def _gathered(out: Function, node: Vector, name_of: Callable[[Node], str]) -> str:
+    element, width, result = scalar_type(node.dtype), node.width, None
+    type = vector(element, width)
+    if any(source.value is not None for source in node.args):
+        result = literal(tuple(0 if x.value is None else x.value for x, _ in node.picks), element)
+    places = {
+        source: [k for k, x in enumerate(node.picks) if x[0] is source] for source in node.args
+    }
+    for source in sorted(node.args, key=lambda source: (source.width == 1, -len(places[source]))):
+        if source.value is not None:
+            continue
+        value, own = name_of(source), places[source]
+        if source.width > 1:
+            lanes = [lane if x is source else None for x, lane in node.picks]
+            value = _shuffled(out, vector(element, source.width), value, "poison", lanes)
+        elif len(own) == 1:
+            result = out.put(
+                f"insertelement {type} {result or 'poison'}, {element} {value}, i64 {own[0]}"
+            )
+            continue
+        else:
+            value = out.splat(value, element, width)
+        lanes = [k + width * (k in own) for k in range(width)]
+        result = value if result is None else _shuffled(out, type, result, value, lanes)
+    assert result is not None
+    return result
+
+
+def _shuffled(
+    out: Function, type: str, first: str, second: str, lanes: Sequence[int | None]
+) -> str:
+    mask = ", ".join(f"i32 {'poison' if lane is None else lane}" for lane in lanes)
+    return out.put(f"shufflevector {type} {first}, {type} {second}, <{len(lanes)} x i32> <{mask}>")

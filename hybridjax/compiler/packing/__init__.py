@@ -1,0 +1,1 @@
+"""Puts the like operations of a single batch member side by side in vector registers."""
