@@ -16,7 +16,7 @@ from ._linear import solve
 Unknowns = tuple[Float[Array, " n"], Sites]
 
 _HEAVY = 100
-"""A site bears a heavy body if its load would change its speed by so many times that one's scale."""
+"""A site bears a heavy body if its load would change its speed by so many times the usual one."""
 
 
 class ConeSolution(NamedTuple):

@@ -50,9 +50,9 @@ def test_gradients_through_a_landing_are_those_of_finite_differences(hopper):
         return jnp.sum(robot.position(run.final, "torso")), run.events.kind
 
     both = jax.jit(jax.value_and_grad(height, has_aux=True))
-    x = np.array([1.0, 1.0, 0.4, -0.05, -0.1, 0.08])
+    x = np.array([1.0, 1.0, 0.2, -0.05, -0.1, 0.08])
     (_, events), gradient = both(x)
-    assert np.sum(events >= 0) > 2 and np.all(gradient != 0)
+    assert np.sum(events >= 0) > 2 and np.all(np.abs(gradient) > 1e-4)
     for slope, step in zip(gradient, 1e-6 * np.eye(6), strict=True):
         (above, first), (below, second) = both(x + step)[0], both(x - step)[0]
         assert np.all(first == events) and np.all(second == events)
