@@ -139,6 +139,10 @@ def test_custom_derivatives_and_callbacks_count_as_content():
     assert logging_to(log) is logging_to(log) is not logging_to([])
 
 
+class Slotted(Controller):
+    __slots__ = ("gain",)
+
+
 def imports(s):
     import os
 
@@ -146,7 +150,7 @@ def imports(s):
 
 
 @pytest.mark.parametrize(
-    "function", [lambda s: np.random.rand(), lambda s: np.load("k.npy"), imports, CONTROLLER]
+    "function", [lambda s: np.random.rand(), lambda s: np.load("k.npy"), imports, Slotted()]
 )
 def test_code_that_may_read_anything_is_always_traced(function):
     assert reachable_from(function) is None

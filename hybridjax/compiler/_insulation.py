@@ -77,15 +77,25 @@ def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
 
 def insulated_jit(function: _F) -> _F:
     """`eqx.filter_jit`, for a function that knows no meshes and marks unused entries with NaN."""
-    compiled: Any = eqx.filter_jit(tuned_for_tracing(function))
+
+    # Equinox walks its arguments and results several times, which is slow for trees of modules.
+    def on_leaves(structure: Any, leaves: list[Any]) -> tuple[list[Any], Any]:
+        args, kwargs = jax.tree.unflatten(structure, leaves)
+        return jax.tree.flatten(function(*args, **kwargs))
+
+    on_leaves.__name__ = on_leaves.__qualname__ = function.__name__
+    compiled: Any = eqx.filter_jit(tuned_for_tracing(on_leaves))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        run = functools.partial(compiled, **kwargs)
-        with standard_promotion(), jax.debug_nans(False), jax.debug_infs(False), on_mesh_of(args):
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        run = functools.partial(compiled, structure)
+        with standard_promotion(), jax.debug_nans(False), jax.debug_infs(False), on_mesh_of(leaves):
             if get_abstract_mesh().manual_axes:
                 run = functools.partial(_within_shard_map, run)
-            return _with_auto_axes(run, args) if get_abstract_mesh().explicit_axes else run(*args)
+            is_explicit = get_abstract_mesh().explicit_axes
+            results, structure = _with_auto_axes(run, (leaves,)) if is_explicit else run(leaves)
+        return jax.tree.unflatten(structure, results)
 
     return cast(_F, call)
 

@@ -90,7 +90,7 @@ def _contents(value: Any) -> tuple[Any, Iterable[Any]]:
         return value.__code__, _read_by(value)
     if isinstance(value, type):
         return itself, () if package_of(value) in _CLOSED else attributes_of(value)
-    if dataclasses.is_dataclass(value) and hasattr(value, "__dict__"):
+    if hasattr(value, "__dict__") and (dataclasses.is_dataclass(value) or _is_record(kind)):
         return kind, (kind, vars(value))
     if kind is functools.partial:
         return kind, (value.func, value.args, value.keywords)
@@ -103,6 +103,13 @@ def _contents(value: Any) -> tuple[Any, Iterable[Any]]:
     if _is_constant(value):
         return itself, ()
     raise _Unknown
+
+
+def _is_record(kind: type) -> bool:
+    """Whether its instances hold nothing but their `__dict__`, as a user's settings do."""
+    has_slots = any(vars(base).get("__slots__") for base in kind.__mro__)
+    is_plain = kind.__new__ is object.__new__ and kind.__module__.split(".")[0] not in _LIBRARIES
+    return kind is types.SimpleNamespace or (is_plain and not has_slots)
 
 
 def _read_by(function: types.FunctionType) -> list[Any]:

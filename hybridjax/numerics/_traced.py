@@ -111,22 +111,21 @@ def staged(build: Callable[[PyTree], PyTree], example: PyTree) -> Callable[[PyTr
 
 
 def _stage(build: Callable[[PyTree], PyTree], arrays: PyTree, rest: PyTree) -> Callable[..., Any]:
-    untraced = []
+    seen = []
 
-    def on_arrays(arrays: PyTree) -> PyTree:
-        built = build(eqx.combine(arrays, rest))
-        traced, others = eqx.partition(built, lambda x: isinstance(x, jax.core.Tracer))
-        untraced.append(others)
+    def on_arrays(arrays: PyTree) -> list[Any]:
+        leaves, structure = jax.tree.flatten(build(eqx.combine(arrays, rest)))
+        traced, others = eqx.partition(leaves, lambda x: isinstance(x, jax.core.Tracer))
+        seen.append((others, structure))
         return traced
 
-    closed, shapes = jax.make_jaxpr(on_arrays, return_shape=True)(arrays)
-
-    structure = jax.tree.structure(shapes)
+    closed = jax.make_jaxpr(on_arrays)(arrays)
+    others, structure = seen[0]
 
     def replay(tree: PyTree) -> PyTree:
         values = filter(eqx.is_array, jax.tree.leaves(tree))
-        results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *values)
-        return eqx.combine(jax.tree.unflatten(structure, results), untraced[0])
+        results = iter(jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *values))
+        return jax.tree.unflatten(structure, [next(results) if x is None else x for x in others])
 
     return replay
 

@@ -121,7 +121,7 @@ def search(
         wanted = select(state.cycles == 0, least, best.equalities)
         early = (rough, options.free), (best.scale, best.symmetry.free)
         trial, segments = run(state.trial, wanted, *select(state.cycles < 2, *early))
-        return kernel(update)(carry, trial, segments)
+        return kernel(update, hot=False)(carry, trial, segments)
 
     def update(carry: _Attempts, trial: CycleGuess, segments: Segments) -> _Attempts:
         state = newton_update(carry.state, analysed(trial, segments), level, layout, settings)
