@@ -51,9 +51,13 @@ def find_strides(schedule: Schedule, buffers: Buffers, private: set, width: int)
             strides[body.counter] = 1
 
         def spread(sources: list[Node]) -> bool:
-            """Mark the carries that vary. All do, if the lanes leave at different times."""
+            """Mark the carries that vary. If lanes leave at different times, all results do.
+
+            A counter that only the loop reads stays uniform, which spares its loads the gathers.
+            """
             diverges = control.kind == "while" and sources[0] in strides
-            new = [s for s in slots if diverges or sources[s] in strides]
+            left = [s for s in slots if diverges and schedule.is_live(control.outputs[s])]
+            new = [s for s in slots if s in left or sources[s] in strides]
             new = [slot for slot in new if body.inputs[slot] not in strides]
             for slot in new:
                 strides[body.inputs[slot]] = strides[control.outputs[slot]] = VARIES

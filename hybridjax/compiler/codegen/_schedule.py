@@ -11,6 +11,9 @@ from ._order import thrifty_order
 
 _LARGE = 20_000
 """Beyond so many operations, LLVM is too slow at ordering them and at giving them registers."""
+_HUGE, _NARROW = 50_000, 4
+"""Beyond so many operations, vectors have only so many lanes. Each shuffle of a wider one needs a
+constant, and LLVM's time grows as the square of their number."""
 
 
 class Schedule:
@@ -26,7 +29,7 @@ class Schedule:
         live = Live(graph.root)
         fuse(live)
         if width > 1:
-            pack(graph, live, width)
+            pack(graph, live, min(width, _NARROW) if len(live.uses) > _HUGE else width)
             live = Live(graph.root)
         self.root, self.items, self.slots, self._uses = live.root, live.items, live.slots, live.uses
         self.is_large = len(self._uses) > _LARGE

@@ -154,8 +154,10 @@ class Writer:
             new = [self._value(body.results[x.slot], self._lanes_of(x)) for x in carried]
             self._lanes = lanes
             if diverges:
-                pairs = zip(carried, new, strict=True)
-                new = [self._blend(mask, x, value, self._values.read(x)) for x, value in pairs]
+                new = [
+                    self._blend(mask, x, y, self._values.read(x)) if x in self._strides else y
+                    for x, y in zip(carried, new, strict=True)
+                ]
         entries = [
             (now[x], self._type(x), *pair) for x, *pair in zip(carried, start, new, strict=True)
         ]

@@ -17,7 +17,7 @@ _COSTS = {"neg": 0.5, "load": 0.6, "select": 1.5, "lt": 1.5, "le": 1.5, "eq": 1.
 _COSTS |= {"max": 3, "min": 3, "div": 3, "sqrt": 3, "wrap": 4}
 _VECTOR = 1.2
 """The cost of an operation on a vector, over that on a scalar."""
-_MOVE, _MOVE_FLAGS = 1.5, 3.0
+_MOVE, _MOVE_FLAGS = 1.2, 2.4
 """That of a shuffle, or of moving a scalar into a lane or out of one. Masks have no shuffles."""
 
 
