@@ -2,8 +2,7 @@
 
 Run it from the repository's root: `python -m experiments.soak_gradients [runs] [families]`.
 A run is *rough* if the differences disagree among themselves, as across a change of its events.
-The soak fails if more than one in a hundred of the others differ. Boxes are exempt, as the share
-of the load among four sliding corners is not determined.
+The soak fails if more than one in a hundred of the others differ.
 """
 
 import collections
@@ -76,7 +75,7 @@ def main(runs=800, *families):
         for method in (hj.Rattle(), hj.Moreau()):
             counts = verdicts(family, method, int(runs))
             print(f"{family}, {type(method).__name__}: {dict(counts)}", flush=True)
-            failed |= family != "box" and counts["differ"] > counts["agree"] / 100
+            failed |= counts["differ"] > counts["agree"] / 100
     return failed
 
 

@@ -43,3 +43,15 @@ def test_a_leg_with_large_friction_falls_without_failing():
         start = hj.State(random.uniform(low, high), random.normal(size=6))
         run = hj.simulate(leg, start, 3.0, 2e-3, method=hj.Rattle())
         assert boxes.depth(leg, run) < 1e-10 and np.diff(run.energy).max() < 1e-5 * run.energy[0]
+
+
+@both
+def test_four_sliding_corners_share_the_load_as_elastic_ones(method):
+    """Whichever lands first, their loads are then linear in their places, as under a beam."""
+    sides, mu, heading = np.array([0.3, 0.2, 0.05]), 0.3, np.array([0.6, 0.8])
+    start = boxes.dropped(np.array([1, 0.02, 0.01, 0]), 0.035, np.r_[3 * heading, np.zeros(4)])
+    run = hj.simulate(boxes.solid(sides, mu), start, 0.3, 1e-3, method=method)
+    feet, loads = (x[::2] for x in (boxes.CORNERS * sides, run.contact_force["floor"][-1]))
+    assert np.all(loads > 0)
+    assert float(np.sum(loads)) == pytest.approx(boxes.G, rel=1e-9)
+    assert abs(loads @ np.sign(feet[:, 0] * feet[:, 1])) < 1e-5 * boxes.G

@@ -6,7 +6,9 @@ import hybridjax as hj
 from experiments.soak_gradients import verdicts
 
 
-@pytest.mark.parametrize("family, method", [("blocks", hj.Moreau()), ("plank", hj.Rattle())])
+@pytest.mark.parametrize(
+    "family, method", [("blocks", hj.Moreau()), ("plank", hj.Rattle()), ("box", hj.Rattle())]
+)
 def test_random_runs_have_the_slopes_of_finite_differences(family, method):
     counts = verdicts(family, method, 120)
     assert counts["differ"] == 0 and counts["agree"] > 110
