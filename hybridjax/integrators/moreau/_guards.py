@@ -46,7 +46,7 @@ def read_guards(
     without_rate = jnp.concatenate([jnp.zeros(model.crossings, bool), touching, watched])
     assert span.safe is not None
     guards = with_slopes(guards, without_rate, span.safe, span, span.trials > _PATIENCE)
-    return guards._replace(is_smooth=is_at_zero(guards)), gaps.is_positive
+    return guards._replace(is_smooth=is_at_zero(guards, dt)), gaps.is_positive
 
 
 def guard_values(model: Model, end: MoreauState, record: StepRecord) -> Float[Array, " guards"]:

@@ -63,7 +63,7 @@ def read_guards(
     own = model_guards(model, x, solver.acceleration, v_scale, dt)
     guards = Guards.joined(own, gaps, slips)
     is_signal = jnp.pad(near, (model.crossings, len(watched)))
-    is_smooth = ~is_signal & is_at_zero(guards)
+    is_smooth = ~is_signal & is_at_zero(guards, dt)
     crossed = last.crossed | (step.solved & gaps.is_negative)
     overshoots = last.overshoots + (jnp.any(guards.is_negative) & ~jnp.any(own.is_negative))
     trial = trial._replace(

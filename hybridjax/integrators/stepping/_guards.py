@@ -109,13 +109,15 @@ def with_slopes(
     )
 
 
-def is_at_zero(guards: Guards) -> Bool[Array, " guards"]:
+def is_at_zero(guards: Guards, dt: Scalar) -> Bool[Array, " guards"]:
     """Forces jump in a jam, and a jump across zero says nothing about its own time.
 
-    A gap does not jump so little. It may only have more rounding than its own terms show.
+    A gap does not jump so little. It may only have more rounding than its own terms show. And no
+    guard can come closer than it moves in the rounding of the step's length.
     """
-    slack = float(jnp.finfo(guards.value.dtype).eps) ** -_GAP_SLACK
-    return jnp.abs(guards.value) <= jnp.where(guards.is_gap, slack, CLEARLY) * guards.tolerance
+    eps = float(jnp.finfo(dt.dtype).eps)
+    slack = jnp.where(guards.is_gap, eps**-_GAP_SLACK, CLEARLY) * guards.tolerance
+    return jnp.abs(guards.value) <= slack + 16 * eps * dt * jnp.abs(guards.rate)
 
 
 def model_guards(
