@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ..compiler._kernel import kernel
 from ..numerics._loops import while_loop
 from ..numerics._table import Table, put, reals_of, select, with_reals, zero_tangent
 from ._advance import LoopState
@@ -25,6 +26,8 @@ _LONGEST_TAPE = 2**16
 """Some 10 MB for a small model. Reverse mode takes a run that overflows its tape a third time."""
 _SPARE_ENTRIES = 16
 """Room for a few events, however few the steps."""
+_GAPS_PER_SHARE, _MOST_SHARES = 8, 6
+"""Events get room for a quarter of the steps, and as much again for so many gaps, up to a limit."""
 _CONTROLLED_ENTRIES = 1024
 """Room for error-controlled steps, whose number is not known when compiling."""
 _FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 16, 256
@@ -48,7 +51,7 @@ def push_forward(baseline: Baseline, change: Baseline, like: Changes) -> Changes
 
     def advance(carry: tuple[LoopState, Row], tables: Changes, _: Array) -> tuple[tuple, Changes]:
         loop, d_state = carry
-        after, tape = _segment(task, loop)
+        after, tape = _segment(task, loop, jnp.int32(_capacity(task)))
         length = after.counters.entries - loop.counters.entries
         d_state, tables = sweep_forwards(task, tape, length, d_task, d_state, write, tables)
         return (after, d_state), tables
@@ -85,11 +88,13 @@ def pull_back(baseline: Baseline, given: Changes, like: Baseline) -> Baseline:
     shared, inputs = split_inputs(jax.tree.map(jnp.zeros_like, like.task))
     is_long = task.is_controlled or _capacity(task) == _LONGEST_TAPE
     room = _MANY_CHECKPOINTS if is_long else _FEW_CHECKPOINTS
-    last = baseline.entries // _capacity(task)
+    # The last segment is the only one that is not taken twice, so the first is the short one.
+    last, first_length = divmod(jnp.maximum(baseline.entries - 1, 0), _capacity(task))
 
     def advance(now: _Reversal, tables: tuple[Table, Any], live: Array) -> tuple[_Reversal, Any]:
         checkpoints, inputs = tables
-        after, tape = _segment(task, now.loop)
+        most = jnp.where(now.segment == 0, first_length + 1, _capacity(task))
+        after, tape = _segment(task, now.loop, most)
         ended = ~after.is_running(task)
         sweeps = ended | (now.segment == now.due)
         length = jnp.where(sweeps & live, after.counters.entries - now.loop.counters.entries, 0)
@@ -135,7 +140,8 @@ def _if_same_events(baseline: Baseline, end: LoopState) -> Array:
 def _capacity(task: Task) -> int:
     inputs = 0 if task.hold is None else len(task.hold.times)
     spare = _CONTROLLED_ENTRIES if task.is_controlled else _SPARE_ENTRIES
-    return min(task.steps + task.steps // 4 + inputs + spare, _LONGEST_TAPE)
+    events = task.steps // 4 * min(1 + task.model.layout.gaps // _GAPS_PER_SHARE, _MOST_SHARES)
+    return min(task.steps + events + inputs + spare, _LONGEST_TAPE)
 
 
 def _at_start(task: Task, like: Task) -> Any:
@@ -150,24 +156,27 @@ def _at_start(task: Task, like: Task) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _segment(task: Task, loop: LoopState) -> tuple[LoopState, Tape]:
-    """Go on with a run until the tape is full.
+def _segment(task: Task, loop: LoopState, most: Int[Array, ""]) -> tuple[LoopState, Tape]:
+    """Go on with a run for at `most` so many entries, which the tape has room for.
 
     The sweeps are smooth in the tape, and the tape has a derivative, so higher orders follow.
     """
-    capacity, origin = _capacity(task), loop.counters.entries
-    outputs = Outputs(tape=empty_tape(task, loop, capacity), origin=origin)
-    loop, outputs = run_while(
-        task, lambda now: now.counters.entries - origin < capacity, loop, outputs
-    )
+    # As a kernel of its own it is written out as far as in a plain run, whatever the sweep's size.
+    return kernel(_fill_tape)(task, loop, most)
+
+
+def _fill_tape(task: Task, loop: LoopState, most: Int[Array, ""]) -> tuple[LoopState, Tape]:
+    origin = loop.counters.entries
+    outputs = Outputs(tape=empty_tape(task, loop, _capacity(task)), origin=origin)
+    loop, outputs = run_while(task, lambda now: now.counters.entries - origin < most, loop, outputs)
     assert outputs.tape is not None
     return loop, outputs.tape
 
 
 @_segment.def_jvp
 def _segment_jvp(primals: Any, tangents: Any) -> Any:
-    (task, loop), (d_task, d_loop) = primals, tangents
-    after, tape = _segment(task, loop)
+    (task, loop, most), (d_task, d_loop, _) = primals, tangents
+    after, tape = _segment(task, loop, most)
     d_state = reals_of(eqx.combine(d_loop.state, jax.tree.map(jnp.zeros_like, loop.state)))
 
     def write(tables: tuple, i: Array, _: Any, d_before: Row, __: Row, *d_entry: Row) -> tuple:
