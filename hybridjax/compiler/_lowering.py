@@ -46,6 +46,7 @@ def as_array_code(run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
     return run(*args)
 
 
+@tuned_for_tracing
 def for_cpu(context: Any, run: Flat, axes: Axes, *args: Array, hot: bool = True) -> Sequence[Array]:
     """What stands in for `as_array_code` in a program for CPUs, given the context of lowering."""
     if not _native:

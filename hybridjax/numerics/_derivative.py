@@ -8,6 +8,7 @@ meets their `while_loop`s.
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -15,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from ..compiler._kernel import lazy_kernel
@@ -108,14 +109,18 @@ def _sparse(structure: Any, leaves: dict[int, Any]) -> PyTree:
 def _evaluate(form: _Form, args: Sequence[Array]) -> list[Array]:
     """The form for one member of a batch."""
     function, (point, (*tangents, last)) = form.function, form.split(args)
-    rule, given, wanted = function.pull_back, function.results, function.point
-    if form.cotangent is None:
-        rule, given, wanted = function.push_forward, function.point, function.results
-    like = _sparse(wanted, dict(zip(form.open, form.open_types, strict=True)))
+
+    def first_derivative(point: PyTree) -> list[Array]:
+        if form.cotangent is None:
+            like = jax.tree.unflatten(function.results, function.result_types)
+            changes = function.push_forward(point, _sparse(function.point, last), like)
+            return [jax.tree.leaves(changes)[i] for i in form.open]
+        like = _sparse(function.point, dict(zip(form.open, form.open_types, strict=True)))
+        return jax.tree.leaves(function.pull_back(point, _sparse(function.results, last), like))
 
     def at(tangents: list[dict[int, Array]], point: dict[int, Array]) -> list[Array]:
         if not tangents:
-            return jax.tree.leaves(rule(_sparse(function.point, point), _sparse(given, last), like))
+            return first_derivative(_sparse(function.point, point))
         moved = {i: point[i] for i in tangents[0]}
         return jax.jvp(lambda moved: at(tangents[1:], point | moved), (moved,), (tangents[0],))[1]
 
@@ -193,6 +198,15 @@ def _transpose(cotangents: Any, *args: Any, form: _Form) -> list[Any]:
     return [next(found) if ad.is_undefined_primal(x) else None for x in args]
 
 
+def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """The Jacobian of a run's end then fills no rows."""
+    equation = rest[-1]  # Newer JAX also says which inputs are live.
+    form, inputs = equation.params["form"], [any(used)] * len(equation.invars)
+    smaller = dataclasses.replace(form, open=tuple(itertools.compress(form.open, used)))
+    outputs = list(itertools.compress(equation.outvars, used))
+    return inputs, equation.replace(outvars=outputs, params={"form": smaller}) if outputs else None
+
+
 def _nonzero(leaves: dict[int, Any]) -> dict[int, Array]:
     return {i: x for i, x in leaves.items() if type(x) is not ad.Zero}
 
@@ -207,6 +221,7 @@ _form_p.multiple_results = True
 _form_p.def_impl(_eagerly)
 _form_p.def_abstract_eval(_abstract)
 mlir.register_lowering(_form_p, mlir.lower_fun(_as_kernel))
+partial_eval.dce_rules[_form_p] = _without_unused
 ad.primitive_jvps[_form_p] = _jvp
 ad.primitive_transposes[_form_p] = _transpose
 batching.primitive_batchers[_form_p] = _batch

@@ -25,7 +25,8 @@ def magnitude(function: Callable[[PyTree], Array], x: PyTree, sizes: PyTree = No
     makes it the yardstick for deciding whether a value is zero. `sizes`, shaped like `x`, gives
     that size for inputs that are not exact themselves.
     """
-    closed = jax.make_jaxpr(function)(x)
+    # JAX names a trace after its function, and a module's name would be its whole `repr`.
+    closed = jax.make_jaxpr(lambda x: function(x))(x)
     behind = jax.tree.leaves(x if sizes is None else sizes)
     inputs = [*map(_exact, closed.consts)]
     inputs += [(a, _exact(b)[1]) for a, b in zip(jax.tree.leaves(x), behind, strict=True)]

@@ -124,7 +124,7 @@ def with_slopes_at(model: Model, x: Point, cones: Cones, change: Vector) -> Cone
     def finite(slopes: Array, otherwise: Array) -> Array:
         return jnp.where(jnp.isfinite(slopes), slopes, otherwise)
 
-    if not reads(Traced(eqx.Partial(momentum, model), x), "q"):
+    if not reads(Traced(lambda y: momentum(model, y), x), "q"):
         mass = jax.jacfwd(lambda change: cones.terms(change).momentum)(change)
         return dataclasses.replace(cones, mass=finite(mass, cones.mass))
     mass, gradients, _ = jax.jacfwd(cones.terms)(change)
