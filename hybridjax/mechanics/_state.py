@@ -115,6 +115,8 @@ def _cast(value: Any, dtype: Any = None) -> Any:
 
 
 def _vector(name: str, value: Any, dtype: Any) -> Array:
+    if isinstance(value, jax.Array) and value.ndim and value.dtype == dtype and not value.weak_type:
+        return value
     try:
         with on_mesh_of(value):
             array = jnp.asarray(_cast(value, dtype))
