@@ -31,7 +31,7 @@ class Moreau(TimeStepping):
 
     def step(self, model: Model, state: MoreauState, solver: Trend, span: Span) -> Step:
         h, dt = span.h, span.dt
-        step = midpoint_step(model, state, h, dt, None)
+        step = midpoint_step(model, state, h, dt, solver)
         end = step.end._replace(x=step.end.x._replace(t=span.end))
         acceleration = jnp.where(is_short(h, dt), solver.acceleration, step.contacts.acceleration)
         guards, apart = read_guards(model, step._replace(end=end), acceleration, span)

@@ -18,7 +18,7 @@ from .._failures import all_finite, first_failure
 from ..stepping._forces import Forces, Support, forces_at
 from ..stepping._grip import Grip, gripped
 from ..stepping._guards import Stops
-from ..stepping._state import NO_SLIP, Motion, is_short
+from ..stepping._state import NO_SLIP, Motion, Trend, is_short
 from ._cones import midpoint, step_cones, step_end
 from ._state import Choices, MoreauState, StepRecord, no_choices
 
@@ -51,14 +51,17 @@ class MidpointStep(NamedTuple):
 
 
 def midpoint_step(
-    model: Model, start: MoreauState, h: Scalar, dt: Scalar, record: StepRecord | None
+    model: Model, start: MoreauState, h: Scalar, dt: Scalar, given: Trend | StepRecord
 ) -> MidpointStep:
     """The step of length `h`. Given its record, it can be differentiated."""
     x, short, eps = start.x, is_short(h, dt), float(jnp.finfo(h.dtype).eps)
+    record = given if isinstance(given, StepRecord) else None
     middle, known = midpoint(model, x, h), record and record.choices
     cones = step_cones(model, middle, h, start.touching, dt, start.held)
-    guess = (jnp.zeros_like(x.v), h * start.forces) if known is None else known.impulses
-    solution, _ = solve_cones(cones, guess)
+    if isinstance(given, Trend):
+        solution, _ = solve_cones(cones, (h * given.acceleration, h * start.forces))
+    else:
+        solution, _ = solve_cones(cones, given.choices.impulses)
     terms = cones.terms(solution.change)
     change, speeds, free = (
         solution.change,
