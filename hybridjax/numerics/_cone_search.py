@@ -28,6 +28,8 @@ from ._linear import diagonal, solve
 
 _MOST_ITERATIONS = 720
 """The bound on the work. From a good guess one or two suffice, and from none about eight."""
+_QUICK = 3
+"""What so many iterations leave of a miss is the model's rounding, which may exceed ours."""
 _PATIENCE, _PROGRESS = 6, 0.03
 """A proximal problem is solved if so many iterations cut the energy of its misses to this part."""
 _SHARED = 1e-3
@@ -129,7 +131,8 @@ def search(
         terms = cones.terms(s.change)
         misses, found = _assess(table, terms, s, 8 * eps / max(tolerance, 8 * eps))
         allowed = jnp.where(s.iterations < 2 * _ROUND, eps**_ACCURATE, eps**_PASSABLE)
-        allowed = jnp.maximum(tolerance, jnp.where(s.iterations < _PATIENCE, 8 * eps, allowed))
+        rounding = eps * jnp.where(s.iterations < _QUICK, 8, 32)
+        allowed = jnp.maximum(tolerance, jnp.where(s.iterations < _PATIENCE, rounding, allowed))
         solved = misses.error <= allowed.astype(dtype) ** 2
         hopeless = ((s.iterations == 0) & ~jnp.isfinite(misses.merit)) | (s.softness > _SOFTEST)
         done = solved | hopeless | (s.iterations >= _MOST_ITERATIONS)
