@@ -140,7 +140,7 @@ def search(
         return lax.cond(done, lambda s: s, lambda s: _advance(table, s, misses, first), s)
 
     zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
-    start = Iteration(change, change, change, found, zero, zero, *[none] * 5, no, no)
+    start = Iteration._make([change, change, change, found, zero, zero, *[none] * 5, no, no])
     return table, lax.while_loop(lambda s: ~s.done, iterate, start)
 
 

@@ -111,7 +111,7 @@ class Groups:
             self.reductions.append(reduction)
             return
         depths: dict[Node, int] = {}
-        alike = collections.defaultdict(list)
+        alike: dict[tuple, list[Node]] = collections.defaultdict(list)
         for node in nodes:
             depth = depths[node] = 1 + max([depths.get(x, 0) for x in node.args], default=0)
             op = "add" if node.op == "sub" else node.op
@@ -119,9 +119,8 @@ class Groups:
                 if op == "load":
                     alike[0, op, node.args[0], _base_and_offset(node)[0]].append(node)
                 else:
-                    alike[
-                        depth, op, node.dtype, node.args[-1].dtype, op != "fma" and node.slot
-                    ].append(node)
+                    variant = 0 if op == "fma" else node.slot
+                    alike[depth, op, node.dtype, node.args[-1].dtype, variant].append(node)
         step = 1 / (1 + max(depths.values()))
         orders = {node: nodes[0].order + step * depth for node, depth in depths.items()}
         for (_, op, *_), like in sorted(alike.items(), key=lambda pair: pair[0][0]):

@@ -64,7 +64,7 @@ class _Packer:
 
     def reduce(self, reduction: Reduction) -> None:
         """Test the terms that share a vector all at once."""
-        result, lanes = reduction.result, collections.defaultdict(int)
+        result, lanes = reduction.result, collections.Counter[Node]()
         for term in reduction.terms:
             source, lane = self._lanes.get(term, (term, 0))
             lanes[source] |= 1 << lane
