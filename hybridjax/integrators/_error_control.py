@@ -1,16 +1,15 @@
-"""Error-controlled steps, by step doubling.
+"""Error-controlled steps.
 
-A step is taken once whole and once in two halves, and the halves are kept. Their difference
-measures the error, whatever causes it: the motion, a forcing or a moving surface. The guards at
-the middle show whether the step resolves them too.
+Each step is compared with another way to take it. Their difference measures the error, whatever
+causes it: the motion, a forcing or a moving surface. The guards at the middle show whether the step
+resolves them too.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..mechanics._layout import Layout
 from ..mechanics._model import Model
@@ -18,7 +17,16 @@ from ..mechanics._state import Point
 from ..numerics._table import select
 from ._error_norm import Sizes, aux_error, guard_error, state_error
 from ._failures import first_failure
-from ._interface import AbstractIntegrator, ContactReport, Jump, MethodState, Span, Step, Trigger
+from ._interface import (
+    AbstractIntegrator,
+    Comparison,
+    ContactReport,
+    Jump,
+    MethodState,
+    Span,
+    Step,
+    Trigger,
+)
 from ._step import complete_step
 
 _FIRST_STEP = 2.0**-14
@@ -29,6 +37,9 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.2, 3.0
 """How much a step may differ from the last. The estimate holds only for similar lengths."""
 _MEASURED = 0.6
 """An error may pass through zero, so one that would allow a much longer step shows no trend."""
+_LARGEST_SHARE = 16
+"""A lower order may differ by so many tolerances. With more, a small, fast vibration could pass
+with an error of its own above one."""
 _SHORTEST = 64
 """A step of so many roundings of the time cannot be made shorter."""
 _FROM_ZERO = 2.0**-30
@@ -58,15 +69,6 @@ class Controller(NamedTuple):
     allowed: Float[Array, ""]
     sizes: Sizes
     scale: Float[Array, ""]
-
-
-class _Pieces(NamedTuple):
-    """The two half steps, and the end of the whole step."""
-
-    first: Step
-    second: Step
-    whole: Point
-    rejected: Int[Array, ""]
 
 
 def _slips_in_space(model: Model) -> bool:
@@ -111,27 +113,15 @@ class ErrorControl(AbstractIntegrator):
 
     def step(self, model: Model, state: MethodState, solver: Controller, span: Span) -> Step:
         h, checks = span.h, span.h > solver.checked
-        first, second, whole, flaw = self._pieces(model, state, solver.inner, span, checks)
-        end, sizes = second.state.x, solver.sizes.including(state.x).including(second.state.x)
-        eps = jnp.finfo(h.dtype).eps
-        shortest = h <= _SHORTEST * eps * (jnp.abs(end.t) + eps * self.duration)
-
-        def estimate() -> tuple[Array, Array]:
-            # A slip in space that starts from rest has a relative error of the first order.
-            least = sizes.driven(model, end, span.dt / 16) if _slips_in_space(model) else sizes
-            error = state_error(model, state.x, end, whole, least, h, *self._tolerances())
-            # A motion from rest has no size yet to measure a sudden force's error by.
-            error = jnp.where(shortest & ~jnp.any(solver.sizes.v > 0), 0, error)
-            if end.aux is not None:
-                waived = (solver.sizes.aux == 0) & (shortest | (h <= _FROM_ZERO * self.duration))
-                misses = aux_error(model, state.x, end, whole, sizes, h, *self._tolerances())
-                error = jnp.maximum(error, jnp.max(jnp.where(waived, 0, misses)))
-            unseen = guard_error(span.safe, first.guards, second.guards, h)
-            unseen = jnp.where(h > _SHORTEST_FOR_GUARDS * self.duration, unseen, 0)
-            # The cubic through a guard's ends misses by h⁴, or by h at a kink.
-            return error ** (1 / (self._order + 1)), jnp.sqrt(unseen)
-
-        of_state, of_guards = lax.cond(checks & (flaw == 0), estimate, lambda: (0 * h, 0 * h))
+        step = complete_step(self.method, model, state, solver.inner, span)
+        flaw = jnp.where(step.rejected == 0, step.code, step.rejected)
+        sizes, eps = solver.sizes.including(state.x).including(step.state.x), jnp.finfo(h.dtype).eps
+        shortest = h <= _SHORTEST * eps * (jnp.abs(span.end) + eps * self.duration)
+        of_state, of_guards = lax.cond(
+            checks & (flaw == 0),
+            lambda: self._excess(model, state, solver, span, step, sizes, shortest),
+            lambda: (0 * h, 0 * h),
+        )
         rejected = first_failure(flaw, step_too_long=~(jnp.maximum(of_state, of_guards) <= 1))
         # Where the allowed length shrinks, it is taken to go on shrinking (Gustafsson 1994).
         allowed = jnp.where(of_state > _MEASURED, h / of_state, 0)
@@ -145,19 +135,16 @@ class ErrorControl(AbstractIntegrator):
         longest = jnp.where(checks, upcoming, jnp.minimum(upcoming, solver.longest))
         shorter = solver._replace(longest=jnp.where(flaw == 0, factor, 0.5) * h, checked=0 * h)
         again = solver._replace(
-            inner=select(h > 0, first.retry, solver.inner),
+            inner=step.retry,
             checked=jnp.maximum(h, solver.checked),
             upcoming=upcoming,
         )
-        onward = Controller(second.solver, longest, 0 * h, longest, allowed, sizes, solver.scale)
-        return Step(
-            state=second.state,
-            record=(span.dt, jax.tree.map(lambda *x: jnp.stack(x), first.record, second.record)),
+        onward = Controller(step.solver, longest, 0 * h, longest, allowed, sizes, solver.scale)
+        return step._replace(
+            record=(span.dt, step.record),
             solver=_rescaled(model, onward, h),
             retry=_rescaled(model, select(rejected == 0, again, shorter), 0 * h),
-            guards=second.guards,
             rejected=rejected,
-            stale=second.stale,
             code=jnp.where(shortest, rejected, 0),
         )
 
@@ -170,12 +157,8 @@ class ErrorControl(AbstractIntegrator):
     def replay_step(
         self, model: Model, state: MethodState, span: Span, record: PyTree
     ) -> tuple[MethodState, PyTree]:
-        def half(start: MethodState, record: PyTree) -> tuple[MethodState, PyTree]:
-            return self.method.replay_step(model, start, span, record)
-
-        span = span._replace(h=span.h / 2, dt=record[0])
-        end, records = lax.scan(half, state, record[1], length=2)
-        return end, (record[0], records)
+        end, inner = self.method.replay_step(model, state, span._replace(dt=record[0]), record[1])
+        return end, (record[0], inner)
 
     def replay_jump(
         self, model: Model, state: MethodState, guard: Array, dt: Array, record: PyTree
@@ -184,7 +167,7 @@ class ErrorControl(AbstractIntegrator):
         return after, (record[0], inner)
 
     def replay_guards(self, model: Model, state: MethodState, record: PyTree) -> Array:
-        return self.method.replay_guards(model, state, jax.tree.map(lambda x: x[1], record[1]))
+        return self.method.replay_guards(model, state, record[1])
 
     def guard_counts(self, model: Model) -> tuple[int, int]:
         return self.method.guard_counts(model)
@@ -196,44 +179,52 @@ class ErrorControl(AbstractIntegrator):
     def report(self, model: Model, state: MethodState) -> ContactReport:
         return self.method.report(model, state)
 
-    @property
-    def _order(self) -> int:
-        return self.method.error_order() or 1
+    def _excess(
+        self,
+        model: Model,
+        state: MethodState,
+        solver: Controller,
+        span: Span,
+        step: Step,
+        sizes: Sizes,
+        shortest: Bool[Array, ""],
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """How many times too long a step is, for the state and for the guards."""
+        h, end, given = span.h, step.state.x, (model, state, solver.inner, span)
+        other = self.method.compare(*given, step.record) or _by_halves(self.method, *given)
+        ends, tolerances = (model, state.x, end, other.end), self._tolerances(other.order)
+        # A slip in space that starts from rest has a relative error of the first order.
+        least = sizes.driven(model, end, span.dt / 16) if _slips_in_space(model) else sizes
+        error = state_error(*ends, least, h, *tolerances)
+        # A motion from rest has no size yet to measure a sudden force's error by.
+        error = jnp.where(shortest & ~jnp.any(solver.sizes.v > 0), 0, error)
+        if end.aux is not None:
+            waived = (solver.sizes.aux == 0) & (shortest | (h <= _FROM_ZERO * self.duration))
+            misses = aux_error(*ends, sizes, h, *tolerances)
+            error = jnp.maximum(error, jnp.max(jnp.where(waived, 0, misses)))
+        unseen = guard_error(span.safe, other.middle, step.guards, h)
+        unseen = jnp.where(h > _SHORTEST_FOR_GUARDS * self.duration, unseen, 0)
+        # The cubic through a guard's ends misses by h⁴, or by h at a kink.
+        return jnp.where(other.solved, error ** (1 / (other.order + 1)), 2), jnp.sqrt(unseen)
 
-    def _tolerances(self) -> tuple[Array, Array | None]:
-        """The tolerances of one step, as a share of those of the run.
+    def _tolerances(self, order: int) -> tuple[Array, Array | None]:
+        """The tolerances for one step's difference of that order, as a share of those of the run.
 
-        The run's error goes as hᵖ and a step's as hᵖ⁺¹, so the share goes as h ∝ rtol^(1/p).
+        That difference goes as h to `order` + 1. The run's error goes as hᵖ, so h ∝ rtol^(1/p).
         """
-        share = jnp.minimum(10 * self.rtol ** (1 / self._order), 1)
+        share = self.rtol ** ((order + 1) / (self.method.error_order() or 1) - 1)
+        share = jnp.minimum(share, _LARGEST_SHARE)
         return share * self.rtol, None if self.atol is None else share * self.atol
 
-    def _pieces(
-        self, model: Model, state: MethodState, inner: PyTree, span: Span, checks: Bool[Array, ""]
-    ) -> _Pieces:
-        """The whole step if it `checks`, then the halves. The loop compiles one copy for all."""
-        h, t = span.h, state.x.t
 
-        def piece(i: Array, done: _Pieces) -> _Pieces:
-            follows, last = (i == 2) & (h > 0), done.second
-            start = select(follows, last.state, state)
-            # The whole step has left a better guess for the first half.
-            solver = select(follows, last.solver, select((i == 1) & checks, last.retry, inner))
-            part = span._replace(
-                h=jnp.where(i == 0, h, h / 2),
-                end=jnp.where(i == 1, t + h / 2, span.end),
-                new_input=span.new_input & (i == 2),
-            )
-            step = complete_step(self.method, model, start, solver, part)
-            whole = select(i == 0, step.state.x, done.whole)
-            flaw = jnp.where(step.rejected == 0, step.code, step.rejected)
-            return _Pieces(select(follows, last, step), step, whole, flaw)
-
-        like = jax.eval_shape(lambda: complete_step(self.method, model, state, inner, span))
-        blank = jax.tree.map(jnp.zeros_like, like)
-        begin = jnp.where(checks, 0, jnp.where(h > 0, 1, 2)).astype(jnp.int32)
-        return lax.while_loop(
-            lambda carry: (carry[0] < 3) & (carry[1].rejected == 0),
-            lambda carry: (carry[0] + 1, piece(*carry)),
-            (begin, _Pieces(blank, blank, state.x, jnp.int32(0))),
-        )[1]
+def _by_halves(
+    method: AbstractIntegrator, model: Model, state: MethodState, solver: PyTree, span: Span
+) -> Comparison:
+    """Two half steps, which any method can take."""
+    half = span._replace(h=span.h / 2)
+    to_middle = half._replace(end=state.x.t + half.h, new_input=jnp.array(False))
+    first = complete_step(method, model, state, solver, to_middle)
+    second = complete_step(method, model, first.state, first.solver, half)
+    flaws = first.rejected | first.code | second.rejected | second.code
+    assert first.guards is not None
+    return Comparison(second.state.x, method.error_order() or 1, first.guards, flaws == 0)

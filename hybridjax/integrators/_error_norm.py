@@ -109,9 +109,10 @@ def guard_error(start: Any, middle: Any, end: Any, h: Array) -> Float[Array, ""]
     clearance = jnp.minimum(jnp.minimum(a, b), middle.value)
     allowed = jnp.maximum(_GUARD_MISS * jnp.maximum(distance, change), _CLEAR_MISS * clearance)
     ratios = _ratio(miss, allowed + rounding)
-    # A guard without a rate is idle, or changes only by jumps.
-    moves = (da != 0) | (db != 0) | (middle.rate != 0)
-    return jnp.max(jnp.append(jnp.where(moves, ratios, 0), 0))
+    # A guard without a rate is idle, is held by a surface, or changes only by jumps. The middle
+    # lies a little off the surfaces, where the model may even have no value.
+    moves = jnp.maximum(jnp.abs(start.rate), jnp.abs(end.rate)) > end.rate_tolerance
+    return jnp.max(jnp.append(jnp.where(moves & ~jnp.isnan(ratios), ratios, 0), 0))
 
 
 def _ratio(error: Array, tolerance: Array) -> Array:

@@ -77,6 +77,22 @@ class Step(NamedTuple):
     code: Any = 0
 
 
+class Comparison(NamedTuple):
+    """What error control holds a step against.
+
+    Attributes:
+        end: Its end, reached in another way.
+        order: That of the less accurate way, whose error their difference shows.
+        middle: The guards halfway along the step.
+        solved: Whether the other way has succeeded.
+    """
+
+    end: Point
+    order: int
+    middle: Guards
+    solved: Bool[Array, ""]
+
+
 class Trigger(NamedTuple):
     """The cause of a jump.
 
@@ -216,6 +232,12 @@ class AbstractIntegrator(eqx.Module):
 
     def error_order(self) -> int | None:
         """The order of accuracy, if the method's steps can be error-controlled."""
+        return None
+
+    def compare(
+        self, model: Model, state: MethodState, solver: PyTree, span: Span, record: PyTree
+    ) -> Comparison | None:
+        """For a recorded step, if there is a cheaper `Comparison` than two half steps."""
         return None
 
     def longest_step(self, solver: PyTree) -> Float[Array, ""] | None:

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from ..compiler._kernel import kernel
+from ..integrators._error_control import ErrorControl
 from ..integrators._guards import Probe
 from ..integrators._interface import MethodState, Span
 from ..integrators._step import differentiable_step
@@ -62,7 +63,11 @@ def _partial_step(task: Task, row: tuple[MethodState, PyTree, Array]) -> tuple[M
     zeros = jnp.zeros(len(Roles.of(task).contacts), h.dtype)
     probe, dt = Probe(jnp.zeros_like(h), zeros, zeros), task.time_scale(solver)
     span = Span(h, h, dt, t, jnp.array(False), probe, jnp.int32(0))
-    return differentiable_step(task.method, task.model, state, solver, span)[::2]
+    method = task.method
+    if isinstance(method, ErrorControl):
+        # A part of an accepted step needs no check of its error.
+        method, solver = method.method, solver.inner
+    return differentiable_step(method, task.model, state, solver, span)[::2]
 
 
 def _padded(rows: PyTree, count: Int[Array, ""], filler: PyTree) -> PyTree:

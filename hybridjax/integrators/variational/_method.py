@@ -12,7 +12,17 @@ from ...mechanics._layout import Layout
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import acceleration, contact_forces
-from .._interface import AbstractIntegrator, ContactReport, Jump, Regime, Span, Step, Trigger
+from .._interface import (
+    AbstractIntegrator,
+    Comparison,
+    ContactReport,
+    Jump,
+    Regime,
+    Span,
+    Step,
+    Trigger,
+)
+from ._comparison import compare
 from ._guards import guard_values
 from ._jump import JumpChoices, apply_jump
 from ._legendre import Scheme
@@ -111,6 +121,11 @@ class Variational(AbstractIntegrator):
     def error_order(self) -> int | None:
         # The discrete energy that the collision step keeps belongs to a fixed grid.
         return None if self.collision == "energy" else self.order
+
+    def compare(
+        self, model: Model, state: VariationalState, solver: SolverState, span: Span, record: Any
+    ) -> Comparison:
+        return compare(self._scheme, model, state, solver, span, record)
 
     def longest_step(self, solver: SolverState) -> Float[Array, ""]:
         watch = solver.watch

@@ -16,6 +16,7 @@ class Tableau(NamedTuple):
         weights: Their quadrature weights.
         integrals: The positions at the Gauss points, from the stage velocities.
         lobatto: The `s + 1` Lobatto points, both ends included.
+        lobatto_weights: Their quadrature weights.
         to_lobatto: The positions there, from the stage velocities.
         reactions: The share of the impulse at each but the last of those that a stage has felt.
         from_start: The coefficients of τ, τ², ... in the velocity, from the stages' velocities
@@ -31,6 +32,7 @@ class Tableau(NamedTuple):
     weights: Float[np.ndarray, " s"]
     integrals: Float[np.ndarray, "s s"]
     lobatto: Float[np.ndarray, " s+1"]
+    lobatto_weights: Float[np.ndarray, " s+1"]
     to_lobatto: Float[np.ndarray, "s+1 s"]
     reactions: Float[np.ndarray, "s s"]
     from_start: Float[np.ndarray, "s s"]
@@ -44,39 +46,49 @@ class Tableau(NamedTuple):
 @functools.cache
 def tableau(stages: int, dtype: np.dtype) -> Tableau:
     """The method of order `2 * stages` (Jay 2007)."""
+    legendre, powers = Legendre.basis(stages), np.arange(1, stages + 1)
     roots, weights = np.polynomial.legendre.leggauss(stages)
-    weights, powers = weights / 2, np.arange(1, stages + 1)
-    ends = np.array([-1, *Legendre.basis(stages).deriv().roots().real, 1])
-    radau = np.append(
-        np.sort((Legendre.basis(stages + 1) - Legendre.basis(stages)).roots().real)[:-1], 1
-    )
-    integrals, to_lobatto = _integrals(roots, roots), _integrals(roots, ends)
+    ends = np.array([-1, *legendre.deriv().roots().real, 1])
+    radau = np.append(np.sort((Legendre.basis(stages + 1) - legendre).roots().real)[:-1], 1)
+    nodes, lobatto, radau, weights = (roots + 1) / 2, (ends + 1) / 2, (radau + 1) / 2, weights / 2
+    to_lobatto = integration(nodes, lobatto)
     to_lobatto[0], to_lobatto[-1] = 0, weights
-    nodes = (roots + 1) / 2
     coefficients = (
         nodes,
         weights,
-        integrals,
-        (ends + 1) / 2,
+        integration(nodes, nodes),
+        lobatto,
+        integration(lobatto, lobatto)[-1],
         to_lobatto,
         (1 - to_lobatto[:-1] / weights).T,
         np.linalg.inv(nodes[:, None] ** powers),
         np.linalg.inv((nodes[:, None] - 1) ** powers),
-        (radau + 1) / 2,
-        _integrals(roots, radau),
-        _integrals(radau, radau),
-        np.stack([basis(roots) for basis in _lagrange(radau)], axis=1),
+        radau,
+        integration(nodes, radau),
+        integration(radau, radau),
+        interpolation(radau, nodes),
     )
     return Tableau(*(array.astype(dtype) for array in coefficients))
 
 
+def interpolation(nodes: np.ndarray, points: np.ndarray) -> Float[np.ndarray, "points nodes"]:
+    """The matrix that takes a polynomial's values at the nodes to those at the points."""
+    columns = [basis(2 * points - 1) for basis in _lagrange(nodes)]
+    return np.stack(columns, axis=1).astype(nodes.dtype)
+
+
+def integration(nodes: np.ndarray, points: np.ndarray) -> Float[np.ndarray, "points nodes"]:
+    """Likewise to its integrals from zero up to the points."""
+    columns = [basis.integ(lbnd=-1)(2 * points - 1) / 2 for basis in _lagrange(nodes)]
+    return np.stack(columns, axis=1).astype(nodes.dtype)
+
+
 def _lagrange(nodes: np.ndarray) -> list[Polynomial]:
-    """The polynomials that are one at one node and zero at the others."""
+    """The polynomials that are one at one node and zero at the others.
+
+    Their variable runs from -1 to 1 over the step, which keeps more digits.
+    """
+    nodes = 2 * nodes.astype(float) - 1
     others = [np.delete(nodes, k) for k in range(len(nodes))]
     bases = [Polynomial.fromroots(roots) if len(roots) else Polynomial([1]) for roots in others]
     return [basis / basis(node) for basis, node in zip(bases, nodes, strict=True)]
-
-
-def _integrals(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Those of the `_lagrange` polynomials up to each point, with [-1, 1] as a length of one."""
-    return np.stack([basis.integ(lbnd=-1)(points) / 2 for basis in _lagrange(nodes)], axis=1)
