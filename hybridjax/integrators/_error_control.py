@@ -7,6 +7,7 @@ resolves them too.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
@@ -38,13 +39,12 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.2, 3.0
 _MEASURED = 0.6
 """An error may pass through zero, so one that would allow a much longer step shows no trend."""
 _LARGEST_SHARE = 16
-"""A lower order may differ by so many tolerances. With more, a small, fast vibration could pass
-with an error of its own above one."""
+"""A lower order may differ by at most so many tolerances, however much the step's own gains."""
 _SHORTEST = 64
 """A step of so many roundings of the time cannot be made shorter."""
-_FROM_ZERO = 2.0**-30
-"""An auxiliary state that leaves zero as a high power of t has a relative error that no step
-makes smaller. A step of this part of the run gives it a size to be measured by."""
+_FORESEEN = 1e-6
+"""What leaves zero as a high power of t has a relative error that no step makes smaller. So this
+part of the sizes that a rejected step has reached counts as reached."""
 _SHORTEST_FOR_GUARDS = 2.0**-20
 """A guard that is not resolved at this part of the run has a jump, which the search will find."""
 
@@ -133,7 +133,12 @@ class ErrorControl(AbstractIntegrator):
         upcoming = jnp.where(checks, grown, solver.upcoming)
         # The step stays the time scale of tolerances, so it must not grow between close events.
         longest = jnp.where(checks, upcoming, jnp.minimum(upcoming, solver.longest))
-        shorter = solver._replace(longest=jnp.where(flaw == 0, factor, 0.5) * h, checked=0 * h)
+        foreseen = jax.tree.map(lambda a, b: jnp.maximum(a, _FORESEEN * b), solver.sizes, sizes)
+        shorter = solver._replace(
+            longest=jnp.where(flaw == 0, factor, 0.5) * h,
+            checked=0 * h,
+            sizes=select(flaw == 0, foreseen, solver.sizes),
+        )
         again = solver._replace(
             inner=step.retry,
             checked=jnp.maximum(h, solver.checked),
@@ -190,16 +195,16 @@ class ErrorControl(AbstractIntegrator):
         shortest: Bool[Array, ""],
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """How many times too long a step is, for the state and for the guards."""
-        h, end, given = span.h, step.state.x, (model, state, solver.inner, span)
-        other = self.method.compare(*given, step.record) or _by_halves(self.method, *given)
-        ends, tolerances = (model, state.x, end, other.end), self._tolerances(other.order)
+        h, end, given = span.h, step.state.x, (model, state, solver.inner, span, step)
+        other = self.method.compare(*given) or _by_halves(self.method, *given)
+        ends, tolerances = (model, state.x, end, other.misses), self._tolerances(other.order)
         # A slip in space that starts from rest has a relative error of the first order.
         least = sizes.driven(model, end, span.dt / 16) if _slips_in_space(model) else sizes
         error = state_error(*ends, least, h, *tolerances)
         # A motion from rest has no size yet to measure a sudden force's error by.
-        error = jnp.where(shortest & ~jnp.any(solver.sizes.v > 0), 0, error)
+        error = jnp.where(shortest & jnp.all(state.x.v == 0), 0, error)
         if end.aux is not None:
-            waived = (solver.sizes.aux == 0) & (shortest | (h <= _FROM_ZERO * self.duration))
+            waived = shortest & (state.x.aux == 0)
             misses = aux_error(*ends, sizes, h, *tolerances)
             error = jnp.maximum(error, jnp.max(jnp.where(waived, 0, misses)))
         unseen = guard_error(span.safe, other.middle, step.guards, h)
@@ -218,7 +223,12 @@ class ErrorControl(AbstractIntegrator):
 
 
 def _by_halves(
-    method: AbstractIntegrator, model: Model, state: MethodState, solver: PyTree, span: Span
+    method: AbstractIntegrator,
+    model: Model,
+    state: MethodState,
+    solver: PyTree,
+    span: Span,
+    step: Step,
 ) -> Comparison:
     """Two half steps, which any method can take."""
     half = span._replace(h=span.h / 2)
@@ -227,4 +237,5 @@ def _by_halves(
     second = complete_step(method, model, first.state, first.solver, half)
     flaws = first.rejected | first.code | second.rejected | second.code
     assert first.guards is not None
-    return Comparison(second.state.x, method.error_order() or 1, first.guards, flaws == 0)
+    misses = Sizes.between(step.state.x, second.state.x)
+    return Comparison(misses, method.error_order() or 1, first.guards, flaws == 0)

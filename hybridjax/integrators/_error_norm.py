@@ -27,7 +27,7 @@ _CLEAR_MISS = 0.3
 
 
 class Sizes(NamedTuple):
-    """The largest magnitude of each coordinate, velocity and auxiliary state."""
+    """A magnitude for each coordinate, velocity and auxiliary state."""
 
     q: Float[Array, " n"]
     v: Float[Array, " n"]
@@ -38,8 +38,14 @@ class Sizes(NamedTuple):
         """Those of one point."""
         return cls(displacement_sizes(x), *jax.tree.map(jnp.abs, (x.v, x.aux)))
 
+    @classmethod
+    def between(cls, x: Point, other: Point) -> "Sizes":
+        """Those of the difference of two points."""
+        aux = None if x.aux is None else other.aux - x.aux
+        return jax.tree.map(jnp.abs, cls(displacement(x, other.q), other.v - x.v, aux))
+
     def including(self, x: Point) -> "Sizes":
-        """With one more point."""
+        """The larger of these and those of a point."""
         return jax.tree.map(jnp.maximum, self, Sizes.of(x))
 
     def driven(self, model: Model, x: Point, time: Array) -> "Sizes":
@@ -52,13 +58,13 @@ def state_error(
     model: Model,
     start: Point,
     end: Point,
-    other: Point,
+    misses: Sizes,
     sizes: Sizes,
     h: Array,
     rtol: Array,
     atol: Array | None,
 ) -> Float[Array, ""]:
-    """The largest difference of the `end` from the `other` q and v, over its tolerance."""
+    """The largest of the misses of `q` and `v` at a step's end, over its tolerance."""
     mass, rounding = mass_matrix(model, end), _ROUNDINGS * jnp.finfo(h.dtype).eps
     inertia, now = diagonal(mass), Sizes.of(start).including(end)
 
@@ -69,13 +75,12 @@ def state_error(
     v_scale = velocity_scale(mass, now.v + h * force_magnitude(model, end) / inertia)
     ratios = []
     scales = now.q + h * v_scale, v_scale
-    misses = displacement(end, other.q), other.v - end.v
     for miss, size, recent, scale in zip(misses, sizes, now, scales, strict=False):
         if atol is None:
             tolerance = rtol * jnp.maximum(size, _QUIET * shared(size))
         else:
             tolerance = atol + rtol * recent
-        ratios.append(_ratio(jnp.abs(miss), tolerance + rounding * shared(scale)))
+        ratios.append(_ratio(miss, tolerance + rounding * shared(scale)))
     return jnp.max(jnp.concatenate(ratios))
 
 
@@ -83,7 +88,7 @@ def aux_error(
     model: Model,
     start: Point,
     end: Point,
-    other: Point,
+    misses: Sizes,
     sizes: Sizes,
     h: Array,
     rtol: Array,
@@ -95,7 +100,7 @@ def aux_error(
     decay = diagonal(jax.jacfwd(lambda aux: model.aux_rates(end._replace(aux=aux)))(end.aux))
     scale = recent + h * magnitude(model.aux_rates, end) / (1 + h * jnp.abs(decay))
     rounding = _ROUNDINGS * jnp.finfo(h.dtype).eps * scale
-    return _ratio(jnp.abs(other.aux - end.aux), tolerance + rounding)
+    return _ratio(misses.aux, tolerance + rounding)
 
 
 def guard_error(start: Any, middle: Any, end: Any, h: Array) -> Float[Array, ""]:

@@ -12,6 +12,7 @@ from ..mechanics._jump import apply_reset
 from ..mechanics._layout import Layout
 from ..mechanics._model import Model
 from ..mechanics._state import Point
+from ._error_norm import Sizes
 from ._failures import all_finite, first_failure
 from ._guards import Guards, Probe
 
@@ -81,13 +82,13 @@ class Comparison(NamedTuple):
     """What error control holds a step against.
 
     Attributes:
-        end: Its end, reached in another way.
+        misses: How far its end is from one that is reached in another way.
         order: That of the less accurate way, whose error their difference shows.
         middle: The guards halfway along the step.
         solved: Whether the other way has succeeded.
     """
 
-    end: Point
+    misses: Sizes
     order: int
     middle: Guards
     solved: Bool[Array, ""]
@@ -235,9 +236,9 @@ class AbstractIntegrator(eqx.Module):
         return None
 
     def compare(
-        self, model: Model, state: MethodState, solver: PyTree, span: Span, record: PyTree
+        self, model: Model, state: MethodState, solver: PyTree, span: Span, step: Step
     ) -> Comparison | None:
-        """For a recorded step, if there is a cheaper `Comparison` than two half steps."""
+        """For that step from `state`, if there is a cheaper `Comparison` than two half steps."""
         return None
 
     def longest_step(self, solver: PyTree) -> Float[Array, ""] | None:

@@ -123,7 +123,6 @@ def snapshot(system: System, state: State, control: Any = None) -> tuple[System,
 def snapshots(system: System, state: State, control: Any) -> Callable[[System], tuple[System, Any]]:
     """`snapshot` as a function of the system, whose arrays may then change without a new trace."""
     check_quaternions(system, state)
-    state = canonical(state)
     control, period = unsampled(control)
     taken = staged(_take, (system, state, control))
 
@@ -136,7 +135,8 @@ def snapshots(system: System, state: State, control: Any) -> Callable[[System], 
 
 
 def _take(given: tuple[System, State, Any]) -> tuple[System, Traced | None]:
-    system, state, control = in_precision(given, given[1].q.dtype)
+    system, state, control = given[0], canonical(given[1]), given[2]
+    system, state, control = in_precision((system, state, control), state.q.dtype)
     s, gaps = trace_gaps(system, state)
     feedback = None
     u: Any = None

@@ -67,6 +67,8 @@ def reachable_from(value: Any) -> Hashable | None:
 
 
 def _key(value: Any, seen: dict[int, tuple[int, Any]]) -> Any:
+    if type(value) is str or value is None:
+        return (value,)
     if isinstance(value, enum.Enum):
         return value, _key(value.value, seen)
     if isinstance(value, _IMMUTABLE):
@@ -76,21 +78,22 @@ def _key(value: Any, seen: dict[int, tuple[int, Any]]) -> Any:
         return seen[id(value)][0]
     seen[id(value)] = len(seen), value
     own, parts = _contents(value)
-    return own, tuple(_key(part, seen) for part in parts)
+    return own, tuple([_key(part, seen) for part in parts])
 
 
 def _contents(value: Any) -> tuple[Any, Iterable[Any]]:
     """What `value` is in itself, and the values that it leads to."""
-    kind, itself = type(value), _Identity(id(value), value)
+    kind = type(value)
     if kind in (tuple, list):
         return kind, value
     if kind is dict:
         return kind, [*value, *value.values()]
     if kind is types.FunctionType:
         return value.__code__, _read_by(value)
+    itself = _Identity(id(value), value)
     if isinstance(value, type):
         return itself, () if package_of(value) in _CLOSED else attributes_of(value)
-    if hasattr(value, "__dict__") and (dataclasses.is_dataclass(value) or _is_record(kind)):
+    if (dataclasses.is_dataclass(kind) or _is_record(kind)) and hasattr(value, "__dict__"):
         return kind, (kind, vars(value))
     if kind is functools.partial:
         return kind, (value.func, value.args, value.keywords)

@@ -28,7 +28,7 @@ _SPARE_ENTRIES = 16
 """Room for a few events, however few the steps."""
 _GAPS_PER_SHARE, _MOST_SHARES = 8, 6
 """Events get room for a quarter of the steps, and as much again for so many gaps, up to a limit."""
-_CONTROLLED_ENTRIES = 1024
+_CONTROLLED_ENTRIES = 2048
 """Room for error-controlled steps, whose number is not known when compiling."""
 _FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 16, 256
 """With fewer checkpoints than segments they are placed by bisection, for which these are plenty."""

@@ -1,5 +1,6 @@
 """The integrator and the tolerances of a call."""
 
+import functools
 import math
 from typing import Any
 
@@ -43,10 +44,8 @@ def choose_method(
 ) -> AbstractIntegrator:
     """The method that was given, if it suits the call, or else the default."""
     rtol = tolerances[0]
-    if method is None and rtol is None and (has_many_contacts or layout.frictional):
-        method = Rattle() if has_many_contacts else Moreau()
-    elif method is None:
-        method = Variational() if rtol is None else _variational_for(rtol, layout)
+    if method is None:
+        return _default_method(layout, rtol and float(rtol), has_many_contacts)
     if not isinstance(method, AbstractIntegrator):
         raise TypeError(f"method must be Variational(), Moreau() or Rattle(), got {method!r}.")
     method.check(layout)
@@ -56,6 +55,14 @@ def choose_method(
             "length of a step) and steps (their number), and no rtol or atol."
         )
     return with_parameters(method)
+
+
+@functools.lru_cache(maxsize=256)
+def _default_method(layout: Layout, rtol: float | None, many_contacts: bool) -> AbstractIntegrator:
+    """It takes every model. Building a module anew would cost as much as a short run."""
+    if rtol is not None:
+        return _variational_for(rtol, layout)
+    return Rattle() if many_contacts else Moreau() if layout.frictional else Variational()
 
 
 def _variational_for(rtol: float, layout: Layout) -> Variational:

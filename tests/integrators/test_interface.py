@@ -59,6 +59,20 @@ def test_a_third_derivative_in_reverse_mode():
     assert_allclose(third(simulated), third(exact), 1e-11)
 
 
+def test_an_integrator_that_states_its_order_gets_error_control():
+    class Controlled(Verlet):
+        def error_order(self):
+            return 2
+
+    class Spring(hj.System):
+        def lagrangian(self, s):
+            return (s.v[0] ** 2 - s.q[0] ** 2) / 2
+
+    for rtol in (1e-4, 1e-7):
+        run = hj.simulate(Spring(), hj.State([1], [0]), 3.0, rtol=rtol, method=Controlled())
+        assert rtol / 100 < np.abs(run.q[:, 0] - np.cos(run.t)).max() < 10 * rtol
+
+
 def test_contacts_are_refused_by_name():
     with pytest.raises(ValueError, match="Verlet cannot simulate contacts"):
         hj.simulate(Ball(), thrown(1), 1.0, 0.1, method=Verlet())

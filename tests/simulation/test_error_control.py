@@ -52,6 +52,53 @@ def test_the_rows_follow_a_forcing(frequency):
     assert run.valid.all()
 
 
+@pytest.mark.parametrize("order", [2, 8])
+def test_a_motion_that_leaves_rest_as_a_high_power_of_time(order):
+    class Pushed(hj.System):
+        def lagrangian(self, s):
+            return s.v[0] ** 2 / 2
+
+        def force(self, s):
+            return 132 * s.t**10
+
+    settings = {"rtol": 1e-5, "method": hj.Variational(order), "save_every": None}
+    assert_allclose(hj.simulate(Pushed(), hj.State([0], [0]), 1.0, **settings).final.q, 1, 1e-4)
+
+
+def test_kinks_that_are_not_located_keep_the_tolerance():
+    """Half a cycle has the frequency 1, and the other half that of the stiffer side."""
+
+    class Bilinear(hj.System):
+        frequency: float
+
+        def lagrangian(self, s):
+            return (s.v[0] ** 2 - s.q[0] ** 2) / 2
+
+        @hj.unlocated
+        def force(self, s):
+            return (1 - self.frequency**2) * jnp.maximum(s.q, 0)
+
+    def after_cycles(frequency):
+        end = 3 * np.pi * (1 + 1 / frequency)
+        final = hj.simulate(Bilinear(frequency), hj.State([-1], [0]), end, save_every=None).final
+        return jnp.append(final.q + 1, final.v)
+
+    assert np.abs(jax.vmap(after_cycles)(np.linspace(1.1, 4, 64))).max() < 100 * 1e-8
+
+
+def test_a_small_fast_vibration_keeps_the_tolerance():
+    class Coupled(hj.System):
+        def lagrangian(self, s):
+            return (2 * s.v @ s.v - (s.q[0] + s.q[1]) ** 2 - (30 * (s.q[0] - s.q[1])) ** 2) / 4
+
+    def miss(size):
+        start = hj.State([1 + size, 1 - size], [0, 0])
+        final = hj.simulate(Coupled(), start, 5.0, save_every=None).final
+        return final.v[0] + np.sin(5) + 30 * size * np.sin(150)
+
+    assert np.abs(jax.vmap(miss)(np.logspace(-10, -2, 64))).max() < 100 * 1e-8
+
+
 def test_rows_do_not_change_the_motion():
     def final(**rows):
         run = hj.simulate(Driven(7.0), hj.State([0], [0]), 8.0, **rows)

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ._assembly import Function, literal, mangled, memory_type, ramp, vector
+from ._assembly import Function, Typed, literal, mangled, memory_type, ramp, vector
 
 ALL = None
 """The mask of all lanes."""
@@ -86,6 +86,9 @@ def copy(
         )
         out.call("void", f"llvm.{name}.i64", ("ptr", target.base), what, size, ("i1", "0"))
         return
+    if same and target.layout == "interleaved":
+        _blend(out, target, source, _mask(mask, lanes), lanes)
+        return
     name = f"copy.{itemsize}"
     out.globals[name] = _COPY.format(name=name, bits=8 * itemsize, lanes=lanes)
     out.globals["zero"] = "@zero = private constant i64 0"
@@ -97,6 +100,18 @@ def copy(
         ends += [(vector("ptr", lanes), pointers), ("i64", str(step))]
     flags = out.put(f"zext {' '.join(_mask(mask, lanes))} to <{lanes} x i64>")
     out.call("void", name, *ends, ("i64", str(target.size)), (f"<{lanes} x i64>", flags))
+
+
+def _blend(out: Function, target: Address, source: Address | None, mask: Typed, lanes: int) -> None:
+    """Between interleaved buffers, a copy can take all lanes of an element at once."""
+    bits = 8 * target.dtype.itemsize
+    name, type = f"{'blend' if source else 'clear'}.{bits}", vector(f"i{bits}", lanes)
+    value = "%new" if source else "zeroinitializer"
+    out.globals[name] = _BLEND.format(
+        name=name, type=type, lanes=lanes, value=value, bytes=bits // 8
+    )
+    ends = ("ptr", target.base), ("ptr", (source or target).base)
+    out.call("void", name, *ends, ("i64", str(target.size)), mask)
 
 
 def _mask(mask: str | None, lanes: int) -> tuple[str, str]:
@@ -139,6 +154,26 @@ def _pointers(out: Function, address: Address, position: Position, lanes: int) -
         f"getelementptr {element}, {'ptr' if address.layout == 'shared' else each} {base}, {index}"
     )
 
+
+_BLEND = """
+define internal void @{name}(ptr %target, ptr %source, i64 %size, <{lanes} x i1> %mask)
+    noinline nounwind #0 {{
+entry:
+  br label %element
+element:
+  %k = phi i64 [0, %entry], [%k.next, %element]
+  %to = getelementptr {type}, ptr %target, i64 %k
+  %from = getelementptr {type}, ptr %source, i64 %k
+  %old = load {type}, ptr %to, align {bytes}
+  %new = load {type}, ptr %from, align {bytes}
+  %value = select <{lanes} x i1> %mask, {type} {value}, {type} %old
+  store {type} %value, ptr %to, align {bytes}
+  %k.next = add i64 %k, 1
+  %more = icmp ne i64 %k.next, %size
+  br i1 %more, label %element, label %done
+done:
+  ret void
+}}"""
 
 _COPY = """
 define internal void @{name}(<{lanes} x ptr> %targets, i64 %target.step, <{lanes} x ptr> %sources,

@@ -5,14 +5,19 @@ That is solved from the step's own polynomial, so one of Newton's iterations is 
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from ...mechanics._dynamics import mass_matrix
+from ...mechanics._dynamics import lagrangian_gradients, mass_matrix
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...mechanics._surfaces import velocity_scale
+from ...numerics._interpreter import contains
+from ...numerics._linear import diagonal
+from ...numerics._pieces import PIECEWISE
+from .._error_norm import Sizes
 from .._guards import Guards
 from .._interface import Comparison, Span
 from ._equations import Equations, Unknowns
@@ -27,6 +32,9 @@ from ._tableau import Tableau, integration, interpolation
 _ROUGHLY = 1e-3
 """Newton's tolerance. What it leaves is the square of a correction, and so a small part of the
 difference between the orders."""
+_NO_GAIN = 16
+"""Error control counts on the higher order to be up to so many times more accurate. It is not at
+a kink, nor for a vibration that a step barely resolves, so those count so many times."""
 
 
 def compare(
@@ -35,16 +43,20 @@ def compare(
     state: VariationalState,
     solver: SolverState,
     span: Span,
-    solution: StepSolution,
+    step: tuple[VariationalState, StepSolution],
 ) -> Comparison:
-    """For the step from `state` with that solution. The midpoint rule is held against order 4."""
-    other, x = Scheme(scheme.order - 2 or 4, _ROUGHLY), state.x
-    table = tableau_of(scheme, x)
+    """For the step from `state` to that end and solution. Order 2 is held against order 4."""
+    other, x, (end, solution) = Scheme(scheme.order - 2 or 4, _ROUGHLY), state.x, step
+    table, z = tableau_of(scheme, x), solution.unknowns
     equations = Equations(other, state.active_set(model), x, solver.p, span.h, span.dt)
     solved = solve_step(equations, _resampled(table, x, solution, tableau_of(other, x)))
-    middle = _middle(table, model, state, span.h, solution.unknowns)
-    guards = _guards_at(model, middle, solver, span)
-    return Comparison(solved.x, min(scheme.order, other.order), guards, solved.converged)
+    weight = jnp.maximum(_NO_GAIN * solved.stiffness, 1)
+    misses = jax.tree.map(lambda miss: weight * miss, Sizes.between(end.x, solved.x))
+    if any(contains(f.jaxpr, PIECEWISE) for f in (model.lagrangian, model.force)):
+        impulse = _missed_impulse(table, model, x, span.h, z)
+        misses = misses._replace(v=misses.v + _NO_GAIN * impulse / diagonal(mass_matrix(model, x)))
+    guards = _guards_at(model, _middle(table, model, state, span.h, z), solver, span)
+    return Comparison(misses, min(scheme.order, other.order), guards, solved.converged)
 
 
 def _resampled(table: Tableau, x: Point, solution: StepSolution, other: Tableau) -> Unknowns:
@@ -61,20 +73,47 @@ def _resampled(table: Tableau, x: Point, solution: StepSolution, other: Tableau)
     )
 
 
+def _missed_impulse(
+    table: Tableau, model: Model, x: Point, h: Array, z: Unknowns
+) -> Float[Array, " n"]:
+    """How far Gauss's rule for the forces' impulse is from Lobatto's.
+
+    A kink that is not located may lie beyond the last Gauss point of both orders. Lobatto's points
+    include the step's ends.
+    """
+
+    def force(stage: Stage) -> Array:
+        y = stage.point(x)
+        return lagrangian_gradients(model, y)[0] + model.force(y)
+
+    forces = jax.vmap(force)(_path(table, x, h, z, np.append(table.nodes, table.lobatto)))
+    impulse = h * (np.append(table.weights, -table.lobatto_weights) @ forces)
+    # The polynomial may end a little outside the model's domain.
+    return jnp.nan_to_num(jnp.abs(impulse), nan=0, posinf=0)
+
+
 def _middle(
     table: Tableau, model: Model, state: VariationalState, h: Array, z: Unknowns
 ) -> VariationalState:
-    """The state halfway along the step's polynomial."""
-    x, half = state.x, np.full(1, 0.5, table.nodes.dtype)
-    path = integration(np.insert(table.nodes, 0, 0), half) @ jnp.vstack([x.v, z.velocities])
-    velocity = _from_start(table.nodes, x.v, z.velocities, half)
-    aux = None if z.aux is None else x.aux + _from_start(table.radau, 0, z.aux, half)[0]
-    x = Stage(h * path[0], velocity[0], aux, x.t + h / 2).point(x)
+    """The state halfway along a step."""
+    half = np.full(1, 0.5, table.nodes.dtype)
+    x = jax.tree.map(lambda y: y[0], _path(table, state.x, h, z, half)).point(state.x)
     if z.turns is None:
         return state._replace(x=x)
     turns = (interpolation(table.nodes, half) @ z.turns)[0]
     mode: Any = with_turns(state.active_set(model), turns).friction
     return state._replace(x=x, friction=aligned(model, x, mode))
+
+
+def _path(table: Tableau, x: Point, h: Array, z: Unknowns, fractions: np.ndarray) -> Stage:
+    """The step's polynomial at those fractions of its length, stacked."""
+    weights = integration(np.insert(table.nodes, 0, 0), fractions)
+    return Stage(
+        offset=h * (weights @ jnp.vstack([x.v, z.velocities])),
+        velocity=_from_start(table.nodes, x.v, z.velocities, fractions),
+        aux=None if z.aux is None else x.aux + _from_start(table.radau, 0, z.aux, fractions),
+        t=x.t + h * fractions,
+    )
 
 
 def _from_start(nodes: np.ndarray, first: Any, values: Array, points: np.ndarray) -> Array:

@@ -123,9 +123,9 @@ class Variational(AbstractIntegrator):
         return None if self.collision == "energy" else self.order
 
     def compare(
-        self, model: Model, state: VariationalState, solver: SolverState, span: Span, record: Any
+        self, model: Model, state: VariationalState, solver: SolverState, span: Span, step: Step
     ) -> Comparison:
-        return compare(self._scheme, model, state, solver, span, record)
+        return compare(self._scheme, model, state, solver, span, step[:2])
 
     def longest_step(self, solver: SolverState) -> Float[Array, ""]:
         watch = solver.watch
