@@ -1,3 +1,7 @@
+import gc
+
+import pytest
+
 import hybridjax as hj
 
 hj.configure()
@@ -9,3 +13,11 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     hj.configure(native=not config.getoption("--array-code"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _spare_the_collector():
+    """JAX's caches grow to millions of objects, which every full collection would walk again."""
+    yield
+    gc.collect()
+    gc.freeze()

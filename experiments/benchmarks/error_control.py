@@ -62,8 +62,10 @@ def main():
     hj.configure()
     method = hj.Variational(6, tolerance=1e-6)
     walk = functools.partial(controlled, gait_peers.Gait(), gait_peers.END, method)
-    runs = {"controlled": loosest(walk, [5e-7, 3e-7, 1e-7], gait.START, gait.END, gait.TARGET)}
-    runs |= {f"fixed, order {x[0]}": (gait_peers.hybridjax(x), x[1]) for x in [(6, 280), (8, 200)]}
+    runs = {
+        "controlled": loosest(walk, [2e-6, 1.2e-6, 1e-6, 5e-7], gait.START, gait.END, gait.TARGET)
+    }
+    runs |= {f"fixed, order {x[0]}": (gait_peers.hybridjax(x), x[1]) for x in [(6, 260), (8, 140)]}
     compare("The compass gait, to 1e-7", runs, gait.START, gait.END)
 
     ends = PERIHELION, PERIHELION
@@ -71,7 +73,7 @@ def main():
     runs = {}
     for name, method in methods.items():
         orbit = functools.partial(controlled, Kepler(), 2 * np.pi * ORBITS, method)
-        runs[name] = loosest(orbit, [2e-9, 1e-9, 1e-10], *ends, 1e-5)
+        runs[name] = loosest(orbit, [2e-9, 1.5e-9, 1e-9, 3e-10, 1e-10], *ends, 1e-5)
     if installed("diffrax"):
         peer = functools.partial(functools.partial, kepler_by_diffrax)
         runs["diffrax"] = loosest(peer, TOLERANCES, *ends, 1e-5)

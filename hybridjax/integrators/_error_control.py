@@ -210,7 +210,7 @@ class ErrorControl(AbstractIntegrator):
         unseen = guard_error(span.safe, other.middle, step.guards, h)
         unseen = jnp.where(h > _SHORTEST_FOR_GUARDS * self.duration, unseen, 0)
         # The cubic through a guard's ends misses by h⁴, or by h at a kink.
-        return jnp.where(other.solved, error ** (1 / (other.order + 1)), 2), jnp.sqrt(unseen)
+        return error ** (1 / (other.order + 1)), jnp.sqrt(unseen)
 
     def _tolerances(self, order: int) -> tuple[Array, Array | None]:
         """The tolerances for one step's difference of that order, as a share of those of the run.
@@ -238,4 +238,5 @@ def _by_halves(
     flaws = first.rejected | first.code | second.rejected | second.code
     assert first.guards is not None
     misses = Sizes.between(step.state.x, second.state.x)
-    return Comparison(misses, method.error_order() or 1, first.guards, flaws == 0)
+    misses = jax.tree.map(lambda miss: jnp.where(flaws == 0, miss, jnp.inf), misses)
+    return Comparison(misses, method.error_order() or 1, first.guards)

@@ -115,9 +115,10 @@ def guard_error(start: Any, middle: Any, end: Any, h: Array) -> Float[Array, ""]
     allowed = jnp.maximum(_GUARD_MISS * jnp.maximum(distance, change), _CLEAR_MISS * clearance)
     ratios = _ratio(miss, allowed + rounding)
     # A guard without a rate is idle, is held by a surface, or changes only by jumps. The middle
-    # lies a little off the surfaces, where the model may even have no value.
+    # lies a little off the surfaces, where a guard may jump or have no value.
     moves = jnp.maximum(jnp.abs(start.rate), jnp.abs(end.rate)) > end.rate_tolerance
-    return jnp.max(jnp.append(jnp.where(moves & ~jnp.isnan(ratios), ratios, 0), 0))
+    counts = moves & middle.is_smooth & ~jnp.isnan(ratios)
+    return jnp.max(jnp.append(jnp.where(counts, ratios, 0), 0))
 
 
 def _ratio(error: Array, tolerance: Array) -> Array:

@@ -85,13 +85,11 @@ class Comparison(NamedTuple):
         misses: How far its end is from one that is reached in another way.
         order: That of the less accurate way, whose error their difference shows.
         middle: The guards halfway along the step.
-        solved: Whether the other way has succeeded.
     """
 
     misses: Sizes
     order: int
     middle: Guards
-    solved: Bool[Array, ""]
 
 
 class Trigger(NamedTuple):

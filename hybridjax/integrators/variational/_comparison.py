@@ -1,6 +1,7 @@
 """What error control holds a step against: the same step at the next lower order.
 
-That is solved from the step's own polynomial, so one of Newton's iterations is enough.
+That is solved from the step's own polynomial, so one of Newton's iterations is enough: it leaves
+the square of its correction, which is a small part of the difference between the orders.
 """
 
 from typing import Any
@@ -29,9 +30,6 @@ from ._solve import StepSolution, solve_step
 from ._state import SolverState, VariationalState
 from ._tableau import Tableau, integration, interpolation
 
-_ROUGHLY = 1e-3
-"""Newton's tolerance. What it leaves is the square of a correction, and so a small part of the
-difference between the orders."""
 _NO_GAIN = 16
 """Error control counts on the higher order to be up to so many times more accurate. It is not at
 a kink, nor for a vibration that a step barely resolves, so those count so many times."""
@@ -46,17 +44,17 @@ def compare(
     step: tuple[VariationalState, StepSolution],
 ) -> Comparison:
     """For the step from `state` to that end and solution. Order 2 is held against order 4."""
-    other, x, (end, solution) = Scheme(scheme.order - 2 or 4, _ROUGHLY), state.x, step
+    other, x, (end, solution) = Scheme(scheme.order - 2 or 4), state.x, step
     table, z = tableau_of(scheme, x), solution.unknowns
     equations = Equations(other, state.active_set(model), x, solver.p, span.h, span.dt)
-    solved = solve_step(equations, _resampled(table, x, solution, tableau_of(other, x)))
+    solved = solve_step(equations, _resampled(table, x, solution, tableau_of(other, x)), once=True)
     weight = jnp.maximum(_NO_GAIN * solved.stiffness, 1)
     misses = jax.tree.map(lambda miss: weight * miss, Sizes.between(end.x, solved.x))
     if any(contains(f.jaxpr, PIECEWISE) for f in (model.lagrangian, model.force)):
         impulse = _missed_impulse(table, model, x, span.h, z)
         misses = misses._replace(v=misses.v + _NO_GAIN * impulse / diagonal(mass_matrix(model, x)))
     guards = _guards_at(model, _middle(table, model, state, span.h, z), solver, span)
-    return Comparison(misses, min(scheme.order, other.order), guards, solved.converged)
+    return Comparison(misses, min(scheme.order, other.order), guards)
 
 
 def _resampled(table: Tableau, x: Point, solution: StepSolution, other: Tableau) -> Unknowns:

@@ -190,8 +190,8 @@ def _steadied(equations: Equations, old: _Iterate, jacobian: Array) -> Array:
     return jacobian + jnp.diag(weight * turns)
 
 
-def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
-    """Solve a step's equations by Newton's method."""
+def solve_step(equations: Equations, guess: Unknowns, once: bool = False) -> SolvedStep:
+    """Solve a step's equations by Newton's method, or iterate only `once`."""
     linear, zero = None, jnp.zeros_like(equations.h)
     if _keeps_jacobian(guess):
         linear = jax.tree.map(jnp.zeros_like, jax.eval_shape(_linearise, equations, guess)[1])
@@ -201,7 +201,8 @@ def solve_step(equations: Equations, guess: Unknowns) -> SolvedStep:
     if guess.turns is not None:
         start = start._replace(waits=starts_from_zero(equations.active, equations.x))
         parts = (math.prod(parts) + 1,)
-    (z, p, stiffness, *_), converged = newton(update, start, zero.dtype, parts)
+    last, converged = update(start)[::2] if once else newton(update, start, zero.dtype, parts)
+    z, p, stiffness = last[:3]
     if z.turns is not None:
         stiffness = jnp.maximum(stiffness, jnp.max(z.turns**2) / _LONGEST_TURN**2)
     end = equations.arrival(z)._replace(v=z.velocities[-1])
