@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 NAMES = ["midpoint_step", "gait", "first_call", "chains", "scaling", "robot_step", "swing_up"]
-NAMES += ["earlier_commit", "tape", "error_control", "contact_implicit", "toss"]
+NAMES += ["earlier_commit", "tape", "error_control", "tolerances", "contact_implicit", "toss"]
 NAMES += [f"loaded_robot {name}" for name in ("hopper", "walker2d", "half_cheetah", "ant")]
 DEVICE = "import jax; print('JAX', jax.__version__, 'on', jax.devices()[0].device_kind)"
 
