@@ -114,7 +114,8 @@ def check_found(orbit: object) -> None:
         raise TypeError(f"orbit must be a result of find_orbit, got {type(orbit).__name__}.")
     if not is_concrete(orbit) or np.ndim(orbit.period):
         raise TypeError("This needs a single finished orbit, not a batch or a traced one.")
-    if not orbit.ok:
+    # The period tells it on the host, where a comparison of statuses would have to be compiled.
+    if np.isnan(np.asarray(orbit.period)):
         reason = _message(orbit.status)
         raise ValueError(f"There is no orbit to work with, as its search failed. {reason}")
 

@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from ..mechanics._checks import is_concrete
@@ -33,11 +34,31 @@ def value_of(system: System, name: str) -> float:
 
 def with_values(system: System, values: Mapping[str, Any]) -> System:
     """The system with other values of those parameters."""
-    new = [
-        np.asarray(x, _field(system, name).dtype) if is_concrete(x) else x
-        for name, x in values.items()
-    ]
-    return eqx.tree_at(lambda system: [_field(system, name) for name in values], system, new)
+    return as_function_of(system, tuple(values))(values.values())
+
+
+def as_function_of(system: System, names: tuple[str, ...]) -> Callable[[Iterable[Any]], System]:
+    """The system as a function of those parameters' values, which is quick to call."""
+    places = [_Place(name) for name in names]
+    marked = eqx.tree_at(lambda x: [_field(x, name) for name in names], system, places)
+    leaves, structure = jax.tree.flatten(marked)
+    types = [_field(system, name).dtype for name in names]
+
+    def at(values: Iterable[Any]) -> System:
+        new = {
+            name: np.asarray(x, dtype) if is_concrete(x) else x
+            for name, x, dtype in zip(names, values, types, strict=True)
+        }
+        return structure.unflatten([new[x.name] if type(x) is _Place else x for x in leaves])
+
+    return at
+
+
+@dataclasses.dataclass(frozen=True)
+class _Place:
+    """Stands for a parameter among the leaves of a system."""
+
+    name: str
 
 
 def _field(system: System, name: str) -> Any:

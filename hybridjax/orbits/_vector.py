@@ -1,5 +1,7 @@
 """The real numbers of a point as one vector z = (q, v, aux, t, memory)."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..mechanics._layout import Layout
-from ..mechanics._model import point_of
+from ..mechanics._model import Model, point_of
 from ..mechanics._space import coordinate_sizes, on_rotations
 from ..mechanics._state import Point, State
 from ..mechanics._system import System
@@ -48,6 +50,12 @@ def as_point(layout: Layout, state: State) -> Point:
 def layout_for(system: System, state: State) -> Layout:
     """The layout of `system`, for a state as a user may write it."""
     return cached_layout(system, state.replace(memory=jax.tree.map(jnp.asarray, state.memory)))
+
+
+@eqx.filter_jit
+def model_of(system: System, like: Point, control: Any) -> Model:
+    """The system's `Model`. Like calls give the same jaxprs, so what uses them is traced once."""
+    return Model(system, like, control)
 
 
 def rows_of(run: Trajectory) -> State:

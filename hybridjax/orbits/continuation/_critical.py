@@ -44,9 +44,13 @@ class CriticalCurve(OrbitCurve):
         return np.prod((values - critical) / np.sqrt(1 + np.abs(values) ** 2)).real
 
     def advance(
-        self, origin: CurvePoint, length: float, offset: Vector | float = 0.0
+        self,
+        origin: CurvePoint,
+        length: float,
+        offset: Vector | float = 0.0,
+        known: CurvePoint | None = None,
     ) -> CurvePoint | None:
-        point = super().advance(origin, length, offset)
+        point = super().advance(origin, length, offset, known)
         # The test of a complex pair is also zero for real multipliers whose product is 1.
         is_real = point and self.kind == "neimark_sacker" and not is_critical(self.kind, point)
         return None if is_real else point
@@ -124,7 +128,11 @@ class GrazingCurve(CriticalCurve):
         return min(misses, default=None)
 
     def advance(
-        self, origin: CurvePoint, length: float, offset: Vector | float = 0.0
+        self,
+        origin: CurvePoint,
+        length: float,
+        offset: Vector | float = 0.0,
+        known: CurvePoint | None = None,
     ) -> CurvePoint | None:
         self.margin = self.margin or _MARGIN(origin.error)
         # The curve may bend towards the guard, so the prediction keeps away from it.
@@ -132,7 +140,7 @@ class GrazingCurve(CriticalCurve):
         away = clear * max(abs(length) / 8, _SAFE) / np.linalg.norm(clear) * self.sizes(origin)
         while True:
             self.least = np.inf
-            point = super().advance(origin, length, offset + away)
+            point = super().advance(origin, length, offset + away, known)
             if point is not None or self.least > 100 * self.margin or self.margin > _WIDEST_MARGIN:
                 return point
             self.margin *= 4

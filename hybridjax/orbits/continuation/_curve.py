@@ -68,23 +68,29 @@ class OrbitCurve:
         return self.direction(origin, origin.tangent) @ ((point.u - origin.u) / self.sizes(origin))
 
     def advance(
-        self, origin: CurvePoint, length: float, offset: Vector | float = 0.0
+        self,
+        origin: CurvePoint,
+        length: float,
+        offset: Vector | float = 0.0,
+        known: CurvePoint | None = None,
     ) -> CurvePoint | None:
         """The orbit that far ahead of `origin`, or at the bound before it; `None` if none is found.
 
         Newton's method works in the plane across the tangent, so a fold is a point like any other.
-        It starts on the tangent, plus `offset`.
+        It starts on the tangent, plus `offset`. A `known` point near there lends its differences.
         """
         sizes, heading = self.sizes(origin), self.direction(origin, origin.tangent)
         u, across = origin.u + length * heading * sizes + offset, heading / sizes
         tight, loose = _CONVERGED(origin.error), CLOSED(origin.error)
-        last, previous, free = None, np.inf, self.free(origin)
+        previous, free = np.inf, self.free(origin)
+        last = known if known and self.distance(known, u) < self.small_step else None
+        is_close = last is not None
         for _ in range(self.most_corrections):
             u, bounded = self._within_bounds(origin, u)
             if bounded is not None:
                 free, across = self.free(origin) & (np.arange(len(u)) != bounded), 0 * across
             point = self.near(origin, u)
-            point = point and self.with_slope(point, last, previous < self.small_step)
+            point = point and self.with_slope(point, last, is_close)
             if point is None:
                 return None
             step, size = self._correction(point, across, free)
@@ -93,8 +99,13 @@ class OrbitCurve:
                 return self.oriented(point, origin.tangent) if closes else None
             if size > previous:
                 return None
-            u, previous, last = point.u + step, size, point
+            u, previous, last, is_close = point.u + step, size, point, size < self.small_step
         return None
+
+    def polished(self, point: CurvePoint) -> CurvePoint:
+        """`point` with the step in its `u` that the corrector left out, for predicting others."""
+        across = self.direction(point, point.tangent) / self.sizes(point)
+        return point._replace(u=point.u + self._correction(point, across, self.free(point))[0])
 
     def near(self, origin: CurvePoint, u: Vector) -> CurvePoint | None:
         """The cycle from `u`, with the section and the nodes' times of `origin`."""
@@ -177,7 +188,7 @@ class OrbitCurve:
         return column
 
     def _updated_columns(self, last: CurvePoint, point: CurvePoint) -> np.ndarray:
-        """Broyden's update, by what a small Newton step has left of the error.
+        """Broyden's update, by what a small step has left of the error.
 
         Near a fold or an end, a difference quotient alone would make convergence linear.
         """

@@ -1,6 +1,5 @@
 """A system as a function of some of its parameters, and single cycles of it on the host."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +10,10 @@ from ...mechanics._snapshot import snapshots
 from ...mechanics._state import State
 from ...mechanics._system import System
 from .._orbit import Orbit
-from .._parameters import with_values
+from .._parameters import as_function_of
 from .._section import traced_section
 from .._settings import OrbitSettings
-from .._vector import layout_for
+from .._vector import as_point, layout_for
 from ..shooting._cycle import Cycle
 from ..shooting._find import find
 from ..shooting._guess import CycleGuess, unknowns_of
@@ -74,11 +73,11 @@ class Family:
         section = traced_section(system, like, settings.section)
         self._traced = settings.with_control(control).with_section(section)
         self._last: Any = None
+        self.system_at = as_function_of(system, names)
         self.layout = layout_for(snapshot, like)
-
-    def system_at(self, parameters: Vector) -> System:
-        """The user's system with those values."""
-        return with_values(self.system, dict(zip(self.names, parameters, strict=True)))
+        x = as_point(self.layout, jax.device_get(like))
+        plain = SearchOptions.plain(self.layout, settings, x, 1)
+        self._one_cycle = plain._replace(as_given=np.asarray(True))
 
     def snapshot_at(self, parameters: Vector) -> tuple[System, OrbitSettings]:
         """The system and the settings as compiled code takes them."""
@@ -91,16 +90,16 @@ class Family:
         self, guess: CycleGuess, parameters: Vector, like: Cycle | None = None
     ) -> CurvePoint | None:
         """One cycle from `guess`, moved onto the section as `like` found it; `None` if it fails."""
-        options = SearchOptions.plain(self.layout, self.settings, guess.start, 1)
-        options = options._replace(as_given=np.asarray(True))
+        options = self._one_cycle
         if like is not None:
             options = options._replace(
                 wanted=like.equalities, scale=like.scale, free=like.symmetry.free
             )
-        result = find(*self.snapshot_at(parameters), guess, options)
-        orbit, (cycle, error, slope) = jax.tree.map(np.asarray, result)
+        leaves, structure = jax.tree.flatten(find(*self.snapshot_at(parameters), guess, options))
+        orbit, cycle, (_, error, slope) = structure.unflatten(map(np.asarray, leaves))
         if not np.isfinite(orbit.period):
             return None
-        orbit = dataclasses.replace(orbit, settings=self.settings)
+        # Nobody else holds this orbit yet, and a checked copy would take a tenth of the call.
+        object.__setattr__(orbit, "settings", self.settings)
         u = np.append(unknowns_of(cycle.guess), parameters).astype(float)
         return CurvePoint(cycle, orbit, u, error, slope)

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, KroghInterpolator
+from scipy.interpolate import KroghInterpolator
 from scipy.optimize import brentq
 
 from .._tolerance import Tolerance
 from ._curve import OrbitCurve
-from ._family import CurvePoint
+from ._family import CurvePoint, Vector
 from ._nonsmooth import barely_meets, slowest_crossing
 
 Test = Callable[[CurvePoint], float]
@@ -26,8 +26,14 @@ _PLACES = np.array([-3, -2, -1, 1, 2, 3])
 
 def zero_of(curve: OrbitCurve, first: CurvePoint, last: CurvePoint, test: Test) -> CurvePoint:
     """The point nearest to the zero of `test`, by Brent's method in the arclength."""
-    length, at = curve.arclength(first, last), _along(curve, first, last)
+    length = curve.arclength(first, last)
     points = {0.0: first, length: last}
+
+    def at(s: float) -> CurvePoint | None:
+        """Predicted from the nearest points on both sides, so that the last ones need no step."""
+        around = max(x for x in points if x < s), min(x for x in points if x > s)
+        nearest = points[min(around, key=lambda x: abs(x - s))]
+        return _predicted(curve, first, [curve.polished(points[x]) for x in around], s, nearest)
 
     def value(s: float) -> float:
         point = points.get(s) or at(s) or curve.advance(first, s) or curve.advance(last, s - length)
@@ -49,12 +55,14 @@ def singular_zero_of(
     Newton's method is singular there. The integrator's error also breaks the symmetry behind a
     pitchfork, so that the computed branches swerve and miss each other.
     """
-    length, at = curve.arclength(first, last), _along(curve, first, last)
+    length = curve.arclength(first, last)
     spacing = np.clip(length / 4, *_SPACING)
     zero = length * test(first) / (test(first) - test(last))
     for _ in range(3):
         centre, places = zero, zero + spacing * _PLACES
-        found = [(s, point) for s in places if (point := at(s))]
+        found = [
+            (s, point) for s in places if (point := _predicted(curve, first, (first, last), s))
+        ]
         found = [
             (s, point) for s, point in found if abs(curve.arclength(first, point) - s) < spacing / 4
         ]
@@ -81,11 +89,11 @@ def change_of(
     within: float,
 ) -> CurvePoint:
     """A point `within` that arclength of where `what` changes, by bisection."""
-    low, high, at = 0.0, curve.arclength(first, last), _along(curve, first, last)
-    nearest = last
+    low, high, nearest = 0.0, curve.arclength(first, last), last
     while high - low > within:
         middle = (low + high) / 2
-        if (point := at(middle) or curve.advance(first, middle)) is None:
+        point = _predicted(curve, first, (first, last), middle) or curve.advance(first, middle)
+        if point is None:
             break
         low, high = (middle, high) if what(point) == what(first) else (low, middle)
         nearest = point
@@ -114,26 +122,35 @@ def extrapolation(
     curve: OrbitCurve, behind: CurvePoint | None, here: CurvePoint, length: float
 ) -> Any:
     """How far the cubic through the last two points lies off the tangent, that far ahead."""
-    if behind is None or not (back := curve.arclength(here, behind)) < 0:
-        return 0.0
-    heading = curve.direction(here, here.tangent) / curve.sizes(here)
-    slopes = [point.tangent / (heading @ point.tangent) for point in (behind, here)]
-    cubic = CubicHermiteSpline([back, 0], [behind.u, here.u], slopes)
-    return cubic(length) - here.u - length * slopes[1]
+    offset = _off_tangent(curve, here, (behind, here), length) if behind else None
+    return 0.0 if offset is None else offset
 
 
-def _along(
-    curve: OrbitCurve, first: CurvePoint, last: CurvePoint
-) -> Callable[[float], CurvePoint | None]:
-    """The curve's point at an arclength from `first`, predicted by the cubic through both ends."""
-    heading = curve.direction(first, first.tangent) / curve.sizes(first)
-    slopes = [point.tangent / (heading @ point.tangent) for point in (first, last)]
-    length = curve.arclength(first, last)
-    if not length > 0 or not np.all(np.isfinite(slopes)):
-        return lambda s: None
-    cubic = CubicHermiteSpline([0, length], [first.u, last.u], slopes)
+def _predicted(
+    curve: OrbitCurve,
+    origin: CurvePoint,
+    points: Sequence[CurvePoint],
+    s: float,
+    known: CurvePoint | None = None,
+) -> CurvePoint | None:
+    """The curve's point at an arclength from `origin`, predicted from `points`."""
+    offset = _off_tangent(curve, origin, points, s)
+    return None if offset is None else curve.advance(origin, s, offset, known)
 
-    def at(s: float) -> CurvePoint | None:
-        return curve.advance(first, s, cubic(s) - first.u - s * slopes[0])
 
-    return at
+def _off_tangent(
+    curve: OrbitCurve, origin: CurvePoint, points: Sequence[CurvePoint], s: float
+) -> Vector | None:
+    """The cubic through two points and their tangents, less the tangent at `origin`.
+
+    It is taken at the arclength `s` from there, and is `None` unless the points lie in order.
+    """
+    heading = curve.direction(origin, origin.tangent) / curve.sizes(origin)
+    first, last = (point.u - origin.u for point in points)
+    tangent, *slopes = (point.tangent / (heading @ point.tangent) for point in (origin, *points))
+    span = heading @ (last - first)
+    if not span > 0 or not np.all(np.isfinite(slopes)):
+        return None
+    x = (s - heading @ first) / span
+    bulge = (1 - x) * (span * slopes[0] - (last - first)) - x * (span * slopes[1] - (last - first))
+    return first + x * (last - first) + x * (1 - x) * bulge - s * tangent

@@ -28,9 +28,9 @@ _MISPLACED = 0.12
 def first_point(curve: OrbitCurve, orbit: Orbit, parameters: Vector, laps: int = 1) -> CurvePoint:
     """The cycle of `orbit`, gone through `laps` times. It sets the curve's energy level."""
     family = curve.family
-    x = jax.device_get(as_point(family.layout, orbit.state))
+    x = jax.device_get(as_point(family.layout, jax.device_get(orbit.state)))
     nodes = _nodes_of(family, orbit, laps)
-    estimate = orbit.period / orbit.settings.crossings
+    estimate = np.asarray(orbit.period) / orbit.settings.crossings
     # Whether the orbit was found on a plane in the velocities alone shows in its closing.
     for uses_q in (True, False) if family.settings.section is None else (True,):
         point = family.run(CycleGuess(x, nodes, Anchor.at(x, estimate, uses_q)), parameters)
@@ -104,7 +104,7 @@ def renewed(curve: OrbitCurve, point: CurvePoint) -> CurvePoint:
 
 def has_plane(point: CurvePoint) -> bool:
     """Whether the section is a plane that moves along with the orbit."""
-    return point.orbit.settings.section is None and not point.cycle.guess.anchor.period
+    return not point.cycle.guess.anchor.period and point.orbit.settings.section is None
 
 
 def _nodes_of(family: Family, orbit: Orbit, laps: int = 1) -> Nodes:

@@ -16,7 +16,7 @@ from ...integrators.variational._method import Variational
 from ...mechanics._checks import check_control, check_system, is_concrete
 from ...mechanics._dynamics import energy
 from ...mechanics._hold import Hold
-from ...mechanics._model import Feedback, Model
+from ...mechanics._model import Feedback
 from ...mechanics._sampled import Sampled, unsampled
 from ...mechanics._snapshot import snapshot
 from ...mechanics._state import State
@@ -28,9 +28,9 @@ from .._orbit import Orbit, OrbitStatus
 from .._section import Section, event_of, traced_section
 from .._settings import OrbitSettings, Packed
 from .._tolerance import INVARIANT, RANK
-from .._vector import finite, layout_for
+from .._vector import finite, layout_for, model_of
 from ._cycle import Cycle, cycle_of, residual, residual_slope
-from ._floquet import orbit_of
+from ._floquet import Closure, closure_of, orbit_of
 from ._forcing import strobe_period
 from ._guess import CycleGuess, unknowns_of, with_section, with_unknowns
 from ._initial import default_segments, first_state, initial_guess
@@ -145,8 +145,8 @@ def _duration(name: str, value: Any) -> float:
 @insulated_jit
 def find(
     system: System, settings: OrbitSettings, guess: CycleGuess, options: SearchOptions
-) -> tuple[Orbit, tuple[Cycle, Array, Array]]:
-    """The orbit; and for continuation its cycle, with the residual and its slope."""
+) -> tuple[Orbit, Cycle, Closure]:
+    """The orbit, without its settings; and for continuation its cycle and how that closes."""
     if settings.section is None:
         anchor, longest = guess.anchor, settings.max_period / settings.crossings
         period = strobe_period(
@@ -160,10 +160,10 @@ def find(
         reason: Any = OrbitStatus.not_periodic
         status = OrbitStatus.where(cycle.returned & ~in_step, reason, status)
     packed, inner = _if_found(status, (Packed(system), settings))
-    orbit = orbit_of(packed.unpack(), inner, cycle, status, count)
-    cycle = lax.stop_gradient(cycle._replace(trajectory=None))  # type: ignore[arg-type]
-    closure = residual(cycle, cycle.energy, cycle), residual_slope(cycle)
-    return dataclasses.replace(orbit, settings=settings), (cycle, *closure)
+    bare = lax.stop_gradient(cycle._replace(trajectory=None))  # type: ignore[arg-type]
+    closure = closure_of(bare)
+    known = {"residual": closure.defect, "iterations": count}
+    return orbit_of(packed.unpack(), inner, cycle, status, **known), bare, closure
 
 
 Problem = tuple[Packed, OrbitSettings, CycleGuess]
@@ -198,7 +198,7 @@ def _solve_jvp(
         z = jnp.where(found.free, z, _following(z, unknowns_of(guess)))
         anchor = jax.tree.map(_following, found.guess.anchor, guess.anchor)
         system = with_section(packed.unpack(), settings, anchor)
-        model = Model(system, guess.start, settings.control)
+        model = model_of(system, guess.start, settings.control)
         trial = with_unknowns(found.guess._replace(anchor=anchor), z)
         segments = run_segments(system, model, settings, trial.start, trial.nodes)
         cycle = cycle_of(model, settings, trial, segments)

@@ -1,9 +1,12 @@
 """The multipliers and the monodromy matrix of a cycle that closes, as an `Orbit`."""
 
+import functools
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Bool, Complex, Float
 
 from ...compiler._kernel import kernel
 from ...mechanics._model import Model
@@ -13,11 +16,11 @@ from .._friction import has_slip_events
 from .._orbit import Orbit, OrbitStatus
 from .._settings import OrbitSettings
 from .._tolerance import Tolerance
-from .._vector import entries, finite
+from .._vector import entries, finite, model_of
 from .._vector_field import friction_acceleration, vector_field
 from ..stability._product import product_spectrum
 from ..stability._spectrum import spectrum
-from ._cycle import Cycle, product
+from ._cycle import Cycle, product, residual, residual_slope
 from ._guess import with_section
 from ._samples import reads_time
 
@@ -25,56 +28,88 @@ _NEUTRAL = Tolerance(0.5)
 """How far outside the unit circle rounding can put a neutral multiplier, if it is a double one."""
 
 
+class Closure(NamedTuple):
+    """How well a cycle closes.
+
+    Attributes:
+        defect: The largest, in units of the cycle's scale. NaN if it did not return.
+        error: The residual.
+        slope: The residual's derivative.
+    """
+
+    defect: Float[Array, ""]
+    error: Float[Array, " unknowns+1"]
+    slope: Float[Array, "unknowns+1 unknowns"]
+
+
+@functools.partial(kernel, hot=False)
+def closure_of(cycle: Cycle) -> Closure:
+    """The closure of `cycle`."""
+    defects = jnp.abs(cycle.defect.reshape(-1, len(cycle.scale)) / cycle.scale)
+    largest = jnp.where(cycle.returned, jnp.max(defects), jnp.nan)
+    return Closure(largest, residual(cycle, cycle.energy, cycle), residual_slope(cycle))
+
+
 def orbit_of(
-    system: System, settings: OrbitSettings, cycle: Cycle, status: OrbitStatus, iterations: Array
+    system: System, settings: OrbitSettings, cycle: Cycle, status: OrbitStatus, **fields: Any
 ) -> Orbit:
-    """The orbit of `cycle`."""
+    """The orbit of `cycle`, given its other `fields`. The caller adds the settings."""
     if callable(settings.section):
         system = with_section(system, settings, cycle.guess.anchor)
-    model, ok = Model(system, cycle.start, settings.control), status == OrbitStatus.successful
+    model, ok = model_of(system, cycle.start, settings.control), status == OrbitStatus.successful
     # What is cut off are zeros: that across the section, that left in the place of time, and that
     # of each quaternion's length.
     count = len(cycle.scale) - 2 - len(model.layout.space.quaternions)
     is_forced = reads_time(model, cycle.start) or isinstance(settings.control, Sampled)
-    multipliers = _multipliers(cycle)[: count + is_forced]
-    whole, time = product(cycle.jacobians), cycle.time
-    jacobian, delay = whole[:time, :time], whole[time, :time]
-    field = kernel(vector_field, hot=False)(model, cycle.end)
-    if model.layout.frictional:
-        # Where a slip ends on another event, the run stops before friction changes. The start has
-        # the forces after that change, which are the end's too unless the cycle turns.
-        is_alike = has_slip_events(cycle.trajectory) and cycle.symmetry.turn is None
-        is_alike &= not model.layout.logging([settings.event]).slip_events
-        friction = friction_acceleration(model, cycle.end, cycle.trajectory, 0 if is_alike else -1)
-        field = field.at[np.flatnonzero(entries(cycle.start, "v"))].add(friction)
-    monodromy = jacobian - jnp.outer(field, delay)
-    defects = jnp.abs(cycle.defect.reshape(settings.segments, -1) / cycle.scale)
-
-    def if_ok(value: Array) -> Array:
-        return jnp.where(ok, value, jnp.nan)
-
+    # A kernel's derivative would need that of every row that it is given.
+    bare = cycle._replace(trajectory=None)  # type: ignore[arg-type]
+    friction = _friction_at_end(model, settings, cycle) if model.layout.frictional else None
+    factors, jacobian, monodromy = kernel(_matrices, hot=False)(model, bare, friction, ok)
+    multipliers = _multipliers(cycle, factors)[: count + is_forced]
     return Orbit(
         state=model.layout.state(cycle.start),
-        period=if_ok(cycle.period),
+        period=jnp.where(ok, cycle.period, jnp.nan),
         trajectory=cycle.trajectory,
-        multipliers=if_ok(multipliers),
-        monodromy=if_ok(monodromy),
-        jacobian=if_ok(jacobian),
+        multipliers=jnp.where(ok, multipliers, jnp.nan),
+        monodromy=monodromy,
+        jacobian=jacobian,
         stable=ok & _is_stable(multipliers, cycle.energy_drift),
-        residual=jnp.where(cycle.returned, jnp.max(defects), jnp.nan),
-        iterations=iterations,
         status=status,
-        settings=settings,
+        settings=None,  # type: ignore[arg-type]
+        **fields,
     )
 
 
-def _multipliers(cycle: Cycle) -> Complex[Array, " m"]:
+def _friction_at_end(model: Model, settings: OrbitSettings, cycle: Cycle) -> Float[Array, " n"]:
+    """The acceleration that friction adds there.
+
+    Where a slip ends on another event, the run stops before friction changes. The start has the
+    forces after that change, which are the end's too unless the cycle turns.
+    """
+    is_alike = has_slip_events(cycle.trajectory) and cycle.symmetry.turn is None
+    is_alike &= not model.layout.logging([settings.event]).slip_events
+    return friction_acceleration(model, cycle.end, cycle.trajectory, 0 if is_alike else -1)
+
+
+def _matrices(
+    model: Model, cycle: Cycle, friction: Array | None, ok: Array
+) -> tuple[Array, Array, Array]:
+    """The cycle's factors; and its Jacobian and its monodromy matrix, or NaN unless it is `ok`."""
+    whole, time = product(cycle.jacobians), cycle.time
+    jacobian, delay = whole[:time, :time], whole[time, :time]
+    field = vector_field(model, cycle.end)
+    if friction is not None:
+        field = field.at[np.flatnonzero(entries(cycle.start, "v"))].add(friction)
+    monodromy = jacobian - jnp.outer(field, delay)
+    return finite(cycle.factors), *(jnp.where(ok, x, jnp.nan) for x in (jacobian, monodromy))
+
+
+def _multipliers(cycle: Cycle, factors: Float[Array, "segments m m"]) -> Complex[Array, " m"]:
     """The spectrum of the return map's Jacobian.
 
     A shift along the motion, or along a symmetry, neither grows nor decays until the section
     removes it. It would swamp what decays fast, so it is removed at every node as well.
     """
-    factors = finite(cycle.factors)
     if len(factors) == 1:
         return spectrum(factors[0])
     identity, time = jnp.eye(len(cycle.scale), dtype=factors.dtype), entries(cycle.start, "t")

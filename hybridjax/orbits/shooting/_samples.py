@@ -102,8 +102,8 @@ def _numbers(x: Point) -> Float[Array, " k"]:
 
 
 def value_weights(
-    samples: CycleSamples, values: Array, slopes: Array, scale: Array
-) -> Float[Array, "probes k"]:
+    samples: CycleSamples, sizes: Float[Array, "probes k"], scale: Array
+) -> Float[Array, " k"]:
     """One over the size of each of the model's values; zero for those that the cycle never used."""
     x, transitions = samples.start, len(samples.fired)
     jump = jnp.concatenate([scale, jnp.ones(len(_numbers(x)) - len(scale), scale.dtype)])
@@ -116,10 +116,9 @@ def value_weights(
             jnp.where(samples.fired[:, None], jump, jnp.inf).reshape(transitions * len(jump)),
         ]
     )
-    least = jnp.pad(least, (0, values.shape[1] - len(least)))
-    sizes = jnp.linalg.norm(slopes, axis=-1) + jnp.abs(values)
-    size = jnp.maximum(least, jnp.max(finite(sizes), axis=0))
-    return jnp.where(jnp.isfinite(sizes), 1 / jnp.where(size > 0, size, 1), 0).astype(scale.dtype)
+    least = jnp.pad(least, (0, sizes.shape[1] - len(least)))
+    size = lax.scan(lambda most, row: (jnp.maximum(most, finite(row)), None), least, sizes)[0]
+    return (1 / jnp.where(size > 0, size, 1)).astype(scale.dtype)
 
 
 def sample(layout: Layout, start: Point, end: Point, run: Trajectory) -> CycleSamples:

@@ -6,6 +6,7 @@ is traced and compiled by itself. The algebra around it is in kernels, which com
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from ...numerics._table import select
 from ...simulation._status import Status
 from .._orbit import OrbitStatus
 from .._settings import OrbitSettings
-from .._vector import entries, finite, vector_of
+from .._vector import entries, finite, model_of, vector_of
 from ._cycle import Cycle, cycle_of
 from ._guess import (
     GIVEN,
@@ -73,6 +74,20 @@ class SearchOptions(NamedTuple):
         return cls(budget, np.asarray(False), none_of(layout, settings.event), ones, ones > 0)
 
 
+class _Outcome(NamedTuple):
+    """How an attempt ended.
+
+    Attributes:
+        cycle: Its best cycle.
+        status: Whether that is an orbit.
+        distance: Of that orbit from the guess; infinite if the attempt did not converge.
+    """
+
+    cycle: Cycle
+    status: OrbitStatus
+    distance: Float[Array, ""]
+
+
 class _Attempts(NamedTuple):
     """The state of the loop.
 
@@ -80,13 +95,21 @@ class _Attempts(NamedTuple):
         state: That of the attempt under way.
         kept: The end of the best attempt so far.
         spent: The cycles of finished attempts.
-        done: Whether the last has finished.
+        running: Whether the last is still to finish.
     """
 
     state: NewtonState
-    kept: NewtonState
+    kept: _Outcome
     spent: Any
-    done: Any
+    running: Any
+
+    @classmethod
+    def initial(cls, like: Cycle, guess: CycleGuess) -> "_Attempts":
+        """Before the first cycle, of which `like` has the shapes."""
+        blank = jax.tree.map(lambda x: lax.full(x.shape, 0, x.dtype), like)
+        status: Any = OrbitStatus.no_convergence
+        nothing = _Outcome(blank, status, blank.energy)
+        return cls(NewtonState.initial(blank, guess), nothing, np.int32(0), np.bool_(True))
 
 
 def search(
@@ -96,19 +119,20 @@ def search(
 
     def traced(anchor: Anchor) -> tuple[System, Model]:
         sectioned = with_section(system, settings, anchor)
-        return sectioned, Model(sectioned, guess.start, settings.control)
+        return sectioned, model_of(sectioned, guess.start, settings.control)
 
     whole, model = traced(guess.anchor)
     layout, event, level = model.layout, settings.event, energy(model, guess.anchor.point)
-    rough = jnp.where(
-        options.as_given, options.scale, kernel(rough_sizes)(model, guess.start, settings)
-    )
+    rough = jnp.where(options.as_given, options.scale, rough_sizes(model, guess.start, settings))
     least = jax.tree.map(jnp.logical_or, required(model, event, guess.start), options.wanted)
 
     @jax.jit
-    def run(trial: CycleGuess, *projection: Any) -> tuple[CycleGuess, Segments]:
+    def run(trial: CycleGuess, cycles: Array, *known: Any) -> tuple[CycleGuess, Segments]:
+        """What is `known` are the best cycle's equalities, its scale and its free entries."""
         sectioned, own = traced(trial.anchor) if settings.section is None else (whole, model)
-        trial = trial._replace(start=kernel(project)(own, event, trial.start, *projection))
+        wanted = select(cycles == 0, least, known[0])
+        sizes = select(cycles < 2, (rough, options.free), known[1:])
+        trial = trial._replace(start=kernel(project)(own, event, trial.start, wanted, *sizes))
         return trial, run_segments(sectioned, own, settings, trial.start, trial.nodes)
 
     @jax.jit
@@ -118,21 +142,17 @@ def search(
 
     def advance(carry: _Attempts) -> _Attempts:
         state, best = carry.state, carry.state.best
-        wanted = select(state.cycles == 0, least, best.equalities)
-        early = (rough, options.free), (best.scale, best.symmetry.free)
-        trial, segments = run(state.trial, wanted, *select(state.cycles < 2, *early))
-        return kernel(update, hot=False)(carry, trial, segments)
+        ran = run(state.trial, state.cycles, best.equalities, best.scale, best.symmetry.free)
+        return kernel(update, hot=False)(carry, *ran)
 
     def update(carry: _Attempts, trial: CycleGuess, segments: Segments) -> _Attempts:
         state = newton_update(carry.state, analysed(trial, segments), level, layout, settings)
         return _attempts_after(carry._replace(state=state), guess, options, layout, settings)
 
-    shapes = jax.eval_shape(lambda *args: analysed(*run(*args)), guess, least, rough, options.free)
-    begin = NewtonState.initial(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes), guess)
-    last = lax.while_loop(
-        lambda carry: ~carry.done, advance, _Attempts(begin, begin, np.int32(0), np.bool_(False))
-    )
-    return last.kept.best, kernel(_status)(last.kept, options.as_given), last.spent
+    first = guess, np.int32(0), least, rough, options.free
+    like = jax.eval_shape(lambda *args: analysed(*run(*args)), *first)
+    last = lax.while_loop(lambda carry: carry.running, advance, _Attempts.initial(like, guess))
+    return last.kept.cycle, last.kept.status, last.spent
 
 
 def _attempts_after(
@@ -148,26 +168,23 @@ def _attempts_after(
     budget = jnp.where(
         is_first & has_plane, (options.max_cycles + 1) // 2, options.max_cycles - spent
     )
+    ends = state.converged | state.stopped | (state.cycles >= budget)
+    spent += ends * state.cycles
+    may_retry = ends & is_first & (spent < options.max_cycles)
 
-    def finished() -> _Attempts:
-        distance = _distance(state.best, guess.start)
-        is_nearer = ~kept.converged | (distance < _distance(kept.best, guess.start))
-        is_far = (distance > _FAR) & ~jnp.any(guess.nodes.events == GIVEN)
-        again = is_first & jnp.where(state.converged, is_far, has_plane)
-        trial = guess
-        if settings.section is None:
-            trial = select(state.converged, guess, _with_other_plane(layout, state.best))
-        second = NewtonState.initial(state.best, trial)
-        second = second._replace(plain_cycles=second.plain_cycles + _SECOND_LOOK * state.converged)
-        chosen, total = (
-            select(is_first | (state.converged & is_nearer), state, kept),
-            spent + state.cycles,
-        )
-        return _Attempts(second, chosen, total, ~again | (total >= options.max_cycles))
+    far = jnp.asarray(jnp.inf, kept.distance.dtype)
+    distance = lax.cond(state.converged, lambda: _distance(state.best, guess.start), lambda: far)
+    outcome = _Outcome(state.best, _status(state, options.as_given), distance)
+    kept = select(ends & (is_first | (distance < kept.distance)), outcome, kept)
 
-    return lax.cond(
-        state.converged | state.stopped | (state.cycles >= budget), finished, lambda: carry
-    )
+    is_far = (distance > _FAR) & ~jnp.any(guess.nodes.events == GIVEN)
+    again, trial = may_retry & jnp.where(state.converged, is_far, has_plane), guess
+    if settings.section is None:
+        other_plane = functools.partial(_with_other_plane, layout, state.best)
+        trial = lax.cond(again & ~state.converged, other_plane, lambda: guess)
+    second = NewtonState.initial(state.best, trial)
+    second = second._replace(plain_cycles=second.plain_cycles + _SECOND_LOOK * state.converged)
+    return _Attempts(select(again, second, state), kept, spent, again | ~ends)
 
 
 def _with_other_plane(layout: Layout, cycle: Cycle) -> CycleGuess:

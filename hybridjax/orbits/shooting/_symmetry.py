@@ -19,6 +19,8 @@ from jaxtyping import Array, Bool, Float
 from ...mechanics._model import Model
 from ...mechanics._state import Point
 from ...numerics._implicit import with_derivatives
+from ...numerics._jacobian import with_jacobian
+from ...numerics._table import select
 from .._svd import pinv
 from .._tolerance import INVARIANT, Tolerance
 from .._vector import discrete_of, entries, finite, time_entry, vector_of, with_vector
@@ -73,17 +75,13 @@ def nearest_symmetry(
     if can_turn(model.layout):
         turn = nearest_turn(model, samples, jacobian, scale, constant)
         moved = (turn(vector_of(samples.end)) - vector_of(x)) / scale
-    values_at = jax.jit(lambda y: model_values(model, y))
 
-    def read(shift: Array, points: Point = probes) -> Array:
-        def at(y: Point) -> Array:
-            return jnp.concatenate(values_at(with_vector(y, vector_of(y) + shift * scale)))
+    @jax.jit
+    def read(y: Point, shift: Array) -> Array:
+        return jnp.concatenate(model_values(model, with_vector(y, vector_of(y) + shift * scale)))
 
-        return lax.map(at, points)
-
-    slopes, here = jax.jacfwd(lambda d: (read(d),) * 2, has_aux=True)(jnp.zeros_like(scale))
-    weights = lax.stop_gradient(value_weights(samples, here, slopes, scale))
-    slopes = (finite(slopes) * weights[..., None]).reshape(-1, len(scale)) * movable
+    here, slopes, weights = _weighted_slopes(read, samples, scale)
+    slopes *= movable
 
     # The return map has a say too, as it has felt any force that falls between the probes.
     felt = stretch / (100 * jnp.maximum(jnp.linalg.norm(stretch), 1))
@@ -92,10 +90,14 @@ def nearest_symmetry(
     bounded = movable & ~advancing
     inverse = pinv(slopes * bounded, _CONVERGED(scale)) * bounded[:, None]
     carried = (identity - inverse @ slopes) * advancing
-    counted = jax.vmap(lambda y: counted_on(y, x, samples.end))(probes)
 
+    @jax.jit
     def mismatch(shift: Array) -> Array:
-        return jnp.where(weights > 0, (read(shift, counted) - here) * weights, 0).ravel()
+        def at(y: Point, value: Array, weight: Array) -> Array:
+            change = read(counted_on(y, x, samples.end), shift) - value
+            return jnp.where(weight > 0, change * weight, 0)
+
+        return lax.map(lambda probe: at(*probe), (probes, here, weights)).ravel()
 
     seen = bounded & (jnp.linalg.norm(slopes, axis=0) > INVARIANT(scale))
     starts = _starts(x, carried @ moved, moved, seen)
@@ -111,6 +113,29 @@ def nearest_symmetry(
         quotient, free = without_turns(x, turn, quotient, free)
     quotient *= scale[:, None] / scale
     return Symmetry(shift * scale, found, free, translations, quotient, turn)
+
+
+def _weighted_slopes(
+    read: Callable[[Point, Array], Array], samples: CycleSamples, scale: Array
+) -> tuple[Float[Array, "probes k"], Float[Array, "probes*k m"], Float[Array, "probes k"]]:
+    """The model's values at the probes, their slopes times their weights, and those weights.
+
+    The probes are taken in loops, as a kernel would otherwise write out the terms of each.
+    """
+
+    def linearised(y: Point) -> tuple[Array, Array, Array]:
+        values, slopes = with_jacobian(lambda shift: read(y, shift), jnp.zeros_like(scale))
+        return values, slopes, jnp.linalg.norm(slopes, axis=1) + jnp.abs(values)
+
+    def weighted(slopes: Array, sizes: Array) -> tuple[Array, Array]:
+        weights = jnp.where(jnp.isfinite(sizes), common, 0)
+        return finite(slopes) * weights[:, None], weights
+
+    values, slopes, sizes = lax.map(linearised, samples.probes)
+    sizes = lax.stop_gradient(sizes)
+    common = value_weights(samples, sizes, lax.stop_gradient(scale))
+    slopes, weights = lax.map(lambda probe: weighted(*probe), (slopes, sizes))
+    return values, slopes.reshape(-1, len(scale)), weights
 
 
 def _redundant(matrix: Float[Array, "k m"], x: Point) -> Bool[Array, " m"]:
@@ -145,20 +170,26 @@ def _closest(
     """
 
     def correct(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
-        shifts, _, _, count = state
-        errors = lax.stop_gradient(lax.map(mismatch, shifts))
-        steps = errors @ inverse.T
-        error, step = (jnp.max(jnp.abs(x), axis=1) for x in (errors, steps))
-        return shifts - steps, error, step, count + 1
+        shift, _, _, count = state
+        errors = lax.stop_gradient(mismatch(shift))
+        step = inverse @ errors
+        return shift - step, jnp.max(jnp.abs(errors)), jnp.max(jnp.abs(step)), count + 1
 
     def is_moving(state: tuple[Array, Array, Array, int]) -> Array:
-        return jnp.any(state[2] > _CONVERGED(moved)) & (state[3] < _MOST_CORRECTIONS)
+        return (state[2] > _CONVERGED(moved)) & (state[3] < _MOST_CORRECTIONS)
 
-    ones = jnp.ones(len(starts), moved.dtype)
-    shifts, errors, _, _ = lax.while_loop(is_moving, correct, (starts, ones, ones, 0))
-    valid = (errors <= INVARIANT(moved)) & (shifts[:, time] >= moved[time] / 4)
-    distances = jnp.where(valid, jnp.linalg.norm(shifts - moved, axis=1), jnp.inf)
-    return shifts[jnp.argmin(distances)], jnp.any(valid)
+    def closer(best: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
+        # Without forcing or turns, all starts are the same.
+        is_new = ~jnp.any(jnp.all(starts == starts[i], axis=1) & (index < i))
+        begin = starts[i], far, is_new.astype(far.dtype), 0
+        shift, error, _, _ = lax.while_loop(is_moving, correct, begin)
+        valid = (error <= INVARIANT(moved)) & (shift[time] >= moved[time] / 4)
+        distance = jnp.linalg.norm(shift - moved)
+        return select(valid & (distance < best[1]), (shift, distance), best), None
+
+    index, far = jnp.arange(len(starts)), jnp.asarray(jnp.inf, moved.dtype)
+    (shift, distance), _ = lax.scan(closer, (moved, far), index)
+    return shift, distance < far
 
 
 def counted_on(x: Point, start: Point, end: Point, cycles: int = 1) -> Point:
