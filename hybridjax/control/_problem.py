@@ -188,6 +188,12 @@ class TracedProblem(eqx.Module):
         return ordered & bounces & has_unit_quaternions(self.start)
 
 
+@eqx.filter_jit
+def traced_problem(problem: ControlProblem) -> TracedProblem:
+    """The `TracedProblem`. Like problems give the same jaxprs, so what uses them is traced once."""
+    return TracedProblem(problem)
+
+
 def aux_of(x: Point) -> Float[Array, "*batch aux"]:
     """The auxiliary states, as an empty vector if there are none."""
     return x.v[..., :0] if x.aux is None else x.aux

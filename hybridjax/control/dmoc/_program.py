@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...mechanics._jump import with_constraints
 from ...mechanics._state import Point
 from ...numerics.optimisers._banded_program import BandedProgram, ElementGroup
-from .._problem import ControlProblem, TracedProblem, aux_of
+from .._problem import ControlProblem, aux_of, traced_problem
 from ._coulomb import ClosedSet, Forces, SlipMode
 from ._equations import (
     EventData,
@@ -54,7 +54,7 @@ class DMOCProgram(eqx.Module):
         self, problem: ControlProblem, schedule: EventSchedule, resolution: Resolution
     ) -> None:
         """Trace the problem, and settle what the schedule had to leave to traced values."""
-        traced = TracedProblem(problem)
+        traced = traced_problem(problem)
         model = traced.model
         closed = jnp.asarray(schedule.start > 0)
         if schedule.most_closed:

@@ -5,6 +5,7 @@ Doing nothing is then a local optimum, however bad it is.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,9 @@ from ...numerics.optimisers._box_step import Vector
 from ...simulation._trajectory import Trajectory
 from ._program import ShootingProgram
 
+Run = Callable[[Vector], tuple]
+"""From the unknowns to the values and the motion, as `ShootingProgram.run`. More may follow."""
+
 _PROBE = 1e-4
 """A change of the input, against a large one: far above rounding, and too small to break loose."""
 _NO_RESPONSE = 1e-7
@@ -29,6 +33,7 @@ _SAMPLES, _OCTAVES = 512, (-2, 4)
 
 def hidden_coordinates(
     program: ShootingProgram,
+    run: Run,
     z: Vector,
     motion: Trajectory,
     large: Vector,
@@ -37,18 +42,19 @@ def hidden_coordinates(
 
     Args:
         program: The problem.
+        run: Its `run`.
         z: The unknowns.
         motion: What they cause.
         large: A large change of the inputs among them.
     """
 
     def cost(q: Array, v: Array) -> Float[Array, ""]:
-        return program.values(z, dataclasses.replace(motion, q=q, v=v))[0]
+        return program.values(program.control(z), dataclasses.replace(motion, q=q, v=v))[0]
 
     by_q, by_v = jax.grad(cost, (0, 1))(motion.q, motion.v)
     matters = jnp.any(by_q != 0, axis=0)
     matters |= coordinate_sizes(program.problem.start, jnp.any(by_v != 0, axis=0).astype(int)) > 0
-    response = jnp.max(jnp.abs(program.run(z + _PROBE * large)[1].q - motion.q), axis=0)
+    response = jnp.max(jnp.abs(run(z + _PROBE * large)[1].q - motion.q), axis=0)
     size = jnp.maximum(jnp.max(response), _free_response(program, z, _PROBE * large))
     hidden = matters & (response <= _NO_RESPONSE * size)
     return hidden, jnp.any(hidden) & jnp.all(hidden == matters)
@@ -56,6 +62,7 @@ def hidden_coordinates(
 
 def way_off(
     program: ShootingProgram,
+    run: Run,
     z: Vector,
     motion: Trajectory,
     hidden: Array,
@@ -74,7 +81,7 @@ def way_off(
         return jnp.clip(z + mixture @ large, *program.bounds())
 
     def cost(mixture: Array) -> Float[Array, ""]:
-        values, other = program.run(changed(mixture))
+        values, other = run(changed(mixture))[:2]
         response = jnp.max(jnp.abs(other.q - motion.q), axis=0)
         moves = jnp.any(hidden & (response > _NO_RESPONSE * jnp.max(response)))
         return jnp.where(moves & jnp.isfinite(values[0]), values[0], jnp.inf)

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from ...mechanics._hold import Hold
 from ...mechanics._state import Point, State
@@ -15,7 +16,7 @@ from ...numerics.optimisers._box_step import Values, Vector
 from ...simulation._simulate import simulate
 from ...simulation._trajectory import Trajectory
 from .._motion import points_of, states_of
-from .._problem import ControlProblem, TracedProblem, aux_of, free_state, with_free_state
+from .._problem import ControlProblem, TracedProblem, aux_of, traced_problem, with_free_state
 
 _SHORTEST = 1e-6
 """The least duration as a share of the longest. At zero no input has any effect."""
@@ -48,7 +49,7 @@ class ShootingProgram(eqx.Module):
         self.system, self.start, self.problem = (
             problem.system,
             problem.start,
-            TracedProblem(problem),
+            traced_problem(problem),
         )
         self.method, self.steps, self.knots, self.max_events = method, steps, knots, max_events
         self.rtol = rtol
@@ -72,9 +73,17 @@ class ShootingProgram(eqx.Module):
 
     def control(self, z: Vector) -> Hold:
         """The input among the unknowns."""
+        return self.split(z)[0]
+
+    def split(self, z: Vector) -> tuple[Hold, Float[Array, ""], Float[Array, " cycle"]]:
+        """The input, the duration and a cycle's first state.
+
+        In reverse mode one split is one concatenation, where slices would each be padded to `z`.
+        """
         x = self.problem.start
-        times = x.t + self.edges[:-1] * (self.duration(z) / self.steps)
-        return Hold(times, z[: self.knots * x.u.size].reshape(self.knots, -1))
+        inputs, (duration,), cycle = jnp.split(z, self.knots * x.u.size + np.arange(2))
+        times = x.t + self.edges[:-1] * (duration / self.steps)
+        return Hold(times, inputs.reshape(self.knots, -1)), duration, cycle
 
     def bounds(self) -> tuple[Vector, Vector]:
         """The least and the greatest value of each unknown."""
@@ -94,19 +103,18 @@ class ShootingProgram(eqx.Module):
 
     def run(self, z: Vector) -> tuple[Values, Trajectory]:
         """The cost and the rows, which are NaN if the simulation fails, and the motion."""
-        start = self.start
+        start, (control, duration, cycle) = self.start, self.split(z)
         if self.problem.periodic is not None:
-            x = self.problem.start
-            x = with_free_state(x, z[-free_state(x).size :])
+            x = with_free_state(self.problem.start, cycle)
             for i in x.space.quaternions:
                 x = x._replace(q=x.q.at[i : i + 4].divide(jnp.linalg.norm(x.q[i : i + 4])))
             start = start.replace(q=x.q, v=x.v, aux=x.space.like_aux(x.aux))
-        motion = self.simulate(start, self.duration(z), self.control(z))
-        return self.values(z, motion), motion
+        motion = self.simulate(start, duration, control)
+        return self.values(control, motion), motion
 
-    def values(self, z: Vector, motion: Trajectory) -> Values:
-        """The cost and the rows, given the motion that `z` causes."""
-        problem, control = self.problem, self.control(z)
+    def values(self, control: Hold, motion: Trajectory) -> Values:
+        """The cost and the rows, given the motion that `control` causes."""
+        problem = self.problem
         inputs = control.values[np.repeat(np.arange(self.knots), np.diff(self.edges))]
         rows = self.points(states_of(motion))
         rows = rows._replace(u=jnp.concatenate([inputs, inputs[-1:]]))
@@ -151,10 +159,8 @@ class ShootingProgram(eqx.Module):
                 return jax.tree.map(stacked, self.points(states), rows)
 
             arriving, leaving = merged(events.before), merged(events.after)
-            # A row at the time of an event comes after it, unless it is the start.
-            order = jnp.argsort(arriving.t.at[events.t.size].set(-jnp.inf), stable=True)
+            order, steps = _in_order_of_time(*jnp.split(arriving.t, [events.t.size]))
             arriving, leaving = _take((arriving, leaving), order)
-            steps = jnp.cumsum(order >= events.t.size) - 1
         begin, end, u = (
             _take(leaving, slice(-1)),
             _take(arriving, slice(1, None)),
@@ -162,6 +168,18 @@ class ShootingProgram(eqx.Module):
         )
         first, second = (jax.vmap(self.problem.running_cost)(x._replace(u=u)) for x in (begin, end))
         return (end.t - begin.t) @ (first + second) / 2
+
+
+def _in_order_of_time(events: Array, rows: Array) -> tuple[Int[Array, " k"], Int[Array, " k"]]:
+    """How to merge these times, each in order already; and the last row up to each place.
+
+    A row at the time of an event comes after it, unless it is the start.
+    """
+    places = np.arange(1, len(events) + 1) + lax.cummax(jnp.searchsorted(rows[1:], events))
+    is_event = jnp.zeros(len(events) + len(rows), bool).at[places].set(True)
+    passed = jnp.cumsum(is_event)
+    steps = np.arange(len(passed)) - passed
+    return jnp.where(is_event, passed - 1, len(events) + steps), steps
 
 
 def _take(tree: Any, index: Any) -> Any:

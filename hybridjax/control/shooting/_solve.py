@@ -1,6 +1,7 @@
 """The solves that make up one optimisation by shooting, and the plan of the best."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,14 +22,15 @@ from ...numerics.optimisers._box_problem import (
     StoppingRule,
     blank_solution,
 )
-from ...numerics.optimisers._box_step import Vector
+from ...numerics.optimisers._box_step import Values, Vector
 from ...numerics.optimisers._multistart import Multistart, RankedResult, multistart, on_host
 from ...simulation._status import Status
+from ...simulation._trajectory import Trajectory
 from .._optimize import Guess, print_progress
 from .._plan import FLAT, INVALID_INPUT, INVALID_START, Plan, plan_status
 from .._problem import ControlProblem
 from ._guess import first_guess, scales, without_pauses
-from ._plateau import hidden_coordinates, way_off
+from ._plateau import Run, hidden_coordinates, way_off
 from ._program import ShootingProgram
 from ._sensitivity import ShootingOptimum, differentiable
 
@@ -83,51 +85,62 @@ def by_gradients(
     progress: bool,
 ) -> Plan:
     """The best plan of quasi-Newton solves from `z`, and from `z` with noise."""
-    program, limits = ShootingProgram(problem, *grid), budget.limits
+    program = ShootingProgram(problem, *grid)
     fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, program)
-    unit, cost_size = scales(fixed, z)
+    report = print_progress if progress else None
+    best, unit = kernel(lambda *args: _best_of_solves(fixed, *args, report))(z, noise, budget)
+    return _plan(program, best, unit)
 
-    def linearise(scaled: Vector) -> tuple[Array, Array, Any]:
-        def twice(scaled: Vector) -> tuple[Array, Any]:
-            values, motion = fixed.run(_unscaled(fixed, scaled, unit))
-            return values, (values, motion)
 
-        mode = jax.jacrev if len(fixed.one_sided) < len(z) else jax.jacfwd
-        jacobian, (values, motion) = mode(twice, has_aux=True)(scaled)
-        return values, jacobian, motion
+def _best_of_solves(
+    program: ShootingProgram, z: Vector, noise: Any, budget: ShootingBudget, report: Any
+) -> tuple[RankedResult, Vector]:
+    """The best result, and the unit of its unknowns."""
+    unit, cost_size = scales(program, z)
+    lower, upper = (bound / unit for bound in program.bounds())
+    linearised = jax.jit(lambda z: jax.linearize(program.run, z, has_aux=True))
 
-    def evaluate(scaled: Vector) -> Array:
-        return fixed.run(_unscaled(fixed, scaled, unit))[0]
+    def run(z: Vector) -> tuple[Values, Trajectory, Callable[[Vector], Values]]:
+        """All callers get all results, as each choice among them would be compiled by itself."""
+        values, linear, motion = lax.optimization_barrier(linearised(z))
+        return values, motion, linear
 
-    lower, upper = (bound / unit for bound in fixed.bounds())
-    bounded = BoxProblem(evaluate, linearise, lower, upper, fixed.one_sided, cost_size)
-    motion = jax.tree.map(jnp.zeros_like, jax.eval_shape(fixed.run, z)[1])
-    blank = blank_solution(z, len(fixed.one_sided), motion)
+    def linearise(scaled: Vector) -> tuple[Values, Array, Trajectory]:
+        values, motion, linear = run(_unscaled(program, scaled, unit))
+        return values, _matrix_of(linear, z, values) * unit, motion
 
-    changes = jax.vmap(lambda inputs: fixed.join(inputs, 0, 0, 0))(noise)
+    def evaluate(scaled: Vector) -> Values:
+        return run(_unscaled(program, scaled, unit))[0]
+
+    bounded = BoxProblem(evaluate, linearise, lower, upper, program.one_sided, cost_size)
+    motion = jax.tree.map(jnp.zeros_like, jax.eval_shape(linearised, z)[2])
+    blank = blank_solution(z, len(program.one_sided), motion)
+    changes = jax.vmap(lambda inputs: program.join(inputs, 0, 0, 0))(noise)
 
     def shortened(result: BoxSolution) -> tuple[Vector, Bool[Array, ""]]:
-        return without_pauses(fixed, result.end.z * unit, result.extra)
+        return without_pauses(program, result.end.z * unit, result.extra)
 
     def solve(search: Multistart) -> RankedResult:
-        guess = _next_guess(fixed, z, unit, changes, budget, search)
+        guess = _next_guess(program, run, z, unit, changes, budget, search)
         guess = jnp.where(search.restarting, shortened(search.best.result)[0] / unit, guess)
         begin = blank._replace(end=blank.end._replace(z=jnp.clip(guess, lower, upper)))
-        found = quasi_newton.minimise(bounded, begin, limits, print_progress if progress else None)
-        return _judged(fixed, found, unit, changes[-1])
+        found = quasi_newton.minimise(bounded, begin, budget.limits, report)
+        return _judged(program, run, found, unit, changes[-1])
 
     def wants_cut(search: Multistart) -> Bool[Array, ""]:
         best, gained = search.best.result, ~search.restarting | search.improved
         cuts = gained & (best.code == augmented.CONVERGED) & shortened(best)[1]
         return cuts & (search.restarts < _CUTS) & ~_wants_guess(budget, search)
 
-    @kernel
-    def best() -> RankedResult:
-        return multistart(
-            solve, functools.partial(_wants_guess, budget), wants_cut, _unsolved(blank)
-        )
+    wants_guess = functools.partial(_wants_guess, budget)
+    return multistart(solve, wants_guess, wants_cut, _unsolved(blank)), unit
 
-    return _plan(program, best(), unit)
+
+def _matrix_of(linear: Callable[[Vector], Values], z: Vector, values: Values) -> Array:
+    """The Jacobian, by its rows or by its columns, whichever are fewer."""
+    if len(values) > len(z):
+        return jax.vmap(linear, out_axes=1)(jnp.eye(len(z), dtype=z.dtype))
+    return jax.vmap(jax.linear_transpose(linear, z))(jnp.eye(len(values), dtype=z.dtype))[0]
 
 
 def by_simplex(
@@ -153,11 +166,11 @@ def by_simplex(
     changes = spread * jax.vmap(lambda inputs: program.join(inputs, 0, 0, 0))(noise)
 
     def solve(search: Multistart) -> RankedResult:
-        guess = _next_guess(program, z, unit, changes, budget, search)
+        guess = _next_on_host(program, program.run, z, unit, changes, budget, search)
         begin = blank._replace(end=blank.end._replace(z=jnp.clip(guess, lower, upper)))
         found = nelder_mead.minimise(bounded, begin, limits, print_progress if progress else None)
         found = found._replace(extra=run(found.end.z)[1])
-        return _judged(program, found, unit, changes[-1])
+        return _judged_on_host(program, program.run, found, unit, changes[-1])
 
     wants_guess = functools.partial(_wants_guess, budget)
     return _plan(
@@ -176,13 +189,12 @@ def _run(problem: ControlProblem, grid: tuple, unit: Vector, scaled: Vector) -> 
 def _unscaled(program: ShootingProgram, scaled: Vector, unit: Vector) -> Vector:
     """The unknowns, exactly on the bounds that the scaled ones are on."""
     (lower, upper), z = program.bounds(), scaled * unit
-    exact = jnp.where(scaled <= lower / unit, lower, jnp.where(scaled >= upper / unit, upper, z))
-    return lax.stop_gradient(exact) + (z - lax.stop_gradient(z))
+    return jnp.where(scaled <= lower / unit, lower, jnp.where(scaled >= upper / unit, upper, z))
 
 
-@insulated_jit
 def _next_guess(
     program: ShootingProgram,
+    run: Run,
     z: Vector,
     unit: Vector,
     changes: Array,
@@ -202,7 +214,7 @@ def _next_guess(
 
     def sampled() -> Vector:
         large = jnp.roll(changes, search.guesses, axis=0) * unit
-        found, moves = way_off(program, best.end.z * unit, best.extra, tally.hidden > 0, large)
+        found, moves = way_off(program, run, best.end.z * unit, best.extra, tally.hidden > 0, large)
         return jnp.where(moves, found / unit, noisy)
 
     stranded = (tally.plateaus > 1) & (tally.optima == 0) & ~search.restarting
@@ -225,15 +237,19 @@ def _wants_start(budget: ShootingBudget, search: Multistart) -> Bool[Array, ""]:
     return (search.guesses < budget.starts) | (~settled & (search.guesses < budget.attempts))
 
 
-@insulated_jit
 def _judged(
-    program: ShootingProgram, result: BoxSolution, unit: Vector, noise: Vector
+    program: ShootingProgram, run: Run, result: BoxSolution, unit: Vector, noise: Vector
 ) -> RankedResult:
     """The result of one solve, with whether it lies on a plateau."""
-    hidden, every = hidden_coordinates(program, result.end.z * unit, result.extra, noise * unit)
+    hidden, every = hidden_coordinates(
+        program, run, result.end.z * unit, result.extra, noise * unit
+    )
     ok, some = result.code == augmented.CONVERGED, jnp.any(hidden)
     tally = ok & hidden, result.iterations, ok & ~some, ok & some, ok & every
     return _ranked(result, _Tally(*map(jnp.int32, tally)))
+
+
+_next_on_host, _judged_on_host = insulated_jit(_next_guess), insulated_jit(_judged)
 
 
 def _unsolved(blank: BoxSolution) -> RankedResult:

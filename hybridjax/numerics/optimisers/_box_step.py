@@ -26,6 +26,8 @@ _CORRECTIONS, _MOST_TRIALS, _REFINEMENTS = 3, 24, 3
 """Second-order corrections at one length, lengths to try, and bisections after a success."""
 _ARMIJO, _GOOD_DECREASE = 1e-3, 1 / 3
 """Parts of the predicted decrease: that which is accepted, and that which needs no correction."""
+_ROUNDING = 16
+"""In eps: the merit's noise. No step is cut so short that its decrease would be lost in it."""
 
 
 class QuadraticModel(NamedTuple):
@@ -118,6 +120,7 @@ def line_search(
     """
     here = local.merit(local.values)
     promised = jnp.maximum(here - local.merit(local.predicted(step.change)), 0)
+    rounding = _ROUNDING * jnp.finfo(here.dtype).eps * jnp.abs(here)
 
     def corrected(length: Scalar, spent: Array) -> tuple[_LinePoint, Array]:
         """The best of a few points that follow the rows' curvature, which the model lacks."""
@@ -164,8 +167,9 @@ def line_search(
         )
 
     def goes_on(state: tuple) -> Bool[Array, ""]:
-        _, good, bad, _, trials, refined, _ = state
-        return (good < bad) & (trials < _MOST_TRIALS) & (refined <= _REFINEMENTS) & (promised > 0)
+        _, good, bad, length, trials, refined, _ = state
+        shows = length * promised > jnp.where(trials == 0, 0, rounding)
+        return (good < bad) & (trials < _MOST_TRIALS) & (refined <= _REFINEMENTS) & shows
 
     one = jnp.ones_like(here)
     end = lax.while_loop(goes_on, narrow, (local.z, 0 * one, one, one, 0, 0, 0))
