@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ...compiler._kernel import kernel
+from .._table import get, put
 
 
 @kernel
@@ -26,11 +27,11 @@ def solve_banded(
 
     def forwards(passed: Array, stage: tuple) -> tuple[Array, tuple]:
         front, shift, b = stage
-        square = front + jnp.pad(passed[:, :width] + jnp.diag(shift), (0, width))
-        column = jnp.pad(b + passed[:, width], (0, width))
-        table = jnp.concatenate([square, column[:, None]], axis=1)
-        table, (rows, pivots) = lax.scan(_eliminate, table, jnp.arange(width))  # type: ignore[arg-type,var-annotated]
-        return table[width:, width:], (rows, pivots)
+        square = front[:width, :width] + passed[:, :width] + jnp.diag(shift)
+        table = jnp.hstack([square, front[:width, width:], (b + passed[:, width])[:, None]])
+        rows, pivots = _eliminate(table)
+        removed = (rows[:, width:-1] * pivots[:, None]).T @ rows[:, width:]
+        return jnp.pad(front[width:, width:], ((0, 0), (0, 1))) - removed, (rows, pivots)
 
     def backwards(following: Array, rows: Array) -> tuple[Array, Array]:
         x = _substitute(rows, following)
@@ -42,14 +43,21 @@ def solve_banded(
     return solution, jnp.all(pivots > 0)
 
 
-def _eliminate(table: Float[Array, "pair columns"], i: Array) -> tuple[Array, tuple[Array, Array]]:
-    """The table without unknown `i`; that one's row over its pivot; and the pivot.
+def _eliminate(table: Float[Array, "width columns"]) -> tuple[Array, Float[Array, " width"]]:
+    """The rows of Lᵀ in L D Lᵀ without their unit diagonal, and the pivots D.
 
     Only the upper triangle is read, as the matrix is symmetric.
     """
-    top = jnp.where(jnp.arange(table.shape[1]) > i, table[i], 0)
-    row = top * (1 / table[i, i])
-    return table - top[:-1, None] * row, (row, table[i, i])
+
+    def next_row(known: tuple[Array, Array], i: Array) -> tuple[tuple[Array, Array], None]:
+        rows, pivots = known
+        top = get(table, i) - (rows[:, i] * pivots) @ rows
+        pivot = get(top, i)
+        row = jnp.where(jnp.arange(len(top)) > i, top, 0) * (1 / pivot)
+        return (put(rows, i, [row]), put(pivots, i, [pivot])), None
+
+    nothing = jnp.zeros_like(table), jnp.zeros_like(table[:, 0])
+    return lax.scan(next_row, nothing, jnp.arange(len(table)))[0]
 
 
 def _substitute(rows: Array, following: Float[Array, " width"]) -> Float[Array, " width"]:

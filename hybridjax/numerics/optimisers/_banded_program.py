@@ -59,11 +59,16 @@ class ElementGroup(eqx.Module):
 
 
 class ElementDerivatives(NamedTuple):
-    """The derivatives of a group's elements, each in a `BandedProgram.unit` step of its nodes."""
+    """The derivatives of a group's elements, each in a `BandedProgram.unit` step of its nodes.
+
+    Elements that are written out as scalars keep no `hessian`, but the `point` to find it at. They
+    add Jᵀ diag(stiffness) J in the same pass, where the zeros of J are known.
+    """
 
     gradient: Float[Array, "elements pair"]
     jacobian: Float[Array, "elements pair rows"]
-    hessian: Float[Array, "elements pair pair"]
+    hessian: Float[Array, "elements pair pair"] | None
+    point: tuple[Array, ...] | None = None
 
 
 class BandedProgram(eqx.Module):
@@ -89,7 +94,7 @@ class BandedProgram(eqx.Module):
     ) -> None:
         def sizes(kind: ElementGroup) -> Any:
             datum = jax.tree.map(lambda leaf: leaf[0], kind.data)
-            terms = jax.eval_shape(kind.function, shared, datum, scale[0], scale[0])
+            terms = _terms.eval_shape(kind.function, shared, datum, scale[0], scale[0])
             return tuple(part.size for part in terms[1:])
 
         self.shared, self.elements, self.scale, self.free = shared, elements, scale, free
@@ -131,7 +136,11 @@ class BandedProgram(eqx.Module):
         found = []
         for kind, multipliers in zip(self.elements, self.split(y), strict=True):
             point = pairs(z, kind), multipliers, pairs(self.unit, kind), kind.live
-            found.append(_over_elements(_derivatives, kind, self.shared, *point))
+            if self.scale.shape[1] <= _WIDEST_UNROLLED:
+                first = _over_elements(_first_derivatives, kind, self.shared, *point)
+                found.append(ElementDerivatives(*first, None, point))
+            else:
+                found.append(_over_elements(_by_columns, kind, self.shared, *point))
         return found
 
     def times(self, derivatives: list[ElementDerivatives], step: Array) -> Float[Array, " rows"]:
@@ -156,18 +165,21 @@ class BandedProgram(eqx.Module):
     def fronts(self, derivatives: list[ElementDerivatives], stiffness: Array) -> Array:
         """H + Jᵀ diag(stiffness) J, in the form that `solve_banded` takes."""
 
-        def front(d: ElementDerivatives, weights: Array) -> Array:
-            weighted = d.jacobian * weights[:, None]
-            return d.hessian + jnp.einsum("kir,kjr->kij", weighted, d.jacobian)
+        def front(kind: ElementGroup, d: ElementDerivatives, weights: Array) -> Array:
+            if d.point is not None:
+                return _over_elements(_front, kind, self.shared, *d.point, weights)
+            return d.hessian + jnp.einsum("kir,kjr->kij", d.jacobian * weights[:, None], d.jacobian)
 
-        return self._gather(list(map(front, derivatives, self.split(stiffness))))
+        return self._gather(list(map(front, self.elements, derivatives, self.split(stiffness))))
 
     def _gather(self, parts: list[Array]) -> Array:
         """The sum at each node of the values of the elements that begin there."""
-        total = jnp.zeros((len(self.scale), *parts[0].shape[1:]), parts[0].dtype)
+        # As long rows, the matrices of a few elements are added in a loop, not entry by entry.
+        total = jnp.zeros((len(self.scale), parts[0].size // len(parts[0])), parts[0].dtype)
         for kind, part in zip(self.elements, parts, strict=True):
-            total = total.at[kind.at].add(part, mode="promise_in_bounds", unique_indices=True)
-        return total
+            rows = part.reshape(len(part), -1)
+            total = total.at[kind.at].add(rows, mode="promise_in_bounds", unique_indices=True)
+        return total.reshape(-1, *parts[0].shape[1:])
 
 
 def as_one_kernel(solver: Callable[..., Any], width: int, steps: int) -> Callable[..., Any]:
@@ -180,29 +192,55 @@ def pairs(z: Float[Array, "nodes width"], kind: ElementGroup) -> Float[Array, "e
     return jnp.concatenate([z[:-1], z[1:]], axis=1).at[kind.at].get(mode="promise_in_bounds")
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _terms(function: Any, shared: PyTree, datum: PyTree, left: Array, right: Array) -> ElementTerms:
+    """`jax.jit`, here and below, only saves tracing the same element again."""
+    return function(shared, datum, left, right)
+
+
 def _values(function: Any, shared: PyTree, datum: PyTree, pair: Array) -> tuple[Array, Array]:
-    cost, *rows = function(shared, datum, *jnp.split(pair, 2))
+    cost, *rows = _terms(function, shared, datum, *jnp.split(pair, 2))
     return cost, jnp.concatenate(rows)
 
 
-def _derivatives(
+def _with_gradient(element: tuple, y: Array, pair: Array) -> tuple[Array, Array, Array]:
+    """The cost, the rows, and the gradient of cost - y·rows."""
+    (cost, rows), pull = jax.vjp(functools.partial(_values, *element), pair)
+    return cost, rows, pull((jnp.ones_like(cost), -y))[0]
+
+
+def _if_live(live: Array, *parts: Array) -> ElementDerivatives:
+    return ElementDerivatives(*(jnp.where(live, x, 0) for x in parts))  # type: ignore[arg-type]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _at_once(
     function: Any, shared: PyTree, datum: PyTree, pair: Array, y: Array, unit: Array, live: Array
 ) -> ElementDerivatives:
-    def first_order(pair: Array) -> tuple[Array, Array, Array]:
-        (cost, rows), pull = jax.vjp(lambda p: _values(function, shared, datum, p), pair)
-        return cost, rows, pull((jnp.ones_like(cost), -y))[0]
+    first_order = functools.partial(_with_gradient, (function, shared, datum), y)
+    gradient, jacobian, hessian = jax.jacfwd(first_order)(pair)
+    return _if_live(live, gradient * unit, (jacobian * unit).T, hessian * unit * unit[:, None])
 
-    def if_live(gradient: Array, jacobian: Array, hessian: Array) -> ElementDerivatives:
-        return ElementDerivatives(*(jnp.where(live, x, 0) for x in (gradient, jacobian, hessian)))
 
-    if len(pair) <= 2 * _WIDEST_UNROLLED:
-        gradient, jacobian, hessian = jax.jacfwd(first_order)(pair)
-        return if_live(gradient * unit, (jacobian * unit).T, hessian * unit * unit[:, None])
+def _first_derivatives(*arguments: Any) -> tuple[Array, Array]:
+    return _at_once(*arguments)[:2]
+
+
+def _front(*arguments: Any) -> Float[Array, "pair pair"]:
+    """The upper triangle of H + Jᵀ diag(stiffness) J. The stiffness is the last argument."""
+    d, stiffness = _at_once(*arguments[:-1]), arguments[-1]
+    return jnp.triu(d.hessian + (d.jacobian * stiffness) @ d.jacobian.T)
+
+
+def _by_columns(
+    function: Any, shared: PyTree, datum: PyTree, pair: Array, y: Array, unit: Array, live: Array
+) -> ElementDerivatives:
+    first_order = functools.partial(_with_gradient, (function, shared, datum), y)
     along, index = jax.linearize(first_order, pair)[1], jnp.arange(len(pair))
 
     def column(i: Array) -> ElementDerivatives:
         gradient, jacobian, hessian = along(jnp.where(index == i, unit, 0))
-        return if_live(gradient, jacobian, hessian * unit)
+        return _if_live(live, gradient, jacobian, hessian * unit)
 
     return lax.map(column, index)
 
