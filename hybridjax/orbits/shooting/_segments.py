@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...mechanics._model import Model
+from ...mechanics._hold import Hold
+from ...mechanics._model import Model, reads
+from ...mechanics._sampled import Sampled
 from ...mechanics._state import Point, State
 from ...mechanics._system import System
 from ...numerics._table import select
@@ -24,6 +27,7 @@ from .._vector import as_point, entries, vector_of, with_vector
 from ._guess import GIVEN, Nodes, rough_sizes
 from ._joining import blank, joined
 from ._projection import project, required
+from ._samples import reads_time
 
 _OFF_GRID = 1e-4
 """With friction, nodes come this part of a step late. Sticking often ends at a round time, and a
@@ -59,14 +63,28 @@ def run_segments(
     if settings.segments > 1:
         return _multiple(system, model, settings, start, nodes)
 
+    # An autonomous cycle that starts later only ends later, so that column needs no tangent.
+    z, is_known = vector_of(start), entries(start, "t") & _is_autonomous(model, settings, start)
+
     def return_map(z: Array) -> tuple[Array, Trajectory]:
         run = settings.run(system, model.layout.state(with_vector(start, z)))
         return vector_of(as_point(model.layout, run.final)), run
 
-    jacobian, run = jax.jacfwd(return_map, has_aux=True)(vector_of(start))
+    def column(change: Array) -> tuple[Array, Trajectory]:
+        return jax.jvp(return_map, (z,), (change,), has_aux=True)[1:]
+
+    identity = np.eye(len(z), dtype=z.dtype)
+    columns, run = jax.vmap(column, out_axes=(1, None))(identity[~is_known])
+    jacobian = jnp.asarray(identity).at[:, np.flatnonzero(~is_known)].set(columns)
     returned = run.ok & (run.events.count(settings.event) >= settings.crossings)
     runs = jax.tree.map(lambda x: x[None], (start, as_point(model.layout, run.final), jacobian))
     return Segments(run, returned, nodes, nodes.z, jacobian[None], nodes.z, runs)
+
+
+def _is_autonomous(model: Model, settings: OrbitSettings, x: Point) -> bool:
+    """Whether nothing in a run depends on the time."""
+    is_timed = isinstance(settings.control, Hold | Sampled) or reads(model.restitution, "t")
+    return not (is_timed or reads_time(model, x))
 
 
 class _Until(eqx.Module):
