@@ -49,7 +49,8 @@ def as_function_of(system: System, names: tuple[str, ...]) -> Callable[[Iterable
             name: np.asarray(x, dtype) if is_concrete(x) else x
             for name, x, dtype in zip(names, values, types, strict=True)
         }
-        return structure.unflatten([new[x.name] if type(x) is _Place else x for x in leaves])
+        filled = [new[x.name] if type(x) is _Place else x for x in leaves]
+        return jax.tree.unflatten(structure, filled)
 
     return at
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import hybridjax as hj
+from hybridjax.control.shooting._program import _in_order_of_time
 from tests.systems import MIDPOINT, Discs
 
 
@@ -129,3 +130,11 @@ def test_a_path_constraint_in_a_batch_and_its_price():
 def test_bad_settings_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         hj.Shooting(**settings)
+
+
+def test_events_are_merged_with_the_rows_in_order_of_time():
+    """An event comes before a row at its time, but never before the start."""
+    events, rows = np.array([0.0, 0.3, 0.4, 1.0, 2.0, 2.0]), np.array([0.0, 1.0, 2.0])
+    order, steps = _in_order_of_time(events, rows)
+    assert order.tolist() == [6, 0, 1, 2, 3, 7, 4, 5, 8]
+    assert steps.tolist() == [0, 0, 0, 0, 0, 1, 1, 1, 2]

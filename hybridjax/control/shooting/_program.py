@@ -178,7 +178,7 @@ def _in_order_of_time(events: Array, rows: Array) -> tuple[Int[Array, " k"], Int
     places = np.arange(1, len(events) + 1) + lax.cummax(jnp.searchsorted(rows[1:], events))
     is_event = jnp.zeros(len(events) + len(rows), bool).at[places].set(True)
     passed = jnp.cumsum(is_event)
-    steps = np.arange(len(passed)) - passed
+    steps = jnp.arange(len(passed)) - passed
     return jnp.where(is_event, passed - 1, len(events) + steps), steps
 
 

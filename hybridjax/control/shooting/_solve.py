@@ -88,7 +88,7 @@ def by_gradients(
     program = ShootingProgram(problem, *grid)
     fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, program)
     report = print_progress if progress else None
-    best, unit = kernel(lambda *args: _best_of_solves(fixed, *args, report))(z, noise, budget)
+    best, unit = kernel(_best_of_solves)(fixed, z, noise, budget, report)
     return _plan(program, best, unit)
 
 

@@ -68,7 +68,7 @@ class ElementDerivatives(NamedTuple):
     gradient: Float[Array, "elements pair"]
     jacobian: Float[Array, "elements pair rows"]
     hessian: Float[Array, "elements pair pair"] | None
-    point: tuple[Array, ...] | None = None
+    point: tuple[Array, ...] = ()
 
 
 class BandedProgram(eqx.Module):
@@ -137,8 +137,8 @@ class BandedProgram(eqx.Module):
         for kind, multipliers in zip(self.elements, self.split(y), strict=True):
             point = pairs(z, kind), multipliers, pairs(self.unit, kind), kind.live
             if self.scale.shape[1] <= _WIDEST_UNROLLED:
-                first = _over_elements(_first_derivatives, kind, self.shared, *point)
-                found.append(ElementDerivatives(*first, None, point))
+                first = _over_elements(_without_hessian, kind, self.shared, *point)
+                found.append(first._replace(point=point))
             else:
                 found.append(_over_elements(_by_columns, kind, self.shared, *point))
         return found
@@ -166,7 +166,7 @@ class BandedProgram(eqx.Module):
         """H + Jᵀ diag(stiffness) J, in the form that `solve_banded` takes."""
 
         def front(kind: ElementGroup, d: ElementDerivatives, weights: Array) -> Array:
-            if d.point is not None:
+            if d.hessian is None:
                 return _over_elements(_front, kind, self.shared, *d.point, weights)
             return d.hessian + jnp.einsum("kir,kjr->kij", d.jacobian * weights[:, None], d.jacobian)
 
@@ -222,8 +222,8 @@ def _at_once(
     return _if_live(live, gradient * unit, (jacobian * unit).T, hessian * unit * unit[:, None])
 
 
-def _first_derivatives(*arguments: Any) -> tuple[Array, Array]:
-    return _at_once(*arguments)[:2]
+def _without_hessian(*arguments: Any) -> ElementDerivatives:
+    return _at_once(*arguments)._replace(hessian=None)
 
 
 def _front(*arguments: Any) -> Float[Array, "pair pair"]:

@@ -96,7 +96,7 @@ class Family:
                 wanted=like.equalities, scale=like.scale, free=like.symmetry.free
             )
         leaves, structure = jax.tree.flatten(find(*self.snapshot_at(parameters), guess, options))
-        orbit, cycle, (_, error, slope) = structure.unflatten(map(np.asarray, leaves))
+        orbit, cycle, (_, error, slope) = jax.tree.unflatten(structure, map(np.asarray, leaves))
         if not np.isfinite(orbit.period):
             return None
         # Nobody else holds this orbit yet, and a checked copy would take a tenth of the call.

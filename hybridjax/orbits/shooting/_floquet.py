@@ -91,9 +91,7 @@ def _friction_at_end(model: Model, settings: OrbitSettings, cycle: Cycle) -> Flo
     return friction_acceleration(model, cycle.end, cycle.trajectory, 0 if is_alike else -1)
 
 
-def _matrices(
-    model: Model, cycle: Cycle, friction: Array | None, ok: Array
-) -> tuple[Array, Array, Array]:
+def _matrices(model: Model, cycle: Cycle, friction: Array | None, ok: Array) -> tuple[Array, ...]:
     """The cycle's factors; and its Jacobian and its monodromy matrix, or NaN unless it is `ok`."""
     whole, time = product(cycle.jacobians), cycle.time
     jacobian, delay = whole[:time, :time], whole[time, :time]

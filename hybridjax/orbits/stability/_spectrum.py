@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from ...compiler._kernel import lazy_kernel
 from .._tolerance import EPSILON, Tolerance
 
 _CONTOUR = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
@@ -22,7 +23,7 @@ def spectrum(matrix: Float[Array, "m m"]) -> Complex[Array, " m"]:
 
     Each of a repeated eigenvalue's copies has the derivative of their mean, which is smooth.
     """
-    values = lax.platform_dependent(matrix, cpu=jnp.linalg.eigvals, default=qr_eigenvalues)
+    values = lax.platform_dependent(matrix, cpu=jnp.linalg.eigvals, default=_if_lowered)
     return values[jnp.argsort(-jnp.abs(values) - _TIE(matrix) * values.imag)]
 
 
@@ -40,6 +41,12 @@ def _spectrum_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     projectors = jnp.sum(offsets * jnp.linalg.inv(shifted - matrix), axis=1)
     weights = projectors / jnp.trace(projectors, axis1=1, axis2=2)[:, None, None]
     return values, jnp.einsum("kij,ji->k", weights, change.astype(values.dtype))
+
+
+def _if_lowered(matrix: Float[Array, "m m"]) -> Complex[Array, " m"]:
+    """`qr_eigenvalues`, which a program for CPUs then never traces."""
+    like = jax.ShapeDtypeStruct(matrix.shape[:1], jnp.result_type(matrix, 1j))
+    return lazy_kernel(qr_eigenvalues, matrix, like)
 
 
 def qr_eigenvalues(matrix: Float[Array, "m m"]) -> Complex[Array, " m"]:
