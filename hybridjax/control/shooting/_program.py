@@ -175,7 +175,8 @@ def _in_order_of_time(events: Array, rows: Array) -> tuple[Int[Array, " k"], Int
 
     A row at the time of an event comes after it, unless it is the start.
     """
-    places = np.arange(1, len(events) + 1) + lax.cummax(jnp.searchsorted(rows[1:], events))
+    earlier = jnp.searchsorted(*lax.stop_gradient((rows[1:], events)))
+    places = np.arange(1, len(events) + 1) + lax.cummax(earlier)
     is_event = jnp.zeros(len(events) + len(rows), bool).at[places].set(True)
     passed = jnp.cumsum(is_event)
     steps = jnp.arange(len(passed)) - passed
