@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -33,6 +34,32 @@ def test_phase_and_multipliers(side, cycles, amplitude):
     assert_allclose(np.poly(orbit.multipliers), [1, -trace, E**2], 1e-8)
     assert_allclose(np.poly(orbit.monodromy), [1, -trace, E**2], 1e-8)
     assert_allclose(hj.flow_jacobian(system, orbit.trajectory).matrix[-1], orbit.monodromy, 0, 1e-8)
+
+
+def test_a_restitution_that_varies_in_time_is_a_forcing():
+    """With x″ = 0.6 x′ - g, a flight of one period fixes both speeds, and so the phase."""
+
+    class Pumped(hj.System):
+        def lagrangian(self, s):
+            return s.v[0] ** 2 / 2 - G * s.q[0]
+
+        def force(self, s):
+            return 0.6 * s.v
+
+        def contacts(self):
+            def restitution(s):
+                return 0.8 + 0.1 * jnp.sin(2 * np.pi * s.t)
+
+            return {"floor": hj.Contact(lambda s: s.q[0], restitution)}
+
+    up = G / 0.6 - G / np.expm1(0.6)
+    down = (G / 0.6 - up) * np.exp(0.6) - G / 0.6
+    orbit = hj.find_orbit(
+        Pumped(), hj.State([0], [4.4], 0.02), "floor.impact", dt=0.01, max_period=1.5
+    )
+    phase = np.arcsin((up / down - 0.8) / 0.1) / (2 * np.pi)
+    assert_allclose([orbit.period, orbit.state.v[0], orbit.state.t], [1, up, phase], 1e-7)
+    assert len(orbit.multipliers) == 2
 
 
 def test_fold_flip_and_the_doubled_orbit():

@@ -79,6 +79,8 @@ def model_values(model: Model, x: Point) -> ModelValues:
     acceleration = solve(mass_matrix(model, x), free_force(model, x))
     jumps = [_numbers(reset(x)) - _numbers(x) for reset in model.resets]
     others = [model.allowed(x), model.velocity_constraints(x)]
+    if model.restitution_varies:
+        others.append(model.restitution(x))
     if model.layout.frictional:
         others += [model.friction.slips(x), model.friction.loads(x, acceleration)]
         others += [model.friction.coefficients(x, still) for still in (False, True)]

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...mechanics._hold import Hold
-from ...mechanics._model import Model, reads
+from ...mechanics._model import Model
 from ...mechanics._sampled import Sampled
 from ...mechanics._state import Point, State
 from ...mechanics._system import System
@@ -83,8 +83,7 @@ def run_segments(
 
 def _is_autonomous(model: Model, settings: OrbitSettings, x: Point) -> bool:
     """Whether nothing in a run depends on the time."""
-    is_timed = isinstance(settings.control, Hold | Sampled) or reads(model.restitution, "t")
-    return not (is_timed or reads_time(model, x))
+    return not (isinstance(settings.control, Hold | Sampled) or reads_time(model, x))
 
 
 class _Until(eqx.Module):
