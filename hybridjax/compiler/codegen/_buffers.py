@@ -205,7 +205,7 @@ class Buffers:
     def _buffer(self, array: Node) -> Buffer:
         if array not in self.of:
             self.of[array] = Buffer(
-                array.dtype, array.size or 0, array.region, "constant", array.order
+                array.dtype, array.size or 0, array.region, "constant", len(self.of)
             )
         return self.of[array]
 
