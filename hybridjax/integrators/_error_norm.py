@@ -15,8 +15,9 @@ from ..numerics._linear import diagonal
 from ..numerics._rounding import magnitude
 from ._guards import CLEARLY
 
-_ROUNDINGS = 64
-"""Two ways of taking a step differ by up to so many roundings, however short it is."""
+_ROUNDINGS = 1024
+"""Two ways of taking a step differ by up to so many roundings, however short it is. Solving for
+the impulses that hold a body at rest amplifies that of its load."""
 _QUIET = 1e-3
 """A coordinate that moves less than this part of the others is measured by them."""
 _GUARD_MISS = 0.03

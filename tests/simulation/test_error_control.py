@@ -65,6 +65,30 @@ def test_a_motion_that_leaves_rest_as_a_high_power_of_time(order):
     assert_allclose(hj.simulate(Pushed(), hj.State([0], [0]), 1.0, **settings).final.q, 1, 1e-4)
 
 
+def test_a_motion_that_is_all_rounding_takes_long_steps():
+    """Friction holds a cart against any such push, and its pendulum hangs still."""
+
+    class Held(hj.System):
+        push: float
+
+        def lagrangian(self, s):
+            (speed, rate), cos = s.v, jnp.cos(s.q[1])
+            return 1.1 * speed**2 / 2 + 0.1 * speed * rate * cos + 0.05 * rate**2 + 0.981 * cos
+
+        def force(self, s):
+            return jnp.array([self.push, 0])
+
+        def contacts(self):
+            return {"rail": hj.Friction(lambda s: s.v[0], 1.0, lambda s, a: 2.0)}
+
+    def held(push):
+        return hj.simulate(Held(push), hj.State([1, 0], [0, 0]), 1.0, save_every=None)
+
+    runs = jax.vmap(held)(np.geomspace(1e-30, 1.9, 256))
+    assert_allclose(runs.final.v, 0, atol=1e-13)
+    assert runs.steps.max() < 50
+
+
 def test_kinks_that_are_not_located_keep_the_tolerance():
     """Half a cycle has the frequency 1, and the other half that of the stiffer side."""
 
