@@ -15,8 +15,9 @@ from jaxtyping import Array
 from .codegen._batch import Batch
 from .codegen._buffers import ALIGNMENT
 from .codegen._handler import handler
-from .codegen._machine import cores, host, register
+from .codegen._machine import cores, host
 from .codegen._schedule import Schedule
+from .codegen._targets import register
 from .codegen._writer import Writer
 from .replay._replay import graph_of, has_data
 

@@ -7,7 +7,7 @@ import pytest
 from hybridjax.compiler import _native
 from hybridjax.compiler._as_written import as_written
 from hybridjax.compiler._native import call_natively
-from hybridjax.compiler.codegen import _machine, _schedule, _writer
+from hybridjax.compiler.codegen import _machine, _schedule, _targets, _writer
 from hybridjax.compiler.codegen._batch import Batch
 from tests.compiler.programs import arguments, program
 
@@ -50,6 +50,6 @@ def test_on_older_processors(cpu, vector_bytes, seed, monkeypatch):
     if "+avx2" not in here.features:
         pytest.skip("This processor cannot run their code.")
     older = here._replace(cpu=cpu, features="", vector_bytes=vector_bytes)
-    for module in (_machine, _native):
+    for module in (_targets, _native):
         monkeypatch.setattr(module, "host", lambda: older)
     test_a_random_program_equals_jit(seed)

@@ -1,4 +1,4 @@
-"""The function that XLA calls, which shares the groups of a batch among its threads.
+"""A kernel's entry point, which shares the groups of a batch among XLA's threads.
 
 The offsets are those of the structures in `xla/ffi/api/c_api.h`, whose layout is versioned and
 only ever grows at the end.
@@ -6,18 +6,14 @@ only ever grows at the end.
 
 from ._buffers import ALIGNMENT
 
-_API_VERSION = (0, 3)
-
 
 def handler(inputs: int, outputs: int, groups: int, grain: int, threads: int, scratch: int) -> str:
-    """`@handler`, which runs `@group` for every group, `grain` at a time, on up to `threads`.
+    """`@execute`, which runs `@group` for every group, `grain` at a time, on up to `threads`.
 
     The last output is memory, of which each thread takes `scratch` bytes.
     """
     count = inputs + outputs
     settings = {
-        "major": _API_VERSION[0],
-        "minor": _API_VERSION[1],
         "inputs": inputs,
         "count": count,
         "last": count - 1,
@@ -29,34 +25,10 @@ def handler(inputs: int, outputs: int, groups: int, grain: int, threads: int, sc
         "job": f"{{i64, i64, i64, i64, [{count} x ptr]}}",
         "job_size": 32 + 8 * count,
     }
-    return (_ENTRY + _RUN + (_THREADED if threads > 1 else _ALONE)).format(**settings)
+    return (_COLLECT + _RUN + (_THREADED if threads > 1 else _ALONE)).format(**settings)
 
 
-_ENTRY = """
-define ptr @handler(ptr %frame) nounwind {{
-entry:
-  %extension.at = getelementptr i8, ptr %frame, i64 8
-  %extension = load ptr, ptr %extension.at
-  %plain = icmp eq ptr %extension, null
-  br i1 %plain, label %execute, label %extended
-extended:
-  %type.at = getelementptr i8, ptr %extension, i64 8
-  %type = load i32, ptr %type.at
-  %asks.version = icmp eq i32 %type, 1
-  br i1 %asks.version, label %version, label %execute
-version:
-  %metadata.at = getelementptr i8, ptr %extension, i64 24
-  %metadata = load ptr, ptr %metadata.at
-  %major.at = getelementptr i8, ptr %metadata, i64 24
-  store i32 {major}, ptr %major.at
-  %minor.at = getelementptr i8, ptr %metadata, i64 28
-  store i32 {minor}, ptr %minor.at
-  ret ptr null
-execute:
-  call void @execute(ptr %frame)
-  ret ptr null
-}}
-
+_COLLECT = """
 ; The data of every argument and result, into one list.
 define internal void @collect(ptr %frame, ptr %buffers) nounwind {{
 entry:
@@ -107,7 +79,7 @@ done:
 """
 
 _ALONE = """
-define internal void @execute(ptr %frame) nounwind {{
+define void @execute(ptr %frame) nounwind {{
   %buffers = alloca [{count} x ptr]
   call void @collect(ptr %frame, ptr %buffers)
   call void @run(ptr %buffers, i64 0, i64 0, i64 {groups})
@@ -220,7 +192,7 @@ done:
   ret i1 %scheduled
 }}
 
-define internal void @execute(ptr %frame) nounwind {{
+define void @execute(ptr %frame) nounwind {{
 entry:
   %own = alloca [{count} x ptr]
   %job = call ptr @hybridjax_calloc(i64 1, i64 {job_size})
