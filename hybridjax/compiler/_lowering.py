@@ -13,12 +13,12 @@ from jaxtyping import Array
 
 from ._insulation import on_one_device, standard_promotion, tuned_for_tracing
 from ._jaxprs import member_jaxpr
-from ._native import call_natively
+from ._native import call_natively, new_survey
 from ._outlining import outlined
 from ._sharding import Axes, over_devices
 from .codegen._batch import Batch
 from .codegen._machine import host
-from .replay._primitives import Survey
+from .replay._survey import Survey
 
 Flat = Callable[..., Sequence[Any]]
 
@@ -53,7 +53,7 @@ def for_cpu(context: Any, run: Flat, axes: Axes, *args: Array, hot: bool = True)
         return as_array_code(run, axes, *args)
     if not makes_machine_code(context):
         return _in_turn(run, axes, *args)
-    return over_devices(functools.partial(_as_machine_code, hot, run), axes, *args)
+    return over_devices(functools.partial(_as_machine_code, new_survey(), hot, run), axes, *args)
 
 
 def makes_machine_code(context: Any) -> bool:
@@ -77,14 +77,16 @@ def _has_llvm() -> bool:
 
 
 @tuned_for_tracing
-def _as_machine_code(hot: bool, run: Flat, axes: Axes, *args: Array) -> Sequence[Array]:
-    mapped = tuple(tuple(flags[i] for _, flags in axes) for i in range(len(args)))
+def _as_machine_code(
+    survey: Survey, hot: bool, run: Flat, axes: Axes, *args: Array
+) -> Sequence[Array]:
     with on_one_device():
-        jaxpr, survey = member_jaxpr(run, axes, args), Survey()
+        jaxpr = survey.pruned(member_jaxpr(run, axes, args))
         if survey.knows_all(jaxpr):
-            batch = Batch(tuple(size for size, _ in axes), mapped)
-            return call_natively(jaxpr, batch, args, hot=hot)
-    jaxpr = outlined(jaxpr, survey, lambda run, *args: _as_machine_code(hot, run, (), *args))
+            return call_natively(jaxpr, Batch.of(axes, len(args)), args, hot=hot, survey=survey)
+        jaxpr = outlined(
+            jaxpr, survey, lambda run, *xs: _as_machine_code(survey, hot, run, (), *xs)
+        )
     return _in_turn(jaxpr_as_fun(jaxpr), axes, *args)
 
 

@@ -1,5 +1,6 @@
 """A jaxpr as a call of machine code."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -19,14 +20,28 @@ from .codegen._machine import cores, host
 from .codegen._schedule import Schedule
 from .codegen._targets import register
 from .codegen._writer import Writer
+from .graph._nodes import Callee
 from .replay._replay import graph_of, has_data
+from .replay._survey import Survey
 
 _GRAIN = 50_000
 """The operations that a thread takes at a time: some ten times what it costs to wake one."""
 
 
+def new_survey() -> Survey:
+    """One that compiles the large kernels which it meets."""
+    return Survey(
+        lambda jaxpr, axes, *rest: _compile(jaxpr, Batch.of(axes, len(jaxpr.in_avals)), *rest)
+    )
+
+
 def call_natively(
-    jaxpr: Any, batch: Batch, args: Sequence[Array], largest: int | None = None, hot: bool = True
+    jaxpr: Any,
+    batch: Batch,
+    args: Sequence[Array],
+    largest: int | None = None,
+    hot: bool = True,
+    survey: Survey | None = None,
 ) -> list[Any]:
     """The results of a closed jaxpr for every member of a batch, stacked.
 
@@ -36,32 +51,33 @@ def call_natively(
     filled = [like for like in shapes if has_data(like)]
     if not filled:
         return [np.zeros(like.shape, like.dtype) for like in shapes]
-    given = [i for i, like in enumerate(jaxpr.in_avals) if has_data(like)]
-    batch = batch._replace(mapped=tuple(batch.mapped[i] for i in given))
-    name, scratch = _compile(jaxpr, batch, len(filled), largest, hot)
+    name, scratch = _compile(jaxpr, batch, survey or new_survey(), hot, largest)
+    given = itertools.compress(args, map(has_data, jaxpr.in_avals))
     types = (*filled, ShapedArray((scratch,), np.uint8))
-    results = iter(_call_p.bind(*(args[i] for i in given), target=name, types=types))
+    results = iter(_call_p.bind(*given, target=name, types=types))
     return [
         next(results) if has_data(like) else np.zeros(like.shape, like.dtype) for like in shapes
     ]
 
 
 def _compile(
-    jaxpr: Any, batch: Batch, outputs: int, largest: int | None, hot: bool
-) -> tuple[str, int]:
-    """The name of the FFI target, and the bytes of scratch memory that it needs."""
+    jaxpr: Any, batch: Batch, survey: Survey, hot: bool, largest: int | None = None
+) -> Callee:
+    """The kernel takes the arguments that have data, and gives the results that do."""
+    given = itertools.compress(batch.mapped, map(has_data, jaxpr.in_avals))
+    batch, graph = batch._replace(mapped=tuple(given)), graph_of(jaxpr, survey, largest)
     double = any(x.dtype == np.float64 for x in (*jaxpr.in_avals, *jaxpr.out_avals))
     width = host().vector_bytes // (8 if double else 4)
-    lanes = min(width, 1 << (batch.members - 1).bit_length())
-    schedule = Schedule(graph_of(jaxpr, largest), width if hot and lanes == 1 else 1)
+    lanes = 1 if graph.callees else min(width, 1 << (batch.members - 1).bit_length())
+    schedule = Schedule(graph, width if hot and lanes == 1 else 1)
     writer = Writer(schedule, batch, lanes, width)
-    groups = math.ceil(batch.members / lanes)
+    groups, outputs = math.ceil(batch.members / lanes), len(graph.root.results) + 1
     grain = max(1, int(_GRAIN / (1 + schedule.cost(schedule.root))))
     threads = min(cores(), math.ceil(groups / grain))
-    entry = handler(len(batch.mapped), outputs + 1, groups, grain, threads, writer.scratch)
+    entry = handler(len(batch.mapped), outputs, groups, grain, threads, writer.scratch)
     # Plain code gives each value its own place on the stack, which vectors could overflow.
-    name = register(writer.text + entry, optimised=hot or lanes > 1)
-    return name, threads * writer.scratch + ALIGNMENT
+    name = register(writer.text + entry, hot or lanes > 1, graph.callees)
+    return Callee(name, threads * writer.scratch + ALIGNMENT)
 
 
 def _custom_call(context: Any, *args: ir.Value, target: str, types: Sequence[Any]) -> Any:

@@ -10,7 +10,7 @@ from jax.interpreters import mlir
 from jaxtyping import Array
 
 from ._jaxprs import evaluate, with_equations, with_jaxprs
-from .replay._primitives import Survey
+from .replay._survey import Survey, is_large
 
 _FEWEST = 12
 """Fewer equations in a row are not worth a call."""
@@ -41,7 +41,7 @@ def outlined(jaxpr: Any, survey: Survey, compiled: Callable[..., Sequence[Array]
 
 
 def _is_loop(equation: Any) -> bool:
-    return equation.primitive.name in ("while", "scan")
+    return equation.primitive.name in ("while", "scan") or is_large(equation)
 
 
 def _variables(atoms: Sequence[Any]) -> list[Any]:

@@ -22,6 +22,7 @@ from jaxtyping import Array, PyTree
 from ..compiler._kernel import lazy_kernel
 from ..compiler._lowering import as_array_code
 from ..compiler._sharding import Axes, stacked_types, with_all_axes
+from ..compiler.replay._survey import LARGE_KERNELS
 
 Positions = tuple[int, ...]
 
@@ -221,6 +222,7 @@ _form_p.multiple_results = True
 _form_p.def_impl(_eagerly)
 _form_p.def_abstract_eval(_abstract)
 mlir.register_lowering(_form_p, mlir.lower_fun(_as_kernel))
+LARGE_KERNELS[_form_p.name] = _as_kernel
 partial_eval.dce_rules[_form_p] = _without_unused
 ad.primitive_jvps[_form_p] = _jvp
 ad.primitive_transposes[_form_p] = _transpose

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from hybridjax.compiler._native import call_natively
+from hybridjax.compiler._native import call_natively, new_survey
 from hybridjax.compiler.codegen._batch import Batch
 from hybridjax.compiler.codegen._schedule import Schedule
 from hybridjax.compiler.codegen._writer import Writer
@@ -17,7 +17,7 @@ def test_a_single_member_packs_like_operations():
         return lax.fori_loop(0, 10, lambda _, x: x @ matrix, matrix)
 
     jaxpr = jax.make_jaxpr(powers)(np.eye(4))
-    scalar, packed = (Schedule(graph_of(jaxpr), width) for width in (1, 4))
+    scalar, packed = (Schedule(graph_of(jaxpr, new_survey()), width) for width in (1, 4))
     # A product takes 64 multiplications, or 16 of vectors and as many broadcasts.
     assert packed.cost(packed.root) < 0.6 * scalar.cost(scalar.root)
 
@@ -37,5 +37,5 @@ def test_lanes_that_leave_a_loop_at_different_times_share_its_counter(returns_co
     results = jax.jit(lambda *args: call_natively(jaxpr, batch, args))(limits, terms)
     counts = np.ceil(limits / terms[:, 0])
     np.testing.assert_array_equal(results, [counts * terms[:, 0], counts][: len(results)])
-    code = Writer(Schedule(graph_of(jaxpr)), batch, 8, 8).text
+    code = Writer(Schedule(graph_of(jaxpr, new_survey())), batch, 8, 8).text
     assert ("masked.gather" in code) == returns_count

@@ -18,6 +18,12 @@ class Batch(NamedTuple):
     sizes: tuple[int, ...]
     mapped: tuple[tuple[bool, ...], ...]
 
+    @classmethod
+    def of(cls, axes: Sequence[tuple[int, Sequence[bool]]], count: int) -> "Batch":
+        """From the size of each axis, and which of so many arguments have it."""
+        mapped = tuple(tuple(flags[i] for _, flags in axes) for i in range(count))
+        return cls(tuple(size for size, _ in axes), mapped)
+
     @property
     def members(self) -> int:
         """How many there are."""

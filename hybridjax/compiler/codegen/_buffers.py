@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ..graph._live import Item
-from ..graph._nodes import Control, Node, Region
+from ..graph._nodes import Call, Control, Node, Region
 from ._schedule import Schedule
 
 ALIGNMENT = 64
@@ -98,6 +98,8 @@ class Buffers:
                 if item.op == "store":
                     self._needed_after[item] = frozenset(needed & {item.args[0]})
                     needed.add(item.args[0])
+                elif item.op == "call":
+                    needed.update(item.args)
         return needed.difference(region.inputs)
 
     def _needs_of_control(self, control: Control, needed: set[Node]) -> set[Node]:
@@ -116,6 +118,8 @@ class Buffers:
                 read.update(*(self._read_from_outside(body, depth) for body in item.bodies))
             elif item.op in ("load", "store"):
                 read.add(item.args[0])
+            elif item.op == "call":
+                read.update(item.args)
         return {node for node in read if node.region.depth <= depth}
 
     def _arrays(self, nodes: Iterable[Node], control: Control | None) -> list[Node]:
@@ -132,9 +136,18 @@ class Buffers:
                 self._touch(item.args[0])
             elif item.op == "store":
                 self._take_over(item, item, item.args[0], set())
-            elif item.size is not None:
+            elif isinstance(item, Call):
+                self._call(item)
+            elif item.size is not None and item.op != "result":
                 self.of[item] = Buffer(item.dtype, item.size, region)
                 self._touch(item)
+
+    def _call(self, call: Call) -> None:
+        for node in (call, *call.results):
+            self.of[node] = Buffer(node.dtype, node.size or 0, call.region)
+        # Twice, so that the spans of all of them overlap.
+        for node in [*call.args, call, *call.results] * 2:
+            self._touch(node)
 
     def _take_over(self, item: Item, heir: Node, array: Node, taken: set[Buffer]) -> None:
         """Let `heir` start as `array`: in the same buffer, if nothing else needs that."""

@@ -8,9 +8,11 @@ from ._buffers import ALIGNMENT
 
 
 def handler(inputs: int, outputs: int, groups: int, grain: int, threads: int, scratch: int) -> str:
-    """`@execute`, which runs `@group` for every group, `grain` at a time, on up to `threads`.
+    """`@call(ptr %buffers)` runs `@group` for every group, `grain` at a time, on up to `threads`.
 
-    The last output is memory, of which each thread takes `scratch` bytes.
+    `%buffers` points to the pointers of the inputs and outputs, and then to that of XLA's call
+    frame. The last output is memory, of which each thread takes `scratch` bytes. Other kernels
+    enter there, and XLA at `@execute(ptr %frame)`.
     """
     count = inputs + outputs
     settings = {
@@ -22,16 +24,14 @@ def handler(inputs: int, outputs: int, groups: int, grain: int, threads: int, sc
         "helpers": threads - 1,
         "scratch": scratch,
         "padding": ALIGNMENT - 1,
-        "job": f"{{i64, i64, i64, i64, [{count} x ptr]}}",
-        "job_size": 32 + 8 * count,
     }
-    return (_COLLECT + _RUN + (_THREADED if threads > 1 else _ALONE)).format(**settings)
+    return (_EXECUTE + _RUN + (_THREADED if threads > 1 else _ALONE)).format(**settings)
 
 
-_COLLECT = """
-; The data of every argument and result, into one list.
-define internal void @collect(ptr %frame, ptr %buffers) nounwind {{
+_EXECUTE = """
+define void @execute(ptr %frame) nounwind {{
 entry:
+  %buffers = alloca {{[{count} x ptr], ptr}}
   br label %next
 next:
   %i = phi i64 [0, %entry], [%i.next, %next]
@@ -51,6 +51,9 @@ next:
   %more = icmp ult i64 %i.next, {count}
   br i1 %more, label %next, label %done
 done:
+  %frame.at = getelementptr ptr, ptr %buffers, i64 {count}
+  store ptr %frame, ptr %frame.at
+  call void @call(ptr %buffers)
   ret void
 }}
 """
@@ -79,9 +82,7 @@ done:
 """
 
 _ALONE = """
-define void @execute(ptr %frame) nounwind {{
-  %buffers = alloca [{count} x ptr]
-  call void @collect(ptr %frame, ptr %buffers)
+define void @call(ptr %buffers) nounwind {{
   call void @run(ptr %buffers, i64 0, i64 0, i64 {groups})
   ret void
 }}
@@ -91,7 +92,7 @@ define void @execute(ptr %frame) nounwind {{
 # pool; a helper that starts late finds nothing to do, and the last to leave frees the job.
 _THREADED = """
 ; The next group, how many are finished, helpers not yet gone, helpers that began, the buffers.
-%Job = type {job}
+%Job = type {{i64, i64, i64, i64, ptr}}
 declare ptr @hybridjax_calloc(i64, i64)
 declare void @hybridjax_free(ptr)
 declare i32 @hybridjax_yield()
@@ -109,7 +110,8 @@ define internal i1 @is.crowded(i64 %more) nounwind {{
 define internal void @work(ptr %job, i64 %thread) nounwind {{
 entry:
   %finished.at = getelementptr %Job, ptr %job, i64 0, i32 1
-  %buffers = getelementptr %Job, ptr %job, i64 0, i32 4
+  %buffers.at = getelementptr %Job, ptr %job, i64 0, i32 4
+  %buffers = load ptr, ptr %buffers.at
   %is.helper = icmp ne i64 %thread, 0
   %0 = atomicrmw add ptr @hybridjax_busy, i64 1 monotonic
   br label %look
@@ -192,20 +194,20 @@ done:
   ret i1 %scheduled
 }}
 
-define void @execute(ptr %frame) nounwind {{
+define void @call(ptr %buffers) nounwind {{
 entry:
-  %own = alloca [{count} x ptr]
-  %job = call ptr @hybridjax_calloc(i64 1, i64 {job_size})
+  %job = call ptr @hybridjax_calloc(i64 5, i64 8)
   %no.memory = icmp eq ptr %job, null
   br i1 %no.memory, label %alone, label %share
 alone:
-  call void @collect(ptr %frame, ptr %own)
-  call void @run(ptr %own, i64 0, i64 0, i64 {groups})
+  call void @run(ptr %buffers, i64 0, i64 0, i64 {groups})
   ret void
 share:
-  %buffers = getelementptr %Job, ptr %job, i64 0, i32 4
+  %buffers.at = getelementptr %Job, ptr %job, i64 0, i32 4
+  store ptr %buffers, ptr %buffers.at
   %finished.at = getelementptr %Job, ptr %job, i64 0, i32 1
-  call void @collect(ptr %frame, ptr %buffers)
+  %frame.at = getelementptr ptr, ptr %buffers, i64 {count}
+  %frame = load ptr, ptr %frame.at
   %crowded = call i1 @is.crowded(i64 2)
   br i1 %crowded, label %work, label %recruit
 recruit:

@@ -5,7 +5,7 @@ import itertools
 from ..graph._fusion import fuse
 from ..graph._graph import Graph
 from ..graph._live import Item, Live
-from ..graph._nodes import Node, Region
+from ..graph._nodes import Call, Control, Node, Region
 from ..packing._rewrite import pack
 from ._order import thrifty_order
 
@@ -41,13 +41,13 @@ class Schedule:
         return node in self._uses
 
     def cost(self, region: Region) -> float:
-        """About how many operations a region runs. It is infinite if it has a while loop."""
+        """About how many operations a region runs. A while loop or a call counts as infinite."""
         total = 0.0
         for item in self.items[region]:
+            if isinstance(item, Call) or (isinstance(item, Control) and item.kind == "while"):
+                return float("inf")
             if isinstance(item, Node):
                 total += item.size if item.op == "zeros" and item.size else 1
-            elif item.kind == "while":
-                return float("inf")
             else:
                 rounds = item.head[1].value or 8 if item.kind == "count" else 1
                 total += rounds * max(map(self.cost, item.bodies))

@@ -8,12 +8,14 @@ import ctypes
 import functools
 import hashlib
 import threading
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
 from . import _cache
-from ._machine import Host, loaded, host, machine_code
+from ._machine import Host, host, loaded, machine_code
 from ._trampolines import Slot, Trampoline, new_trampolines
 
 _LARGE = 8000
@@ -25,11 +27,20 @@ _registering = threading.Lock()
 _llvm_thread = concurrent.futures.ThreadPoolExecutor(1, "hybridjax-llvm")
 
 
-def register(source: str, optimised: bool) -> str:
+class _Module(NamedTuple):
+    name: str
+    source: str
+    optimised: bool
+    callees: Sequence[str]
+    file: Path | None
+
+
+def register(source: str, optimised: bool, callees: Sequence[str]) -> str:
     """Begin to compile a module, and give the name under which XLA finds its `@execute`.
 
     The name is a hash of the code, so that an executable from JAX's persistent cache cannot call
-    anything but what it was compiled with.
+    anything but what it was compiled with. Modules that have it among their `callees` find its
+    `@call` under that name.
     """
     llvm, cpu, features, vector_bytes = here = host()
     attributes = f'"min-legal-vector-width"="{8 * vector_bytes}"'
@@ -43,7 +54,8 @@ def register(source: str, optimised: bool) -> str:
             if not _unused:
                 _unused.extend(new_trampolines(here))
             address, slot = trampoline = _unused.pop()
-            job = functools.partial(_fill, slot, here, source, optimised, _cache.file_for(name))
+            module = _Module(name, source, optimised, callees, _cache.file_for(name))
+            job = functools.partial(_fill, slot, here, module)
             try:
                 _llvm_thread.submit(job)
             except RuntimeError:  # No thread starts once the main one has ended.
@@ -54,11 +66,16 @@ def register(source: str, optimised: bool) -> str:
     return name
 
 
-def _fill(slot: Slot, here: Host, source: str, optimised: bool, file: Path | None) -> None:
+def _fill(slot: Slot, here: Host, module: _Module) -> None:
     try:
-        if (code := _cache.stored(file)) is None:
-            code = machine_code(here, source, optimised)
-            _cache.store(file, code)
-        (slot.function,) = loaded(here, code, "execute")
+        for callee in (_targets[name].slot for name in module.callees):
+            if not callee.function:
+                raise RuntimeError(callee.message)
+        if (code := _cache.stored(module.file)) is None:
+            code = machine_code(here, module.source, module.optimised)
+            _cache.store(module.file, code)
+        execute, call = loaded(here, code, "execute", "call")
+        here.llvm.add_symbol(module.name, call)
+        slot.function = execute
     except Exception as error:  # A call of the kernel raises it.
         slot.message = f"hybridjax could not make a kernel's machine code: {error!r}".encode()

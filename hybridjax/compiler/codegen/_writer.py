@@ -7,7 +7,7 @@ count: a loop goes on while any lane wants to, and a branch is taken if any lane
 import contextlib
 from collections.abc import Iterator, Sequence
 
-from ..graph._nodes import Control, Node, Region
+from ..graph._nodes import Call, Control, Node, Region
 from . import _memory
 from ._arithmetic import instruction
 from ._assembly import Function, literal, memory_type, ramp, scalar_type, vector
@@ -28,8 +28,7 @@ _LONGEST_BLOCK = 1500
 class Writer:
     """The function `@group(ptr %buffers, ptr %scratch, i64 %group)`, for so many `members` at once.
 
-    `%buffers` points to the pointers of the inputs and outputs. A single member uses vectors of
-    `width` lanes for its own loops.
+    `%buffers` is as in `handler`. A single member uses vectors of `width` lanes for its own loops.
 
     Attributes:
         text: The function, with all that it refers to.
@@ -74,6 +73,8 @@ class Writer:
                 self._values.end_stretch()
             if isinstance(item, Control):
                 (self._switch if item.kind == "branch" else self._loop)(item)
+            elif isinstance(item, Call):
+                self._call(item)
             elif item.size is not None:
                 self._write(item)
             else:
@@ -100,7 +101,7 @@ class Writer:
         return instruction(out, node, [self._value(arg, lanes) for arg in node.args], lanes)
 
     def _write(self, node: Node) -> None:
-        if node.op == "empty":
+        if node.op in ("empty", "result"):
             return
         buffer = self._buffers.of[node]
         address, mask = self._address(buffer), self._mask_for(buffer, node.region)
@@ -113,6 +114,20 @@ class Writer:
         else:
             value, position = self._value(node.args[2], self._lanes), self._position(node.args[1])
             _memory.store(self._out, address, position, value, mask, self._lanes)
+
+    def _call(self, call: Call) -> None:
+        """A callee's arrays are not interleaved, so only a single member can call one."""
+        out, own = self._out, len(self._batch.mapped) + len(self._schedule.root.results)
+        table, *pointers = (
+            self._address(self._buffers.of[x]).base for x in (call, *call.args, *call.results)
+        )
+        frame = out.put(f"getelementptr ptr, ptr %buffers, i64 {own + 1}")
+        pointers.append(out.put(f"getelementptr i8, ptr {table}, i64 {call.table}"))
+        pointers.append(out.put(f"load ptr, ptr {frame}"))
+        for k, pointer in enumerate(pointers):
+            entry = out.put(f"getelementptr ptr, ptr {table}, i64 {k}")
+            out.lines.append(f"store ptr {pointer}, ptr {entry}")
+        out.call("void", call.target, ("ptr", table))
 
     def _move(self, moves: Sequence[Move], region: Region) -> None:
         for target, source in moves:

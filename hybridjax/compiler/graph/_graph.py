@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ._folding import simplified
-from ._nodes import BOOL, INDEX, Control, Kind, Node, Region
+from ._nodes import BOOL, INDEX, Call, Callee, Control, Kind, Node, Region
 
 COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "xor", "eq", "ne"}
 COMPARISONS = {"eq", "ne", "lt", "le"}
@@ -23,6 +23,7 @@ class Graph:
     Attributes:
         equation_starts: The `order` at which the nodes of each array operation begin.
         latest_control: The loop or switch that was finished last.
+        callees: The names of the kernels that it calls.
     """
 
     def __init__(self) -> None:
@@ -31,6 +32,7 @@ class Graph:
         self._order = itertools.count()
         self.equation_starts: list[int] = []
         self.latest_control: Any = None
+        self.callees: list[str] = []
 
     def begin_equation(self) -> None:
         """Say that the nodes which follow are those of another array operation."""
@@ -96,6 +98,15 @@ class Graph:
         """The array with one element replaced, at a position that is in range."""
         args = array, self.index(position), value
         return Node(next(self._order), self.region, "store", args, array.dtype, array.size)
+
+    def call(self, callee: Callee, args: Sequence[Node], types: Sequence[Any]) -> list[Node]:
+        """The arrays of those types that another kernel makes of the arrays `args`."""
+        call = Call(next(self._order), self.region, tuple(args), callee, len(types))
+        for like in types:
+            result = Node(next(self._order), self.region, "result", (call,), like.dtype, like.size)
+            call.results.append(result)
+        self.callees.append(callee.name)
+        return call.results
 
     def loop(self, carry: Sequence[Node], body: Body) -> list[Node]:
         """Repeat `carry = body(*carry)` while the first entry is true."""

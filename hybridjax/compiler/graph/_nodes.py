@@ -1,7 +1,7 @@
 """The parts of a graph. It is purely functional: storing into an array gives a new array."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,13 @@ BOOL, INDEX, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 Kind = Literal["root", "while", "count", "branch"]
 _ROUNDS = {"while": 4, "count": 4, "branch": 0.5}
 """How often a region is taken to run, for each run of the one around it."""
+
+
+class Callee(NamedTuple):
+    """A compiled kernel: its name, and the bytes of scratch memory that it needs."""
+
+    name: str
+    scratch: int
 
 
 class Region:
@@ -130,6 +137,24 @@ class Vector(Node):
         super().__init__(order, region, op, args, dtype)
         self.width = 1 << (count - 1).bit_length()
         self.picks: tuple[tuple[Node, int], ...] = ()
+
+
+class Call(Node):
+    """A call of another kernel's machine code, on whole arrays. Its own array is scratch memory.
+
+    That begins with the `table` of pointers that it passes. It writes its `results`, which are
+    nodes of the operation "result".
+    """
+
+    __slots__ = "results", "table", "target"
+
+    def __init__(
+        self, order: float, region: Region, args: tuple, callee: Callee, count: int
+    ) -> None:
+        self.target, self.table = callee.name, 8 * (len(args) + count + 2)
+        size = self.table + callee.scratch
+        super().__init__(order, region, "call", args, np.dtype(np.uint8), size)
+        self.results: list[Node] = []
 
 
 class Control:

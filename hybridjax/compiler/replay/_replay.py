@@ -18,14 +18,15 @@ from ._elementwise import SCALAR, scalar_function
 from ._indexing import row_of, scatter, with_row
 from ._lazy import Lazy
 from ._members import over_members
-from ._primitives import KERNEL, RULES, inlined, is_scatter, largest_unrolled
+from ._primitives import RULES, is_scatter, largest_unrolled
 from ._reductions import reduce
+from ._survey import KERNEL, Survey, is_large
 
 _MOST_CARRIED = 48
 """A larger array crosses a loop or a branch in memory, where it can be updated in place."""
 
 
-def graph_of(jaxpr: Any, limit: int | None = None) -> Graph:
+def graph_of(jaxpr: Any, survey: Survey, limit: int | None = None) -> Graph:
     """The graph of a closed jaxpr, with a flat array for each input and result that has data.
 
     Arithmetic on up to `limit` elements is written out; by default as much as compiles quickly.
@@ -33,14 +34,12 @@ def graph_of(jaxpr: Any, limit: int | None = None) -> Graph:
     graph = Graph()
     arrays = Arrays(graph, largest_unrolled(jaxpr) if limit is None else limit)
     inputs = [
-        Lazy.of(graph.input(x.dtype, x.size), x.shape)
-        if has_data(x)
-        else arrays.constant(np.zeros(x.shape, x.dtype))
+        Lazy.of(graph.input(x.dtype, x.size), x.shape) if has_data(x) else _no_data(arrays, x)
         for x in jaxpr.in_avals
     ]
     # Folding a branch that is never taken may divide by zero.
     with np.errstate(all="ignore"):
-        results = _Replay(arrays).start(jaxpr, inputs)
+        results = _Replay(arrays, survey).start(jaxpr, inputs)
         pairs = zip(results, jaxpr.out_avals, strict=True)
         graph.root.results = [arrays.flat(x) for x, like in pairs if has_data(like)]
     return graph
@@ -51,13 +50,17 @@ def has_data(like: Any) -> bool:
     return like.size > 0 and like.dtype != float0
 
 
+def _no_data(arrays: Arrays, like: Any) -> Value:
+    return arrays.constant(np.zeros(like.shape, like.dtype))
+
+
 def _nothing(like: Any) -> Value:
     return np.empty(like.shape, object)
 
 
 class _Replay:
-    def __init__(self, arrays: Arrays) -> None:
-        self.arrays, self.graph = arrays, arrays.graph
+    def __init__(self, arrays: Arrays, survey: Survey) -> None:
+        self.arrays, self.graph, self.survey = arrays, arrays.graph, survey
         self._uses: dict[Any, collections.Counter] = {}
 
     def start(self, jaxpr: Any, args: Sequence[Value]) -> list[Value]:
@@ -107,16 +110,25 @@ class _Replay:
         if is_scatter(equation):
             return [self._scatter(equation, args)]
         if name == KERNEL:
-            return self._kernel(equation, args, types)
+            return (self._call if is_large(equation) else self._kernel)(equation, args, types)
         # A dense factorisation has no zeros to gain from being written out.
         largest = min(self.arrays.largest, _MOST_CARRIED)
-        replay = _Replay(Arrays(self.graph, largest)) if name in DENSE else self
-        return replay.run(inlined(equation), args)
+        replay = _Replay(Arrays(self.graph, largest), self.survey) if name in DENSE else self
+        return replay.run(self.survey.inside(equation), args)
+
+    def _call(self, equation: Any, args: list[Value], types: list[Any]) -> list[Value]:
+        arrays, pairs = self.arrays, zip(args, equation.invars, strict=True)
+        given = [arrays.flat(x) for x, var in pairs if has_data(var.aval)]
+        filled = list(filter(has_data, types))
+        results = iter(self.graph.call(self.survey.callee(equation), given, filled))
+        return [
+            Lazy.of(next(results), x.shape) if has_data(x) else _no_data(arrays, x) for x in types
+        ]
 
     def _kernel(self, equation: Any, args: list[Value], types: list[Any]) -> list[Value]:
         """A kernel within a kernel, with its own choice of what to write out."""
-        jaxpr = inlined(equation)
-        member = _Replay(Arrays(self.graph, largest_unrolled(jaxpr)))
+        jaxpr = self.survey.inside(equation)
+        member = _Replay(Arrays(self.graph, largest_unrolled(jaxpr)), self.survey)
         axes = equation.params["program"].batches
         return over_members(
             member.arrays, functools.partial(member.start, jaxpr), axes, args, types
