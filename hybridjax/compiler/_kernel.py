@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
+from ._insulation import on_one_device
 from ._lowering import Flat, as_array_code, for_cpu
 from ._sharding import Axes, stacked_types, with_all_axes
 
@@ -49,18 +50,27 @@ def kernel(function: Callable[..., PyTree], hot: bool = True) -> Callable[..., P
     return call
 
 
-def lazy_kernel(function: Callable[[PyTree], PyTree], arg: PyTree, like: PyTree) -> PyTree:
+def lazy_kernel(
+    function: Callable[[PyTree], PyTree], arg: PyTree, like: PyTree, optional: int = 0
+) -> PyTree:
     """`function(arg)`, shaped `like`, never traced if it is not used. It must capture no tracer.
 
-    Such a kernel is taken to be large, and so is never copied into another that calls it.
+    Such a kernel is taken to be large, so another one calls it rather than copies it. A batch does
+    without the last `optional` leaves of the result: its members share zeros in their place.
     """
     leaves, structure = jax.tree.flatten(arg)
 
     def run(*flat: Array) -> list[Array]:
         return jax.tree.leaves(function(jax.tree.unflatten(structure, flat)))
 
-    results = _bind(_Program(run, _types(like), inlined=False), leaves)
+    results = _bind(_Program(run, _types(like), inlined=False, optional=optional), leaves)
     return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def member_shapes(function: Callable[[PyTree], PyTree], arg: PyTree) -> PyTree:
+    """`jax.eval_shape`, with the types that a kernel sees, so that the two share their traces."""
+    with on_one_device():
+        return jax.eval_shape(function, jax.tree.unflatten(jax.tree.structure(arg), _types(arg)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,6 +88,17 @@ class _Program:
     batches: Axes = ()
     inlined: bool = True
     hot: bool = True
+    optional: int = 0
+
+    def keeping(self, used: Sequence[bool]) -> "_Program":
+        """With only some of its results."""
+
+        def run(*flat: Array) -> list[Array]:
+            return list(itertools.compress(self.run(*flat), used))
+
+        results = tuple(itertools.compress(self.results, used))
+        optional = sum(used[len(used) - self.optional :])
+        return dataclasses.replace(self, run=run, results=results, optional=optional)
 
 
 def _types(tree: PyTree) -> tuple[Any, ...]:
@@ -98,7 +119,13 @@ def _lower(cpu: bool, context: Any, *args: Any, program: _Program) -> Any:
     return mlir.lower_fun(function)(context, *args)
 
 
-def _batch(args: Any, axes: Any, program: _Program) -> tuple[list[Array], list[int]]:
+def _batch(args: Any, axes: Any, program: _Program) -> tuple[list[Array], list[Any]]:
+    if program.optional:
+        count = len(program.results) - program.optional
+        needed = program.keeping([True] * count + [False] * program.optional)
+        results, result_axes = _batch(args, axes, needed)
+        zeros = _filled(program.results[count:], (), ())
+        return results + zeros, result_axes + [None] * len(zeros)
     size = next(x.shape[axis] for x, axis in zip(args, axes, strict=True) if axis is not None)
     # A shared linear argument is copied, so that transposing sums over the batch.
     first_linear = len(args) - len(program.linear)
@@ -186,15 +213,8 @@ def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     program, inputs = equation.params["program"], [any(used)] * len(equation.invars)
     if all(used) or not any(used) or program.transpose is not None:
         return inputs, equation if any(used) else None
-
-    def run(*flat: Array) -> list[Array]:
-        return list(itertools.compress(program.run(*flat), used))
-
-    results, outputs = (
-        list(itertools.compress(x, used)) for x in (program.results, equation.outvars)
-    )
-    smaller = dataclasses.replace(program, run=run, results=tuple(results))
-    return inputs, equation.replace(outvars=outputs, params={"program": smaller})
+    outputs = list(itertools.compress(equation.outvars, used))
+    return inputs, equation.replace(outvars=outputs, params={"program": program.keeping(used)})
 
 
 def _eagerly(*args: Array, program: _Program) -> list[Array]:

@@ -1,5 +1,6 @@
 """A growing stack of small pytrees."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -19,16 +20,16 @@ class Table(eqx.Module):
     types: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
 
     @classmethod
-    def zeros(cls, example: PyTree, rows: int, dtype: Any) -> "Table":
-        """A table of zeros shaped like `example`, whose real leaves have `dtype`."""
+    def zeros(cls, example: PyTree, rows: int, dtype: Any, fill: Callable = jnp.zeros) -> "Table":
+        """A table shaped like `example`, with reals of that `dtype`. `fill` makes its arrays."""
         leaves, structure = jax.tree.flatten(example)
         types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         reals = sum(leaf.size for leaf in leaves if _is_real(leaf))
         integers = sum(leaf.size for leaf in leaves) - reals
         wide = any(not _is_real(leaf) and leaf.dtype.itemsize > 4 for leaf in leaves)
         return cls(
-            jnp.zeros((rows, reals), dtype),
-            jnp.zeros((rows, integers), jnp.int64 if wide else jnp.int32),
+            fill((rows, reals), dtype),
+            fill((rows, integers), jnp.int64 if wide else jnp.int32),
             structure,
             types,
         )
@@ -39,6 +40,10 @@ class Table(eqx.Module):
         reals = put(self.reals, row, [leaf for leaf in leaves if _is_real(leaf)])
         integers = put(self.integers, row, [leaf for leaf in leaves if not _is_real(leaf)])
         return Table(reals, integers, self.structure, self.types)
+
+    def blank(self) -> PyTree:
+        """A row of zeros."""
+        return jax.tree.unflatten(self.structure, [np.zeros(x.shape, x.dtype) for x in self.types])
 
     def with_reals(self, reals: Array) -> "Table":
         """The table with other reals, such as their tangents."""

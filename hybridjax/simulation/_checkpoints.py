@@ -1,7 +1,8 @@
 """The derivative of a whole run, in bounded memory.
 
-The run is taken again in *segments*, each as long as the tape. Forward mode sweeps each segment as
-it comes. Reverse mode needs them last to first, and returns to them from checkpoints.
+A single run of fixed steps records itself, if it fits on a tape. Any other is taken again in
+*segments*, each as long as the tape. Forward mode sweeps each segment as it comes. Reverse mode
+needs them last to first, and returns to them from checkpoints.
 """
 
 import dataclasses
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..compiler._kernel import kernel
@@ -18,8 +20,8 @@ from ..numerics._table import Table, put, reals_of, select, with_reals, zero_tan
 from ._advance import LoopState
 from ._derivative import Row, varied_part
 from ._loop import Outputs, empty_tape, run_while
-from ._sweep import Changes, split_inputs, sweep_backwards, sweep_forwards, write_results
-from ._tape import Tape
+from ._sweep import Changes, Reader, split_inputs, sweep_backwards, sweep_forwards, write_results
+from ._tape import Entry, Recording
 from ._task import Task
 
 _LONGEST_TAPE = 2**16
@@ -35,11 +37,25 @@ _FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 16, 256
 
 
 class Baseline(NamedTuple):
-    """A task, with how many entries its run took and the checksum of its events."""
+    """A task, and of its run the number of entries, the events' checksum and any recording."""
 
     task: Task
-    entries: Any
-    checksum: Any
+    entries: Any = None
+    checksum: Any = None
+    recording: Recording | None = None
+
+
+def is_long(task: Task) -> bool:
+    """Whether its tape has a size of its own, which may be far from what the run needs."""
+    return task.is_controlled or tape_capacity(task) == _LONGEST_TAPE
+
+
+def tape_capacity(task: Task) -> int:
+    """How many entries its tape has room for."""
+    inputs = 0 if task.hold is None else len(task.hold.times)
+    spare = _CONTROLLED_ENTRIES if task.is_controlled else _SPARE_ENTRIES
+    events = task.steps // 4 * min(1 + task.model.layout.gaps // _GAPS_PER_SHARE, _MOST_SHARES)
+    return min(task.steps + events + inputs + spare, _LONGEST_TAPE)
 
 
 def push_forward(baseline: Baseline, change: Baseline, like: Changes) -> Changes:
@@ -51,9 +67,8 @@ def push_forward(baseline: Baseline, change: Baseline, like: Changes) -> Changes
 
     def advance(carry: tuple[LoopState, Row], tables: Changes, _: Array) -> tuple[tuple, Changes]:
         loop, d_state = carry
-        after, tape = _segment(task, loop, jnp.int32(_capacity(task)))
-        length = after.counters.entries - loop.counters.entries
-        d_state, tables = sweep_forwards(task, tape, length, d_task, d_state, write, tables)
+        after, read, length = _next_segment(baseline, loop, jnp.int32(tape_capacity(task)))
+        d_state, tables = sweep_forwards(task, read, length, d_task, d_state, write, tables)
         return (after, d_state), tables
 
     shared, _ = split_inputs(d_task)
@@ -86,19 +101,18 @@ def pull_back(baseline: Baseline, given: Changes, like: Baseline) -> Baseline:
     """The VJP: the transpose of `push_forward`, for the leaves of the task that `like` has."""
     task, start, zero = baseline.task, LoopState.begin(baseline.task), jnp.int32(0)
     shared, inputs = split_inputs(jax.tree.map(jnp.zeros_like, like.task))
-    is_long = task.is_controlled or _capacity(task) == _LONGEST_TAPE
-    room = _MANY_CHECKPOINTS if is_long else _FEW_CHECKPOINTS
+    room = _MANY_CHECKPOINTS if is_long(task) else _FEW_CHECKPOINTS
     # The last segment is the only one that is not taken twice, so the first is the short one.
-    last, first_length = divmod(jnp.maximum(baseline.entries - 1, 0), _capacity(task))
+    last, first_length = divmod(jnp.maximum(baseline.entries - 1, 0), tape_capacity(task))
 
     def advance(now: _Reversal, tables: tuple[Table, Any], live: Array) -> tuple[_Reversal, Any]:
         checkpoints, inputs = tables
-        most = jnp.where(now.segment == 0, first_length + 1, _capacity(task))
-        after, tape = _segment(task, now.loop, most)
+        most = jnp.where(now.segment == 0, first_length + 1, tape_capacity(task))
+        after, read, length = _next_segment(baseline, now.loop, most)
         ended = ~after.is_running(task)
         sweeps = ended | (now.segment == now.due)
-        length = jnp.where(sweeps & live, after.counters.entries - now.loop.counters.entries, 0)
-        totals, inputs = sweep_backwards(task, tape, length, given, now.totals, inputs)
+        length = jnp.where(sweeps & live, length, 0)
+        totals, inputs = sweep_backwards(task, read, length, given, now.totals, inputs)
 
         latest, _ = checkpoints.read(now.top)
         left, free = jnp.minimum(now.due, last) - latest, room - 1 - now.top
@@ -120,7 +134,7 @@ def pull_back(baseline: Baseline, given: Changes, like: Baseline) -> Baseline:
     hold = task.hold and jax.tree.unflatten(jax.tree.structure(task.hold), inputs)
     total = dataclasses.replace(jax.tree.map(jnp.add, total, from_start), hold=hold)
     factor = 1 if given.log is None else end.factor
-    return Baseline(jax.tree.map(lambda leaf: leaf * factor, total), None, None)
+    return Baseline(jax.tree.map(lambda leaf: leaf * factor, total))
 
 
 def _is_worth_keeping(distance: Array, left: Array, free: Array) -> Bool[Array, ""]:
@@ -137,11 +151,23 @@ def _if_same_events(baseline: Baseline, end: LoopState) -> Array:
     return jnp.where(end.tally.checksum == baseline.checksum, 1, jnp.nan).astype(end.residue.dtype)
 
 
-def _capacity(task: Task) -> int:
-    inputs = 0 if task.hold is None else len(task.hold.times)
-    spare = _CONTROLLED_ENTRIES if task.is_controlled else _SPARE_ENTRIES
-    events = task.steps // 4 * min(1 + task.model.layout.gaps // _GAPS_PER_SHARE, _MOST_SHARES)
-    return min(task.steps + events + inputs + spare, _LONGEST_TAPE)
+def _next_segment(
+    baseline: Baseline, loop: LoopState, most: Array
+) -> tuple[LoopState, Reader, Array]:
+    """Where it ends, its entries, and their number. A whole recording is the only segment."""
+    if baseline.recording is None:
+        after, tape = _segment(baseline.task, loop, most)
+        return after, tape.read, after.counters.entries - loop.counters.entries
+    recorded, is_whole = baseline.recording
+    after, tape = _segment(baseline.task, loop, jnp.where(is_whole, 0, most))
+    length = jnp.where(is_whole, baseline.entries, after.counters.entries - loop.counters.entries)
+    ended = after.tally._replace(stopped=jnp.array(True), checksum=baseline.checksum)
+    after = after._replace(tally=select(is_whole, ended, after.tally))
+    return after, lambda i: _either(is_whole, recorded, tape, i), length
+
+
+def _either(first: Bool[Array, ""], one: Table, other: Table, i: Int[Array, ""]) -> Entry:
+    return lax.cond(first, lambda: one.read(i), lambda: other.read(i))
 
 
 def _at_start(task: Task, like: Task) -> Any:
@@ -156,7 +182,7 @@ def _at_start(task: Task, like: Task) -> Any:
 
 
 @eqx.filter_custom_jvp
-def _segment(task: Task, loop: LoopState, most: Int[Array, ""]) -> tuple[LoopState, Tape]:
+def _segment(task: Task, loop: LoopState, most: Int[Array, ""]) -> tuple[LoopState, Table]:
     """Go on with a run for at `most` so many entries, which the tape has room for.
 
     The sweeps are smooth in the tape, and the tape has a derivative, so higher orders follow.
@@ -165,9 +191,9 @@ def _segment(task: Task, loop: LoopState, most: Int[Array, ""]) -> tuple[LoopSta
     return kernel(_fill_tape)(task, loop, most)
 
 
-def _fill_tape(task: Task, loop: LoopState, most: Int[Array, ""]) -> tuple[LoopState, Tape]:
+def _fill_tape(task: Task, loop: LoopState, most: Int[Array, ""]) -> tuple[LoopState, Table]:
     origin = loop.counters.entries
-    outputs = Outputs(tape=empty_tape(task, loop, _capacity(task)), origin=origin)
+    outputs = Outputs(tape=empty_tape(task, loop, tape_capacity(task), lax.empty), origin=origin)
     loop, outputs = run_while(task, lambda now: now.counters.entries - origin < most, loop, outputs)
     assert outputs.tape is not None
     return loop, outputs.tape
@@ -179,14 +205,11 @@ def _segment_jvp(primals: Any, tangents: Any) -> Any:
     after, tape = _segment(task, loop, most)
     d_state = reals_of(eqx.combine(d_loop.state, jax.tree.map(jnp.zeros_like, loop.state)))
 
-    def write(tables: tuple, i: Array, _: Any, d_before: Row, __: Row, *d_entry: Row) -> tuple:
-        return tuple(put(t, i, [row]) for t, row in zip(tables, (d_before, *d_entry), strict=True))
+    def write(d_reals: Array, i: Array, _: Any, d_before: Row, __: Row, *d_entry: Row) -> Array:
+        return put(d_reals, i, [d_before, *d_entry])
 
     d_after, d_tape = jax.tree.map(zero_tangent, (after, tape))
-    length, tables = (
-        after.counters.entries - loop.counters.entries,
-        tuple(t.reals for t in d_tape[1:]),
-    )
-    d_state, tables = sweep_forwards(task, tape, length, d_task, d_state, write, tables)
-    d_tape = Tape(d_tape.headers, *map(Table.with_reals, d_tape[1:], tables))
-    return (after, tape), (d_after._replace(state=with_reals(d_after.state, d_state)), d_tape)
+    length = after.counters.entries - loop.counters.entries
+    d_state, d_reals = sweep_forwards(task, tape.read, length, d_task, d_state, write, d_tape.reals)
+    d_after = d_after._replace(state=with_reals(d_after.state, d_state))
+    return (after, tape), (d_after, d_tape.with_reals(d_reals))

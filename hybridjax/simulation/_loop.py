@@ -13,7 +13,7 @@ from ..numerics._table import Table
 from ._advance import LoopState, take_jump, try_step
 from ._fast_path import fast_steps
 from ._log import append, empty_log, log_entry
-from ._tape import JUMP, NO_GUARD, Header, StepEntry, Tape
+from ._tape import JUMP, NO_GUARD, Entry, Header, StepEntry
 from ._task import Task
 
 _MANY_GAPS, _LONGEST_WAIT = 8, 4
@@ -37,7 +37,7 @@ class Outputs(NamedTuple):
     rows: Table | None = None
     guesses: Table | None = None
     log: Table | None = None
-    tape: Tape | None = None
+    tape: Table | None = None
     origin: Int[Array, ""] | None = None
 
     @classmethod
@@ -53,7 +53,7 @@ class Outputs(NamedTuple):
     ) -> "Outputs":
         """With a trial step."""
         header = Header(entry.kind, before.counters.saved, after.counters.saved)
-        tape = self._taped(before, header, "steps", entry)
+        tape = self._taped(before, header, step=entry)
         if self.guesses is None:
             rows = self.rows and self.rows.write(header.first, after.state)
             return self._replace(rows=rows, tape=tape)
@@ -73,23 +73,22 @@ class Outputs(NamedTuple):
         entry = log_entry(task, before.state.x, after.state.x)
         log = self.log and append(self.log, before.tally.logged, fired, entry)
         header = Header(jnp.int32(JUMP), before.tally.logged, after.tally.logged)
-        tape = self._taped(before, header, "jumps", (before.guard, record))
+        tape = self._taped(before, header, jump=(before.guard, record))
         return self._replace(log=log, tape=tape)
 
-    def _taped(self, before: LoopState, header: Header, table: str, entry: PyTree) -> Tape | None:
+    def _taped(self, before: LoopState, header: Header, **part: PyTree) -> Table | None:
         if self.tape is None or self.origin is None:
             return None
-        row, parts = before.counters.entries - self.origin, {"headers": header, table: entry}
-        parts["states"] = before.state
-        written = {name: getattr(self.tape, name).write(row, part) for name, part in parts.items()}
-        return self.tape._replace(**written)
+        row = jnp.minimum(before.counters.entries - self.origin, len(self.tape.reals) - 1)
+        entry = self.tape.blank()._replace(header=header, state=before.state, **part)
+        return self.tape.write(row, entry)
 
 
-def empty_tape(task: Task, loop: LoopState, capacity: int) -> Tape:
-    """A tape with room for so many entries."""
+def empty_tape(task: Task, loop: LoopState, capacity: int, fill: Callable = jnp.zeros) -> Table:
+    """A tape with room for so many entries. `fill` makes its arrays."""
     step, jump = try_step.eval_shape(task, loop)[1], take_jump.eval_shape(task, loop)[1]
-    examples = Header(*[loop.guard] * 3), loop.state, step, (loop.guard, jump)
-    return Tape(*(Table.zeros(example, capacity + 1, task.dt.dtype) for example in examples))
+    example = Entry(Header(*[loop.guard] * 3), loop.state, step, (loop.guard, jump))
+    return Table.zeros(example, capacity + 1, task.dt.dtype, fill)
 
 
 def run_while(

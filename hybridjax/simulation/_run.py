@@ -5,19 +5,21 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from ..compiler._insulation import standard_promotion
-from ..compiler._kernel import lazy_kernel
+from ..compiler._insulation import standard_promotion, tuned_for_tracing
+from ..compiler._kernel import lazy_kernel, member_shapes
 from ..integrators._interface import MethodState
 from ..numerics._derivative import derivative
 from ..numerics._table import Table, with_reals, zero_tangent
 from ._advance import LoopState
-from ._checkpoints import Baseline, pull_back, push_forward
+from ._checkpoints import Baseline, is_long, pull_back, push_forward, tape_capacity
 from ._log import Tally
-from ._loop import Outputs, run_while
+from ._loop import Outputs, empty_tape, run_while
 from ._progress import in_stages
 from ._sweep import Changes
+from ._tape import Recording
 from ._task import Task
 
 
@@ -45,41 +47,56 @@ class Result(NamedTuple):
     code: Int[Array, ""]
 
 
-@eqx.filter_custom_jvp
 def run(task: Task) -> Result:
-    """Simulate. No tape is kept: a derivative takes the run again, a segment at a time."""
+    """Simulate."""
+    return _run(task, records=False)[0]
+
+
+@eqx.filter_custom_jvp
+def _run(task: Task, *, records: bool) -> tuple[Result, Recording | None]:
+    """A batch never `records`: each member would hold a tape, where each thread needs only one."""
 
     def begin(task: Task) -> tuple[LoopState, Outputs]:
         loop = LoopState.begin(task)
-        return loop, Outputs.for_results(task, loop)
+        outputs = Outputs.for_results(task, loop)
+        if not records:
+            return loop, outputs
+        tape = empty_tape(task, loop, tape_capacity(task))
+        return loop, outputs._replace(tape=tape, origin=loop.counters.entries)
 
-    def result(loop: LoopState, outputs: Any) -> Result:
-        rows, guesses, log = outputs[:3]
+    def results(loop: LoopState, outputs: Any) -> tuple[Result, Recording | None]:
+        (rows, guesses, log, tape, _), count = outputs, loop.counters
         guess = None if guesses is None else loop.solver
-        return Result(loop.state, rows, guesses, guess, log, loop.counters, loop.tally, loop.code)
+        result = Result(loop.state, rows, guesses, guess, log, count, loop.tally, loop.code)
+        return result, tape and Recording(tape, count.entries <= tape_capacity(task))
 
-    def to_end(task: Task) -> Result:
-        return result(*in_stages(task, run_while, *begin(task)))
+    def to_end(task: Task) -> tuple[Result, Recording | None]:
+        return results(*in_stages(task, run_while, *begin(task)))
 
-    like = jax.eval_shape(lambda task: result(*begin(task)), task)
-    return lazy_kernel(to_end, task, like)
+    like = member_shapes(lambda task: results(*begin(task)), task)
+    return lazy_kernel(to_end, task, like, optional=len(jax.tree.leaves(like[1])))
 
 
-@run.def_jvp
+@_run.def_jvp
 @standard_promotion()
-def _run_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Result, Result]:
+@tuned_for_tracing
+def _run_jvp(primals: tuple[Task], tangents: tuple[Task], *, records: bool) -> tuple[Any, Any]:
     (task,), (d_task,) = primals, tangents
-    result = run(task)
-    baseline = Baseline(task, result.counters.entries, result.tally.checksum)
-    like = Changes.shaped_like(result.final, result.rows, result.log)
+    result, recording = _run(task, records=not is_long(task))
+    baseline = Baseline(task, result.counters.entries, result.tally.checksum, recording)
+    # A recording has no derivative, so one of higher order takes the run again.
+    kept = recording._replace(is_whole=jnp.array(False)) if records and recording else None
+    d_result, d_kept = jax.tree.map(zero_tangent, (result, kept))
     # The times of the rows only choose which states are saved.
-    d_baseline = Baseline(dataclasses.replace(d_task, save_at=None), None, None)
-    if not jax.tree.leaves(d_baseline):
-        return result, jax.tree.map(zero_tangent, result)
-    changes = derivative(push_forward, pull_back, baseline, d_baseline, like)
-    zeros = jax.tree.map(zero_tangent, result)
-    return result, zeros._replace(
-        final=with_reals(zeros.final, changes.final),
-        rows=zeros.rows and zeros.rows.with_reals(changes.rows),
-        log=zeros.log.with_reals(changes.log),
+    d_baseline = Baseline(
+        dataclasses.replace(d_task, save_at=None), recording=jax.tree.map(lambda _: None, recording)
     )
+    if jax.tree.leaves(d_baseline):
+        like = Changes.shaped_like(result.final, result.rows, result.log)
+        changes = derivative(push_forward, pull_back, baseline, d_baseline, like)
+        d_result = d_result._replace(
+            final=with_reals(d_result.final, changes.final),
+            rows=d_result.rows and d_result.rows.with_reals(changes.rows),
+            log=d_result.log.with_reals(changes.log),
+        )
+    return (result, kept), (d_result, d_kept)

@@ -4,7 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Int, PyTree
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..integrators._failures import CODE, NAMES
 from ..mechanics._checks import is_concrete
@@ -95,8 +98,9 @@ def raise_on_failure(trajectory: PyTree, details: Callable[[], str]) -> PyTree:
     if defer(trajectory.status):
         return trajectory
     if not is_concrete(trajectory.status):
-        return trajectory.status.error_if(trajectory, ~trajectory.ok)
-    if not trajectory.ok:
+        return _depending_on(trajectory.status.error_if(jnp.float32(0), ~trajectory.ok), trajectory)
+    # Comparing two statuses would launch a program.
+    if np.any(jax.tree.leaves(trajectory.status)):
         messages: Any = Status
         when = f" at t = {trajectory.final.t:.9g}" if is_concrete(trajectory.final.t) else ""
         raise SimulationError(
@@ -105,3 +109,18 @@ def raise_on_failure(trajectory: PyTree, details: Callable[[], str]) -> PyTree:
             trajectory,
         )
     return trajectory
+
+
+@jax.jit
+def _depending_on(token: Float[Array, ""], tree: PyTree) -> PyTree:
+    """Whichever leaf is used then needs the check. Checking `tree` itself would need all leaves.
+
+    The token is zero, or NaN if equinox is set to give that in place of an error.
+    """
+
+    def checked(x: Array) -> Array:
+        if eqx.is_inexact_array(x):
+            return jnp.where(token == 0, x, jnp.nan)
+        return jnp.where(token > 0, jnp.zeros_like(x), x)
+
+    return jax.tree.map(checked, tree)

@@ -13,10 +13,11 @@ from ..numerics._loops import while_loop
 from ..numerics._table import Table, get, put, reals_of, with_reals
 from ._derivative import Perturbation, Row, through_jump, through_step
 from ._log import log_entry
-from ._tape import JUMP, TO_INPUT, Header, Tape
+from ._tape import JUMP, TO_INPUT, Entry, Header
 from ._task import Task
 
 Inputs = tuple[Array | None, Array | None]
+Reader = Callable[[Int[Array, ""]], Entry]
 
 
 class Changes(NamedTuple):
@@ -41,7 +42,7 @@ def split_inputs(d_task: Task) -> tuple[Task, Inputs]:
 
 def sweep_forwards(
     task: Task,
-    tape: Tape,
+    read: Reader,
     length: Int[Array, ""],
     d_task: Task,
     d_state: Row,
@@ -54,15 +55,16 @@ def sweep_forwards(
     """
     shared, inputs = split_inputs(d_task)
 
-    def entry(carry: tuple[Array, Row], tables: PyTree, live: Array) -> tuple[tuple, PyTree]:
+    def through(carry: tuple[Array, Row], tables: PyTree, live: Array) -> tuple[tuple, PyTree]:
         i, d_before = carry
-        header, row = _header(tape, i, live)
+        entry = read(i)
+        header, row = _header(entry, live)
         change = Perturbation(shared, d_before, jax.tree.map(lambda x: get(x, row), inputs))
-        changes = _with_linear_map(task, tape, i, lambda linear: linear(change))
+        changes = _with_linear_map(task, entry, lambda linear: linear(change))
         return (i + 1, changes[0]), write(tables, i, header, d_before, *changes)
 
     (_, d_state), tables = while_loop(
-        lambda c: c[0] < length, entry, (jnp.int32(0), d_state), tables
+        lambda c: c[0] < length, through, (jnp.int32(0), d_state), tables
     )
     return d_state, tables
 
@@ -80,7 +82,7 @@ def write_results(
 
 def sweep_backwards(
     task: Task,
-    tape: Tape,
+    read: Reader,
     length: Int[Array, ""],
     given: Changes,
     totals: tuple[Row, Task],
@@ -91,11 +93,12 @@ def sweep_backwards(
     `totals` has the cotangent of the state after the entries, and that of the task so far.
     """
 
-    def entry(carry: tuple, inputs: Inputs, live: Array) -> tuple[tuple, Inputs]:
+    def through(carry: tuple, inputs: Inputs, live: Array) -> tuple[tuple, Inputs]:
         left, (d_after, d_task) = carry
         i = jnp.maximum(left - 1, 0)
-        header, row = _header(tape, i, live)
-        from_before, from_after = _read_results(task, tape.states.read(i), given, header, d_after)
+        entry = read(i)
+        header, row = _header(entry, live)
+        from_before, from_after = _read_results(task, entry.state, given, header, d_after)
         like = Perturbation(d_task, d_after, jax.tree.map(lambda x: get(x, row), inputs))
 
         def transposed(linear: Callable) -> Perturbation:
@@ -104,11 +107,11 @@ def sweep_backwards(
         def added(stack: Array, part: Array) -> Array:
             return put(stack, row, [get(stack, row) + jnp.where(live, part, 0)])
 
-        change = _with_linear_map(task, tape, i, transposed)
+        change = _with_linear_map(task, entry, transposed)
         totals = change.state + from_before, jax.tree.map(jnp.add, d_task, change.task)
         return (i, totals), jax.tree.map(added, inputs, change.input)
 
-    (_, totals), inputs = while_loop(lambda carry: carry[0] > 0, entry, (length, totals), inputs)
+    (_, totals), inputs = while_loop(lambda c: c[0] > 0, through, (length, totals), inputs)
     return totals, inputs
 
 
@@ -125,17 +128,17 @@ def _read_results(
     return (before, after + rows) if task.save_at is None else (before + rows, after)
 
 
-def _header(tape: Tape, i: Array, live: Array) -> tuple[Header, Int[Array, ""]]:
-    """The header of entry `i`, and the row of the held input that it heads for."""
-    header = tape.headers.read(i)
-    row = jnp.where(header.kind == TO_INPUT, tape.steps.read(i).target, 0)
+def _header(entry: Entry, live: Array) -> tuple[Header, Int[Array, ""]]:
+    """The header of an entry, and the row of the held input that it heads for."""
+    header = entry.header
+    row = jnp.where(header.kind == TO_INPUT, entry.step.target, 0)
     return header._replace(stop=jnp.where(live, header.stop, header.first)), row
 
 
-def _with_linear_map(task: Task, tape: Tape, i: Array, use: Callable[[Callable], Any]) -> Any:
-    """`use` of the map from a `Perturbation` to the changes of the next state and of entry `i`."""
-    header, state, step, jump = (table.read(i) for table in tape)
-    no_step, no_jump = (jnp.zeros(t.reals.shape[1], t.reals.dtype) for t in tape[2:])
+def _with_linear_map(task: Task, entry: Entry, use: Callable[[Callable], Any]) -> Any:
+    """`use` of the map from a `Perturbation` to the changes of the next state and of the entry."""
+    header, state, step, jump = entry
+    no_step, no_jump = (jnp.zeros_like(reals_of(x, task.dt.dtype)) for x in (step, jump))
 
     def of_jump(change: Perturbation) -> tuple[Row, Row, Row]:
         d_state, d_jump = through_jump(task, state, jump, change)

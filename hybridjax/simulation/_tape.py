@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..numerics._table import Table
 
@@ -44,22 +44,23 @@ class Header(NamedTuple):
     stop: Int[Array, ""]
 
 
-class Tape(NamedTuple):
-    """Row `i` of each table belongs to entry `i`.
+class Entry(NamedTuple):
+    """A row of the tape, which is a `Table`. Its last row takes the trials that it has no room for.
 
     Attributes:
-        headers: Its `Header`.
-        states: The state before it.
-        steps: Its `StepEntry`, if it is a step.
-        jumps: Its guard and the integrator's record, if it is a jump.
+        state: The state before it.
+        step: Zeros, unless it is a step.
+        jump: Zeros, unless it is a jump: then its guard and the integrator's record.
     """
 
-    headers: Table
-    states: Table
-    steps: Table
-    jumps: Table
+    header: Header
+    state: PyTree
+    step: StepEntry
+    jump: tuple[Int[Array, ""], PyTree]
 
-    @property
-    def capacity(self) -> int:
-        """How many entries it has room for. One more row takes the trials that are not kept."""
-        return len(self.states.reals) - 1
+
+class Recording(NamedTuple):
+    """The tape that a run has filled as it went, and whether the whole run is on it."""
+
+    tape: Table
+    is_whole: Bool[Array, ""]

@@ -1,10 +1,13 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
-from hybridjax.compiler._kernel import kernel
+from hybridjax.compiler._kernel import kernel, lazy_kernel
+from hybridjax.compiler.codegen import _targets
 from hybridjax.numerics._linear import pivots, solve
 
 X = np.random.default_rng(0).uniform(0.1, 0.9, (3, 4))
@@ -191,3 +194,50 @@ def test_nested_batches_with_shared_arguments():
 
     table = np.arange(5000.0)
     assert_same(nested(kernel(function))(X, X.T, table), nested(function)(X, X.T, table))
+
+
+def collatz(n):
+    """The steps to reach one, and the numbers on the way."""
+
+    def step(carry):
+        n, count, way = carry
+        return jnp.where(n % 2, 3 * n + 1, n // 2), count + 1, way.at[count].set(n)
+
+    return lax.while_loop(lambda c: c[0] > 1, step, (n, 0, jnp.zeros(600, int)))[1:]
+
+
+@pytest.mark.parametrize("transform", [lambda f: lambda n: f(n[0]), jax.vmap])
+def test_a_kernel_calls_a_large_one_without_xla(transform):
+    def longest(inner, first):
+        def visit(k, total):
+            counts, ways = jax.vmap(inner)(first + 40 * k + jnp.arange(40))
+            return total + ways[jnp.argmax(counts)] + inner(counts[0])[1]
+
+        return lax.fori_loop(0, 3, visit, jnp.zeros(600, int))
+
+    def large(n):
+        return lazy_kernel(collatz, n, jax.eval_shape(collatz, n))
+
+    firsts = np.arange(2, 9)
+    program = jax.jit(transform(kernel(functools.partial(longest, large)))).lower(firsts)
+    assert program.as_text().count("custom_call") == 1
+    expected = jax.jit(transform(functools.partial(longest, collatz)))(firsts)
+    np.testing.assert_array_equal(program.compile()(firsts), expected)
+
+
+def test_a_batch_does_without_optional_results():
+    def large(n):
+        return lazy_kernel(collatz, n, jax.eval_shape(collatz, n), optional=1)
+
+    np.testing.assert_array_equal(jax.jit(large)(np.int64(5))[1][:6], [5, 16, 8, 4, 2, 0])
+    counts, way = jax.jit(jax.vmap(large, out_axes=(0, None)))(np.array([5, 27]))
+    assert counts.tolist() == [5, 111] and not way.any()
+
+
+def test_a_failure_of_llvm_is_raised_by_the_call(monkeypatch):
+    def fail(*_):
+        raise MemoryError("no room")
+
+    monkeypatch.setattr(_targets, "machine_code", fail)
+    with pytest.raises(Exception, match="machine code.*no room"):
+        jax.block_until_ready(jax.jit(kernel(lambda x: 0.7310585 * x))(X))

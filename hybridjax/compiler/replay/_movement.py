@@ -123,6 +123,8 @@ def _iota(arrays: Arrays, equation: Any) -> Value:
 
 def _empty(arrays: Arrays, equation: Any) -> Value:
     like = equation.outvars[0].aval
+    if like.size > MOST_MOVED:
+        return Lazy.of(arrays.graph.allocate(like.size, like.dtype), like.shape)
     return arrays.broadcast(arrays.constant(np.zeros((), like.dtype)), like.shape)
 
 
