@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from .codegen._batch import Batch
 from .codegen._buffers import ALIGNMENT
+from .codegen._flags import Flags
 from .codegen._handler import handler
 from .codegen._machine import cores, host
 from .codegen._schedule import Schedule
@@ -70,7 +71,8 @@ def _compile(
     width = host().vector_bytes // (8 if double else 4)
     lanes = 1 if graph.callees else min(width, 1 << (batch.members - 1).bit_length())
     schedule = Schedule(graph, width if hot and lanes == 1 else 1)
-    writer = Writer(schedule, batch, lanes, width)
+    flags = Flags(1 if host().has_masks else 64 if double else 32)
+    writer = Writer(schedule, batch, lanes, width, flags)
     groups, outputs = math.ceil(batch.members / lanes), len(graph.root.results) + 1
     grain = max(1, int(_GRAIN / (1 + schedule.cost(schedule.root))))
     threads = min(cores(), math.ceil(groups / grain))

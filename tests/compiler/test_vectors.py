@@ -7,6 +7,7 @@ from jax import lax
 
 from hybridjax.compiler._native import call_natively, new_survey
 from hybridjax.compiler.codegen._batch import Batch
+from hybridjax.compiler.codegen._flags import Flags
 from hybridjax.compiler.codegen._schedule import Schedule
 from hybridjax.compiler.codegen._writer import Writer
 from hybridjax.compiler.replay._replay import graph_of
@@ -37,5 +38,5 @@ def test_lanes_that_leave_a_loop_at_different_times_share_its_counter(returns_co
     results = jax.jit(lambda *args: call_natively(jaxpr, batch, args))(limits, terms)
     counts = np.ceil(limits / terms[:, 0])
     np.testing.assert_array_equal(results, [counts * terms[:, 0], counts][: len(results)])
-    code = Writer(Schedule(graph_of(jaxpr, new_survey())), batch, 8, 8).text
+    code = Writer(Schedule(graph_of(jaxpr, new_survey())), batch, 8, 8, Flags()).text
     assert ("masked.gather" in code) == returns_count

@@ -23,6 +23,11 @@ class Host(NamedTuple):
     features: str
     vector_bytes: int
 
+    @property
+    def has_masks(self) -> bool:
+        """Whether it has registers with one bit for each lane, as AVX-512 does."""
+        return self.vector_bytes == 64
+
 
 def cores() -> int:
     """How many this process may use."""

@@ -3,20 +3,23 @@
 from collections.abc import Callable, Sequence
 
 from ..graph._nodes import Node, Vector
-from ._assembly import Function, literal, scalar_type, vector
+from ._assembly import Function, vector
+from ._flags import Flags
 
 MOVES = {"gather", "lane", "any", "all"}
 
 
-def moved(out: Function, node: Node, name_of: Callable[[Node], str]) -> str:
+def moved(out: Function, flags: Flags, node: Node, name_of: Callable[[Node], str]) -> str:
     """Write one of the `MOVES`, and give its result."""
     if isinstance(node, Vector):
-        return _gathered(out, node, name_of)
-    (source,), element = node.args, scalar_type(node.dtype)
-    whole = f"{vector(element, source.width)} {name_of(source)}"
+        return _gathered(out, flags, node, name_of)
+    (source,), width = node.args, node.args[0].width
     if node.op == "lane":
-        return out.put(f"extractelement {whole}, i64 {node.slot}")
-    bits = f"i{source.width}"
+        type = vector(flags.element(node.dtype, width), width)
+        lane = out.put(f"extractelement {type} {name_of(source)}, i64 {node.slot}")
+        return flags.plain(out, lane, node.dtype, width, now=1)
+    whole = f"<{width} x i1> {flags.plain(out, name_of(source), node.dtype, width)}"
+    bits = f"i{width}"
     chosen = out.put(f"and {bits} {out.put(f'bitcast {whole} to {bits}')}, {node.slot}")
     test, bound = ("ne", 0) if node.op == "any" else ("eq", node.slot)
     return out.put(f"icmp {test} {bits} {chosen}, {bound}")
@@ -28,11 +31,12 @@ def resized(out: Function, value: str, element: str, old: int, new: int) -> str:
     return value if old == new else _shuffled(out, vector(element, old), value, "poison", lanes)
 
 
-def _gathered(out: Function, node: Vector, name_of: Callable[[Node], str]) -> str:
-    element, width, result = scalar_type(node.dtype), node.width, None
+def _gathered(out: Function, flags: Flags, node: Vector, name_of: Callable[[Node], str]) -> str:
+    element, width, result = flags.element(node.dtype, node.width), node.width, None
     type = vector(element, width)
     if any(source.value is not None for source in node.args):
-        result = literal(tuple(0 if x.value is None else x.value for x, _ in node.picks), element)
+        known = tuple(0 if x.value is None else x.value for x, _ in node.picks)
+        result = flags.literal(known, node.dtype, width)
     places = {
         source: [k for k, x in enumerate(node.picks) if x[0] is source] for source in node.args
     }
@@ -40,6 +44,8 @@ def _gathered(out: Function, node: Vector, name_of: Callable[[Node], str]) -> st
         if source.value is not None:
             continue
         value, own = name_of(source), places[source]
+        if source.width == 1:
+            value = flags.held(out, value, node.dtype, width, now=1)
         if source.width > 1:
             lanes = [lane if x is source else None for x, lane in node.picks]
             value = _shuffled(out, vector(element, source.width), value, "poison", lanes)

@@ -7,12 +7,13 @@ count: a loop goes on while any lane wants to, and a branch is taken if any lane
 import contextlib
 from collections.abc import Iterator, Sequence
 
-from ..graph._nodes import Call, Control, Node, Region
+from ..graph._nodes import BOOL, Call, Control, Node, Region
 from . import _memory
 from ._arithmetic import instruction
 from ._assembly import Function, literal, memory_type, ramp, scalar_type, vector
 from ._batch import Batch, rows_of_group
 from ._buffers import Buffer, Buffers, Move
+from ._flags import Flags
 from ._lanes import find_strides, loop_lanes
 from ._memory import ALL, Address, Position
 from ._schedule import Schedule
@@ -35,8 +36,10 @@ class Writer:
         scratch: The bytes of `%scratch`.
     """
 
-    def __init__(self, schedule: Schedule, batch: Batch, members: int, width: int) -> None:
-        self._schedule, self._batch, self._members = schedule, batch, members
+    def __init__(
+        self, schedule: Schedule, batch: Batch, members: int, width: int, flags: Flags
+    ) -> None:
+        self._schedule, self._batch, self._members, self._flags = schedule, batch, members, flags
         self._lanes, self._width = members, width if members == 1 else 1
         root, most = schedule.root, _MOST_STAGED if members > 1 else 0
         staged = [x for x in root.inputs if (x.size or 0) <= most and not batch.is_shared(x.slot)]
@@ -83,22 +86,30 @@ class Writer:
 
     def _define(self, node: Node, name: str) -> None:
         lanes = self._lanes if self._strides.get(node, 0) is None else node.width
-        type = vector(scalar_type(node.dtype), lanes)
-        self._values.define(node, name, type, node.dtype.itemsize * lanes)
+        size = (
+            self._flags.bits // 8 if self._flags.is_wide(node.dtype, lanes) else node.dtype.itemsize
+        )
+        self._values.define(
+            node, name, vector(self._flags.element(node.dtype, lanes), lanes), size * lanes
+        )
 
     def _operation(self, node: Node) -> str:
-        lanes, out = self._lanes_of(node), self._out
+        lanes, out, flags = self._lanes_of(node), self._out, self._flags
         if node.op == "load":
             address = self._address(self._buffers.of[node.args[0]])
             if node.width == 1:
-                return _memory.load(out, address, self._position(node.args[1]), lanes)
+                value = _memory.load(out, address, self._position(node.args[1]), lanes)
+                return flags.held(out, value, node.dtype, lanes)
             value = _memory.load(out, address, Position(self._scalar(node.args[1]), 1), node.slot)
             return resized(out, value, scalar_type(node.dtype), node.slot, lanes)
         if node.op in MOVES:
-            return moved(out, node, self._scalar)
+            return moved(out, flags, node, self._scalar)
         if self._strides.get(node) is not None:
             return instruction(out, node, [self._scalar(arg) for arg in node.args], 1)
-        return instruction(out, node, [self._value(arg, lanes) for arg in node.args], lanes)
+        if flags.is_logic(node, lanes):
+            return flags.logic(out, node, [self._held(arg, lanes) for arg in node.args], lanes)
+        value = instruction(out, node, [self._value(arg, lanes) for arg in node.args], lanes)
+        return flags.held(out, value, node.dtype, lanes)
 
     def _write(self, node: Node) -> None:
         if node.op in ("empty", "result"):
@@ -137,7 +148,7 @@ class Writer:
     def _loop(self, control: Control) -> None:
         out, (body,) = self._out, control.bodies
         carried = [body.inputs[slot] for slot in self._scalar_slots(control)]
-        start = [self._value(control.args[x.slot], self._lanes_of(x)) for x in carried]
+        start = [self._held(control.args[x.slot], self._lanes_of(x)) for x in carried]
         bounds = [self._scalar(x) for x in control.head]
         head, inside, done, counter = (out.name() for _ in range(4))
         entry = out.jump(head)
@@ -150,7 +161,8 @@ class Writer:
             first, stop = bounds
             go_on = out.put(f"icmp slt i64 {counter}, {stop}")
         elif diverges:
-            active = self._within(mask, now[body.inputs[0]])
+            wanted = self._flags.plain(out, now[body.inputs[0]], BOOL, self._lanes)
+            active = self._within(mask, wanted)
             mask, go_on = active, out.any(active, self._lanes)
         else:
             go_on = now[body.inputs[0]]
@@ -166,7 +178,7 @@ class Writer:
                 self._counters[body.counter] = out.intrinsic("smin", "i64", counter, last)
                 self._lanes = rounds
             self._region(body)
-            new = [self._value(body.results[x.slot], self._lanes_of(x)) for x in carried]
+            new = [self._held(body.results[x.slot], self._lanes_of(x)) for x in carried]
             self._lanes = lanes
             if diverges:
                 new = [
@@ -190,7 +202,7 @@ class Writer:
         out, (index,), outer = self._out, control.head, self._masks[control.region]
         outputs = [control.outputs[slot] for slot in self._scalar_slots(control)]
         lanes, now = self._lanes_of(index), ["zeroinitializer"] * len(outputs)
-        type, done, arrivals = self._type(index), out.name(), []
+        type, done, arrivals = vector(scalar_type(index.dtype), lanes), out.name(), []
         for case, body in enumerate(control.bodies):
             # The last branch also takes the indices beyond it, so that every lane has one.
             test = "uge" if body is control.bodies[-1] else "eq"
@@ -202,7 +214,7 @@ class Writer:
             mask = outer if lanes == 1 else takers
             with self._entering(body, inside, mask):
                 self._region(body)
-                new = [self._value(body.results[x.slot], self._lanes_of(x)) for x in outputs]
+                new = [self._held(body.results[x.slot], self._lanes_of(x)) for x in outputs]
             if lanes == 1:
                 arrivals.append((new, out.jump(done)))
                 out.begin(onward)
@@ -256,24 +268,30 @@ class Writer:
         return self._lanes if node in self._strides else node.width
 
     def _type(self, node: Node) -> str:
-        return vector(scalar_type(node.dtype), self._lanes_of(node))
+        lanes = self._lanes_of(node)
+        return vector(self._flags.element(node.dtype, lanes), lanes)
 
     def _scalar(self, node: Node) -> str:
         """A uniform value, or the first lane's of one with a stride."""
         if node.value is not None:
-            return literal(node.value, scalar_type(node.dtype))
+            return self._flags.literal(node.value, node.dtype, node.width)
         return self._counters.get(node) or self._values.read(node)
 
     def _value(self, node: Node, lanes: int) -> str:
+        """As an instruction takes it."""
+        return self._flags.plain(self._out, self._held(node, lanes), node.dtype, lanes)
+
+    def _held(self, node: Node, lanes: int) -> str:
+        out, flags, stride = self._out, self._flags, self._strides.get(node, 0)
         if node.value is not None:
-            return literal(node.value, scalar_type(node.dtype), lanes)
-        stride = self._strides.get(node, 0)
+            return flags.literal(node.value, node.dtype, lanes)
         if lanes == node.width or stride is None:
             return self._scalar(node)
         if (node, lanes) not in (at_hand := self._splats):
-            value = self._out.splat(self._scalar(node), scalar_type(node.dtype), lanes)
+            value = flags.held(out, self._scalar(node), node.dtype, lanes, now=1)
+            value = out.splat(value, flags.element(node.dtype, lanes), lanes)
             if stride:
-                value = self._out.put(f"add <{lanes} x i64> {value}, {ramp(stride, lanes)}")
+                value = out.put(f"add <{lanes} x i64> {value}, {ramp(stride, lanes)}")
             at_hand[node, lanes] = value
         return at_hand[node, lanes]
 
