@@ -66,6 +66,8 @@ class Step(NamedTuple):
             further than `longest_step`.
         stale: Whether the guards at the end do not hold for the next step, and must be read anew.
         code: A failure that ends the run, or zero.
+        contact_events: Those that it has passed over, as in `Jump`. The loop logs them at its end,
+            and closes and opens the contacts. Error control does not take such a step.
     """
 
     state: MethodState
@@ -76,6 +78,7 @@ class Step(NamedTuple):
     rejected: Any = 0
     stale: Any = False
     code: Any = 0
+    contact_events: Bool[Array, " sources"] | None = None
 
 
 class Comparison(NamedTuple):
@@ -118,6 +121,8 @@ class Jump(NamedTuple):
         contact_events: Flags for every gap's impact, then its closing, then its release; then
             those of `Layout.slip_events`.
         code: A failure that ends the run, or zero.
+        guards: Those after it. That spares the loop a step of length zero to read them, unless one
+            is at its event.
     """
 
     state: MethodState
@@ -125,6 +130,7 @@ class Jump(NamedTuple):
     solver: PyTree
     contact_events: Bool[Array, " sources"]
     code: Int[Array, ""]
+    guards: Guards | None = None
 
 
 class ContactReport(NamedTuple):

@@ -72,13 +72,15 @@ class SiteTable(NamedTuple):
             number = entry_in(cones.active, slot)
             kind, inertia, *rest = row_of(arrays, number)
             given = put(tables[0], slot, [jnp.asarray(number), kind, inertia, 1 / inertia, *rest])
-            return nothing, (given, updated(tables[1], slot, impulses=row_of(impulses, number)))
+            found = jnp.pad(row_of(impulses, number), (0, lengths[1] - width))
+            return nothing, (given, put(tables[1], slot, [found]))
 
         lengths = (
             1 + width + sum(math.prod(x.shape[1:]) for x in arrays),
             _offsets(_found_shapes(width))[-1],
         )
-        empty = tuple(jnp.zeros((sites, length), dtype) for length in lengths)
+        # Most rows are never used, and filling them would push all else out of the cache.
+        empty = tuple(lax.empty((sites, length), dtype) for length in lengths)
         given, found = over_slots(cones.active, pack, (), empty)[1]
         return cls(cones, given), found
 

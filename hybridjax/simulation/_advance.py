@@ -4,7 +4,7 @@
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ class LoopState(NamedTuple):
 @functools.partial(jax.jit, static_argnames="speculative")
 def try_step(
     task: Task, loop: LoopState, speculative: bool = False
-) -> tuple[LoopState, StepEntry, PyTree]:
+) -> tuple[LoopState, StepEntry, PyTree, Bool[Array, " sources"] | None]:
     """Take one trial step, and accept it if it is whole or ends at an event, with no event before.
 
     Otherwise the state stays, and the search or the integrator proposes another length. A
@@ -103,8 +103,8 @@ def try_step(
     caller rolls it back if the result's `code` is not zero.
 
     Returns:
-        The loop's new state, the step's entry for a tape, and the solver state for another step
-        from the same start.
+        The loop's new state, the step's entry for a tape, the solver state for another step
+        from the same start, and the events to log, if the method's steps have any.
     """
     roles, count = Roles.of(task), loop.counters
     span, is_whole, to_input = _next_span(task, loop, speculative)
@@ -128,16 +128,25 @@ def try_step(
     )
     keeps = sound & (code == 0) & verdict.clear & (jnp.any(hits) | is_whole)
     if speculative:
-        code = (~keeps | jnp.any(hits) | step.stale).astype(code.dtype)
+        logs = step.contact_events is not None and jnp.any(step.contact_events)
+        code = (~keeps | jnp.any(hits) | step.stale | logs).astype(code.dtype)
         sound, keeps, jumps = jnp.array(True), jnp.array(True), jnp.array(False)
         hits = fired = jnp.zeros_like(hits)
 
     # Only a `located` event's time moves with its guard in derivatives.
     fires, located = jnp.any(hits), jnp.any(fired & verdict.transversal)
     arrives = keeps & ~located & (span.h == span.remaining)
-    # After an event on a grid point, the row is saved by a further step of length zero.
-    on_grid, begins = arrives & ~to_input & ~fires, arrives & to_input
+    begins = arrives & to_input
     state = select(keeps, _next_start(task, loop, step.state, guard, begins), loop.state)
+    tally, passed, on_grid = loop.tally, None, arrives & ~to_input
+    if step.contact_events is not None:
+        state, tally, failure, passed = _passing(task, state, tally, step.contact_events & keeps)
+        code, on_grid = (
+            jnp.where(code == 0, failure, code),
+            on_grid & ~tally.stopped & (failure == 0),
+        )
+    # After a guard fires on a grid point, the row is saved by a further step of length zero.
+    on_grid &= ~fires
     search = search.after_firing(roles, fired, hits, step.guards)
     search = search._replace(stale=(count.grid == 0) | (keeps & (fires | step.stale)))
     after = LoopState(
@@ -151,7 +160,7 @@ def try_step(
             steps=count.steps + (keeps & (span.h > 0)),
             entries=count.entries + keeps,
         ),
-        tally=loop.tally,
+        tally=tally,
         chatter=loop.chatter,
         guard=jnp.where(keeps & jumps, guard, NO_GUARD),
         residue=jnp.sum(jnp.where(fired, jnp.abs(step.guards.value) + step.guards.tolerance, 0)),
@@ -167,7 +176,7 @@ def try_step(
         remaining=span.remaining,
         record=step.record,
     )
-    return after, entry, step.retry
+    return after, entry, step.retry, passed
 
 
 @jax.jit
@@ -176,14 +185,13 @@ def take_jump(task: Task, loop: LoopState) -> tuple[LoopState, PyTree, Bool[Arra
     trigger = Trigger(loop.guard, loop.residue, task.declared, task.time_scale(loop.solver))
     jump = task.method.jump(task.model, loop.state, loop.solver, trigger)
     code = first_failure(jump.code, step_too_long=loop.is_spent(task))
-    transitions = jnp.arange(len(task.model.layout.transitions), dtype=jnp.int32) == loop.guard
-    fired = jnp.concatenate([transitions, jump.contact_events]) & (code == 0)
+    fired = _sources(task, loop.guard, jump.contact_events) & (code == 0)
     tally, failure = loop.tally.after(task, loop.state.x.t, trigger.dt, fired)
     chatter, slides = _sliding(task, loop, jump.state, jnp.any(fired), trigger.dt)
     after = loop._replace(
         state=jump.state,
         solver=jump.solver,
-        search=loop.search.after_jump(loop.guard == START),
+        search=loop.search.after_jump(Roles.of(task), loop.guard == START, jump.guards),
         counters=loop.counters._replace(entries=loop.counters.entries + 1),
         tally=tally,
         chatter=chatter,
@@ -191,6 +199,24 @@ def take_jump(task: Task, loop: LoopState) -> tuple[LoopState, PyTree, Bool[Arra
         code=first_failure(failure, sliding=slides & ~tally.stopped),
     )
     return select(code == 0, after, loop._replace(code=code)), jump.record, fired
+
+
+def _sources(task: Task, guard: Any, contact_events: Array) -> Bool[Array, " sources"]:
+    """The events of one instant: the transition of that guard, if it has one, and the contacts'."""
+    transitions = jnp.arange(len(task.model.layout.transitions), dtype=jnp.int32) == guard
+    return jnp.concatenate([transitions, contact_events])
+
+
+def _passing(task: Task, state: MethodState, tally: Tally, contact_events: Array) -> tuple:
+    """After the events that a step has passed over: the state, tally, failure and events to log."""
+    x, fired = state.x, _sources(task, NO_GUARD, contact_events)
+    _, closes, opens = contact_events[: 3 * len(x.closed)].reshape(3, -1)
+    tally, failure = lax.cond(
+        jnp.any(fired),
+        lambda: tally.after(task, x.t, task.dt, fired),
+        lambda: (tally, jnp.int32(0)),
+    )
+    return state._replace(x=x._replace(closed=(x.closed | closes) & ~opens)), tally, failure, fired
 
 
 def _sliding(

@@ -52,7 +52,7 @@ def _in_regime(
         state, solver = regime.specialise(before.state, before.solver)
         before = before._replace(state=state, solver=solver)
         after, *trial = try_step(task, before, speculative=True)
-        outputs = outputs.after_step(before, after, *trial)
+        outputs = outputs.after_step(task, before, after, *trial)
         return (goes_on(after), changes, changing(after)), outputs
 
     ordinary = ~search.stale & ~jnp.any(search.rising) & (search.trials == 0)

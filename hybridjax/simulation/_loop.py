@@ -1,7 +1,7 @@
 """The one loop: step until a guard fires, jump, and so on to the end."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,22 +49,29 @@ class Outputs(NamedTuple):
         return cls(rows, guesses, empty_log(task))
 
     def after_step(
-        self, before: LoopState, after: LoopState, entry: StepEntry, guess: PyTree
+        self,
+        task: Task,
+        before: LoopState,
+        after: LoopState,
+        entry: StepEntry,
+        guess: PyTree,
+        passed: Array | None,
     ) -> "Outputs":
-        """With a trial step."""
-        header = Header(entry.kind, before.counters.saved, after.counters.saved)
-        tape = self._taped(before, header, step=entry)
+        """With a trial step, and the events that it has `passed` over."""
+        log, first, stop = self.log, before.counters.saved, after.counters.saved
+        if log is not None and passed is not None:
+            x = after.state.x
+            states = log_entry(task, x._replace(closed=before.state.x.closed), x)
+            log = append(log, before.tally.logged, passed, states)
+        outputs = self._replace(log=log, tape=self._taped(entry.kind, before, after, step=entry))
         if self.guesses is None:
-            rows = self.rows and self.rows.write(header.first, after.state)
-            return self._replace(rows=rows, tape=tape)
+            return outputs._replace(rows=self.rows and self.rows.write(first, after.state))
 
         def write(row: Array, tables: tuple[Table, Table], _: Array) -> tuple[Array, tuple]:
             return row + 1, (tables[0].write(row, before.state), tables[1].write(row, guess))
 
-        _, (rows, guesses) = while_loop(
-            lambda row: row < header.stop, write, header.first, self[:2]
-        )
-        return self._replace(rows=rows, guesses=guesses, tape=tape)
+        _, (rows, guesses) = while_loop(lambda row: row < stop, write, first, self[:2])
+        return outputs._replace(rows=rows, guesses=guesses)
 
     def after_jump(
         self, task: Task, before: LoopState, after: LoopState, record: PyTree, fired: Array
@@ -72,22 +79,27 @@ class Outputs(NamedTuple):
         """With a jump, and the events that it `fired`."""
         entry = log_entry(task, before.state.x, after.state.x)
         log = self.log and append(self.log, before.tally.logged, fired, entry)
-        header = Header(jnp.int32(JUMP), before.tally.logged, after.tally.logged)
-        tape = self._taped(before, header, jump=(before.guard, record))
+        tape = self._taped(jnp.int32(JUMP), before, after, jump=(before.guard, record))
         return self._replace(log=log, tape=tape)
 
-    def _taped(self, before: LoopState, header: Header, **part: PyTree) -> Table | None:
+    def _taped(self, kind: Array, before: LoopState, after: LoopState, **part: Any) -> Table | None:
         if self.tape is None or self.origin is None:
             return None
         row = jnp.minimum(before.counters.entries - self.origin, len(self.tape.reals) - 1)
+        header = _header(kind, before, after)
         entry = self.tape.blank()._replace(header=header, state=before.state, **part)
         return self.tape.write(row, entry)
+
+
+def _header(kind: Array, before: LoopState, after: LoopState) -> Header:
+    rows = before.counters.saved, after.counters.saved
+    return Header(kind, rows, (before.tally.logged, after.tally.logged))
 
 
 def empty_tape(task: Task, loop: LoopState, capacity: int, fill: Callable = jnp.zeros) -> Table:
     """A tape with room for so many entries. `fill` makes its arrays."""
     step, jump = try_step.eval_shape(task, loop)[1], take_jump.eval_shape(task, loop)[1]
-    example = Entry(Header(*[loop.guard] * 3), loop.state, step, (loop.guard, jump))
+    example = Entry(_header(loop.guard, loop, loop), loop.state, step, (loop.guard, jump))
     return Table.zeros(example, capacity + 1, task.dt.dtype, fill)
 
 
@@ -118,6 +130,6 @@ def run_while(
     def step(carry: tuple[LoopState, Array], outputs: Outputs, _: Array) -> tuple[tuple, Outputs]:
         loop, outputs = fast_steps(task, is_stepping, carry[0], outputs)
         after, *trial = try_step(task, loop)
-        return (after, carry[1] + 1), outputs.after_step(loop, after, *trial)
+        return (after, carry[1] + 1), outputs.after_step(task, loop, after, *trial)
 
     return while_loop(goes_on, steps_then_jump, loop, outputs)

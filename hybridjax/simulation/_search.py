@@ -155,11 +155,18 @@ class Search(NamedTuple):
             floor = jnp.where(both > 0, both, floor)
         return self._replace(armed=armed, floor=floor)
 
-    def after_jump(self, starting: Bool[Array, ""]) -> "Search":
-        """With the guards to be read anew."""
+    def after_jump(self, roles: Roles, starting: Array, guards: Guards | None) -> "Search":
+        """With the guards to be read anew, unless the jump's own `guards` show that none is due."""
         safe = self.safe._replace(rate=jnp.zeros_like(self.safe.rate))
         rising = jnp.full_like(self.rising, ~starting)
-        return self._replace(safe=safe, stale=jnp.array(True), rising=rising)
+        unread = self._replace(safe=safe, stale=jnp.array(True), rising=rising)
+        if guards is None:
+            return unread
+        positive = guards.value > CLEARLY * jnp.maximum(guards.tolerance, self.floor)
+        idle = ~roles.of_model & (guards.value >= 0) & (guards.rate >= 0)
+        read = self._restarted(roles, guards, positive)
+        read = read._replace(stale=jnp.array(False), rising=jnp.zeros_like(rising))
+        return select(jnp.all(positive | idle), read, unread)
 
     def _restarted(self, roles: Roles, guards: Guards, positive: Array) -> "Search":
         """At the start of a step, where a jump may have changed the guards."""

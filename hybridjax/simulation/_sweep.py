@@ -1,5 +1,6 @@
 """Linear sweeps along a tape: forwards for tangents, and backwards for cotangents."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -73,10 +74,10 @@ def write_results(
     task: Task, state: MethodState, tables: Changes, header: Header, d_before: Row, d_after: Row
 ) -> Changes:
     """The changes of the rows or the events that one entry wrote."""
-    (saved, logged), d_row = _ranges(header), d_after if task.save_at is None else d_before
+    d_row = d_after if task.save_at is None else d_before
     return tables._replace(
-        rows=None if tables.rows is None else _fill(tables.rows, *saved, d_row),
-        log=_fill(tables.log, *logged, _logged(task, state, d_before, d_after)),
+        rows=None if tables.rows is None else _fill(tables.rows, *header.rows, d_row),
+        log=_fill(tables.log, *header.events, _logged(task, state, header, d_before, d_after)),
     )
 
 
@@ -119,12 +120,12 @@ def _read_results(
     task: Task, state: MethodState, given: Changes, header: Header, like: Row
 ) -> tuple[Row, Row]:
     """The transpose of `write_results`: cotangents of the states before and after an entry."""
-    saved, logged = _ranges(header)
     before = after = jnp.zeros_like(like)
     if given.log is not None:
-        transposed = jax.linear_transpose(lambda *rows: _logged(task, state, *rows), like, like)
-        before, after = transposed(_total(given.log, *logged))
-    rows = 0 if given.rows is None else _total(given.rows, *saved)
+        logged = functools.partial(_logged, task, state, header)
+        transposed = jax.linear_transpose(logged, like, like)
+        before, after = transposed(_total(given.log, *header.events))
+    rows = 0 if given.rows is None else _total(given.rows, *header.rows)
     return (before, after + rows) if task.save_at is None else (before + rows, after)
 
 
@@ -132,7 +133,8 @@ def _header(entry: Entry, live: Array) -> tuple[Header, Int[Array, ""]]:
     """The header of an entry, and the row of the held input that it heads for."""
     header = entry.header
     row = jnp.where(header.kind == TO_INPUT, entry.step.target, 0)
-    return header._replace(stop=jnp.where(live, header.stop, header.first)), row
+    rows, events = ((first, jnp.where(live, stop, first)) for first, stop in header[1:])
+    return Header(header.kind, rows, events), row
 
 
 def _with_linear_map(task: Task, entry: Entry, use: Callable[[Callable], Any]) -> Any:
@@ -150,15 +152,10 @@ def _with_linear_map(task: Task, entry: Entry, use: Callable[[Callable], Any]) -
     return lax.cond(header.kind == JUMP, lambda: use(of_jump), lambda: use(of_step))
 
 
-def _ranges(header: Header) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Those of the saved rows and of the logged events. One of them is empty."""
-    kind, first, stop = header
-    rows, events = jnp.where(kind == JUMP, first, stop), jnp.where(kind == JUMP, stop, first)
-    return (first, rows), (first, events)
-
-
-def _logged(task: Task, state: MethodState, before: Row, after: Row) -> Row:
-    return reals_of(log_entry(task, *(with_reals(state, row).x for row in (before, after))))
+def _logged(task: Task, state: MethodState, header: Header, before: Row, after: Row) -> Row:
+    """A step logs its events at its end."""
+    rows = jnp.where(header.kind == JUMP, before, after), after
+    return reals_of(log_entry(task, *(with_reals(state, row).x for row in rows)))
 
 
 def _fill(stack: Float[Array, "rows reals"], first: Array, stop: Array, value: Row) -> Array:

@@ -37,11 +37,11 @@ class StepEntry(NamedTuple):
 
 
 class Header(NamedTuple):
-    """An entry's kind, and the range of saved rows (for a jump, of logged events) that it wrote."""
+    """An entry's kind, and the ranges of the rows that it saved and the events that it logged."""
 
     kind: Int[Array, ""]
-    first: Int[Array, ""]
-    stop: Int[Array, ""]
+    rows: tuple[Int[Array, ""], Int[Array, ""]]
+    events: tuple[Int[Array, ""], Int[Array, ""]]
 
 
 class Entry(NamedTuple):

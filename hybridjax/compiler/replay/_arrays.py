@@ -39,11 +39,13 @@ class Arrays:
         If it is also large, its operands must be sparse, as the Jacobians of many contacts are.
         """
         size = math.prod(shape)
+        if size <= self.largest and size <= _LONG_AXIS:
+            return True
         if size > self.largest and is_long(shape):
             whole = [x for x in operands if x.size == size]
             return bool(whole) and all(are_sparse([x], size) for x in whole)
-        if size == 0 or size > self.largest:
-            return size == 0
+        if size > self.largest:
+            return False
         return not is_long(shape) or any(x.size == size and _is_dense(x) for x in operands)
 
     def once(self, key: Hashable, sources: Sequence[Node], build: Callable[[], Any]) -> Any:
@@ -108,7 +110,10 @@ class Arrays:
 
     def map(self, function: Callable[..., Node], operands: Sequence[Value], dtype: Any) -> Value:
         """A scalar function of each element, with broadcasting between arrays of equal rank."""
-        shape = np.broadcast_shapes(*(x.shape for x in operands))
+        shapes = {x.shape for x in operands}
+        if shapes == {()}:
+            return from_nodes([function(*[self.scalars(x).item() for x in operands])], ())
+        shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
         if self.is_small(shape, *operands):
             return each(function, *map(self.scalars, operands))
         lazies = [self.lazy(self.broadcast(x, shape)) for x in operands]

@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+import math
 from typing import Any
 
 from jax.extend.core import jaxprs_in_params
@@ -36,10 +37,10 @@ def largest_unrolled(jaxpr: Any) -> int:
         for equation in jaxpr.eqns:
             name = equation.primitive.name
             if count := _operations(equation):
-                types = [x.aval for x in (*equation.invars, *equation.outvars)]
-                size = max(like.size for like in types)
+                shapes = {x.aval.shape for x in (*equation.invars, *equation.outvars)}
+                size = max(map(math.prod, shapes))
                 size = _reductions.dot_extent(equation) if name == "dot_general" else size
-                total[size] += 0 if any(is_long(like.shape) for like in types) else count * size
+                total[size] += 0 if any(map(is_long, shapes)) else count * size
             elif name not in RULES:
                 for inner in jaxprs_in_params(equation.params):
                     total.update(work(inner))

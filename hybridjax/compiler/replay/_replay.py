@@ -97,7 +97,7 @@ class _Replay:
 
     def _equation(self, equation: Any, args: list[Value]) -> Sequence[Value]:
         name, types = equation.primitive.name, [var.aval for var in equation.outvars]
-        if all(0 in like.shape for like in types):
+        if not types or (0 in types[0].shape and all(0 in like.shape for like in types)):
             return list(map(_nothing, types))
         self.graph.begin_equation()
         if (function := scalar_function(equation)) is not None:

@@ -5,12 +5,14 @@ from jaxtyping import Array, Bool
 
 from ...mechanics._dynamics import rate
 from ...mechanics._model import Model
+from ...mechanics._sites import on_sites, site_slips
 from ...mechanics._state import Point
 from ...mechanics._surfaces import velocity_scale
+from ...numerics._cones import length
 from ...numerics._table import select
 from .._guards import Guards, Probe
 from .._interface import Span
-from ..stepping._guards import is_at_zero, model_guards, with_slopes
+from ..stepping._guards import is_at_zero, model_guards, where_rough, with_slopes
 from ..stepping._state import NO_SLIP, is_short
 from ._state import RattleState, Solver, Trial
 from ._step import RattleStep
@@ -32,22 +34,13 @@ def read_guards(
         solver.gap_scale[model.layout.constraints :],
         _as_trial(model, step, x, last, span),
     )
-    end, arrives = _sorted(step, x, trial, scale, span)
+    end = _sorted(step, x, trial, scale, span)
 
-    # A near gap's guard stays at zero, where the least slope fires it at once.
     size = jnp.maximum(scale, step.jitter)
     # The lag serves to find a zero. A gap that hovers beside a resting one would seem to dip by it.
     is_sought = last.crossed | (trial.gaps < 0)
     slopes = jnp.where(is_sought, trial.speeds + trial.lag, trial.speeds * ~last.is_tired)
-    gaps = Guards.of(trial.gaps, slopes, size, jnp.abs(trial.speeds), dt)
-    near, falls = end.near, arrives & (end.resting != x.closed)
-    gaps = gaps._replace(
-        value=jnp.where(near, 0, gaps.value),
-        rate=jnp.where(near, falls * (-1 / dt), gaps.rate),
-        tolerance=jnp.where(near, jnp.finfo(dt.dtype).eps ** -2, gaps.tolerance),
-        rate_tolerance=jnp.where(near, 0, gaps.rate_tolerance),
-        is_gap=~near,
-    )
+    gaps = _unless_near(end.near, Guards.of(trial.gaps, slopes, size, jnp.abs(trial.speeds), dt))
 
     # A slip has no rate of its own. Slopes from the last trial make the search a secant method.
     assert span.safe is not None
@@ -62,14 +55,33 @@ def read_guards(
         v_scale *= float(jnp.finfo(dt.dtype).eps) ** (NO_SLIP - 1) / 16
     own = model_guards(model, x, solver.acceleration, v_scale, dt)
     guards = Guards.joined(own, gaps, slips)
-    is_signal = jnp.pad(near, (model.crossings, len(watched)))
-    is_smooth = ~is_signal & is_at_zero(guards, dt)
+    is_smooth = is_at_zero(guards, dt)
     crossed = last.crossed | (step.solved & gaps.is_negative)
     overshoots = last.overshoots + (jnp.any(guards.is_negative) & ~jnp.any(own.is_negative))
     trial = trial._replace(
         slips=slips.value, slopes=slips.rate, crossed=crossed, overshoots=overshoots
     )
     return end, guards._replace(is_smooth=is_smooth), trial
+
+
+def guards_after_jump(
+    model: Model, state: RattleState, gaps: Array, speeds: Array, scale: Array, dt: Array
+) -> Guards | None:
+    """Given the gaps with their speeds and scales. `None` if any guard may need the new forces."""
+    if model.crossings or model.friction.static is not None:
+        return None
+    slips = jnp.where(on_sites(model, state.near, True), length(site_slips(model, state.x)), 0)
+    slips = where_rough(model, slips)
+    return Guards.joined(
+        _unless_near(state.near, Guards.of(gaps, speeds, scale, jnp.abs(speeds), dt)),
+        Guards.of(slips, *[jnp.zeros_like(slips)] * 3, dt),
+    )
+
+
+def passed_events(end: RattleState, span: Span) -> Bool[Array, " sources"]:
+    """The closings and releases since the last grid point, if the step ends on one."""
+    changed = _arrives(span) & (end.resting != end.x.closed)
+    return jnp.concatenate([jnp.zeros_like(changed), changed & end.resting, changed & ~end.resting])
 
 
 def given_up(model: Model, trial: Trial, span: Span) -> tuple[Trial, Bool[Array, ""]]:
@@ -91,16 +103,27 @@ def given_up(model: Model, trial: Trial, span: Span) -> tuple[Trial, Bool[Array,
     ), gives_up
 
 
-def _sorted(
-    step: RattleStep, x: Point, trial: Trial, scale: Array, span: Span
-) -> tuple[RattleState, Bool[Array, ""]]:
-    """The end of a step with its resting and near gaps, and whether that is a grid point.
+def _arrives(span: Span) -> Bool[Array, ""]:
+    return (span.h == span.remaining) & (span.h > 0)
 
-    Only there do gaps get clear, and is the log told of those that have closed or opened. So each
-    gap ends a step early at most once between two of them.
+
+def _unless_near(near: Bool[Array, " gaps"], gaps: Guards) -> Guards:
+    """The guard of a near gap stays at zero, and never fires."""
+    return gaps._replace(
+        value=jnp.where(near, 0, gaps.value),
+        rate=jnp.where(near, 0, gaps.rate),
+        tolerance=jnp.where(near, jnp.finfo(gaps.value.dtype).eps ** -2, gaps.tolerance),
+        is_gap=~near,
+    )
+
+
+def _sorted(step: RattleStep, x: Point, trial: Trial, scale: Array, span: Span) -> RattleState:
+    """The end of a step with its resting and near gaps.
+
+    Gaps get clear only at a grid point. So each ends a step early at most once between two of them.
     """
     end, dt, gaps, speeds = step.end, span.dt, trial.gaps, trial.speeds
-    arrives = (span.h == span.remaining) & (span.h > 0)
+    arrives = _arrives(span)
     lifted = gaps > float(jnp.finfo(dt.dtype).eps) ** _LIFTED * scale
     high = span.h * (gaps + dt * speeds) > _LOWEST_FALL * dt**2 * (step.before - speeds)
     return end._replace(
@@ -108,7 +131,7 @@ def _sorted(
         resting=end.resting & ~lifted,
         near=end.near & ~(arrives & lifted & high & ~x.closed),
         stopped=jnp.where(arrives, end.sticking, end.stopped),
-    ), arrives
+    )
 
 
 def _as_trial(model: Model, step: RattleStep, x: Point, last: Trial, span: Span) -> Trial:

@@ -18,6 +18,7 @@ from .._interface import START, Jump, Trigger
 from ..stepping._forces import Support
 from ..stepping._grip import held_after_jump
 from ..stepping._impact import collide, has_bad_restitution
+from ._guards import guards_after_jump
 from ._state import JumpRecord, RattleState, Solver
 
 _TOGETHER = 0.7
@@ -58,7 +59,8 @@ def resolve(model: Model, before: RattleState, solver: Solver, trigger: Trigger)
 
     rows = geometry.rows[first:]
     still += zero * (jnp.abs(rows) @ jnp.abs(impact.change))
-    at_rest = touching & (jnp.abs(speed + rows @ impact.change) <= still)
+    speed += rows @ impact.change
+    at_rest = touching & (jnp.abs(speed) <= still)
     closed = jnp.where(involved | replaced, at_rest & (involved | lenient), before.resting)
     near = closed | involved | own | (before.near & (touching | ~replaced)) | at_rest
     was_closed = jnp.where(starting, closed, before.x.closed)
@@ -78,7 +80,8 @@ def resolve(model: Model, before: RattleState, solver: Solver, trigger: Trigger)
     stability = solver.stability.after_jump(model, end.x, starting)
     solver = solver._replace(stability=stability, gap_scale=scales.value)
     events = jnp.concatenate([struck, closed & ~was_closed, released])
-    return Jump(end, JumpRecord(impact, involved, struck), solver, events, code)
+    guards = guards_after_jump(model, end, gap, speed, scales.value[first:], dt)
+    return Jump(end, JumpRecord(impact, involved, struck), solver, events, code, guards)
 
 
 def apply_jump(

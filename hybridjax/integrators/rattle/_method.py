@@ -4,16 +4,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...mechanics._model import Model
+from ...mechanics._model import Model, reads
 from ...mechanics._sites import Scalar
 from ...mechanics._state import Point
+from ...numerics._table import select
 from .._failures import CODE, all_finite, first_failure
 from .._interface import Jump, Span, Step, Trigger
 from ..stepping._guards import where_rough
 from ..stepping._method import TimeStepping
 from ..stepping._stability import Stability
 from ..stepping._state import is_short
-from ._guards import given_up, read_guards
+from ._guards import given_up, passed_events, read_guards
 from ._jump import apply_jump, resolve
 from ._state import JumpRecord, RattleState, Solver, StepRecord, Trial
 from ._step import rattle_step
@@ -57,9 +58,18 @@ class Rattle(TimeStepping):
         acceleration = jnp.where(is_known, step.motion.acceleration, solver.acceleration)
         here = solver._replace(acceleration=acceleration, gap_scale=step.gap_scale)
         end, guards, trial = read_guards(model, step, here, span)
+        events = passed_events(end, span)
+        # Where a contact closes or opens the forces jump, as they do with the input.
+        jolts = span._replace(new_input=span.new_input | jnp.any(events))
         stability = solver.stability.after_step(
-            model, state.x, step.motion, solver.acceleration, span
+            model, state.x, step.motion, solver.acceleration, jolts
         )
+        if reads(model.lagrangian, "closed"):
+            changed = stability.after_jump(
+                model, end.x._replace(closed=end.resting), jnp.array(False)
+            )
+            stability = select(jnp.any(events), changed, stability)
+        reads_closed = reads(model.guards, "closed") or reads(model.gaps, "closed")
         trial, gives_up = given_up(model, trial, span)
         halves = ~step.solved & (step.code == 0) & ~is_short(h, dt)
         retries = halves | gives_up
@@ -83,9 +93,11 @@ class Rattle(TimeStepping):
             ),
             retry=solver._replace(longest=jnp.where(halves, h / 2, solver.longest), trial=trial),
             guards=guards,
-            stale=span.new_input & (model.friction.static is not None),
+            stale=(jolts.new_input & (model.friction.static is not None))
+            | (jnp.any(events) & reads_closed),
             rejected=jnp.where(retries, CODE["no_convergence"], 0),
             code=jnp.where(retries, 0, code),
+            contact_events=events,
         )
 
     def jump(self, model: Model, state: RattleState, solver: Solver, trigger: Trigger) -> Jump:
