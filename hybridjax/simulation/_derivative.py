@@ -101,8 +101,8 @@ def through_step(
     def with_event_time() -> tuple[Row, Row]:
         unchanged = jax.tree.map(jnp.zeros_like, inputs)
         by_length = d_step(unchanged, jnp.zeros_like(dh), jnp.ones_like(dh))
-        _, d_guard = jax.linearize(guard, inputs, rows)
-        slope, drift = d_guard(unchanged, by_length), d_guard(d_inputs, changes)
+        slope = jax.jvp(guard, (inputs, rows), (unchanged, by_length))[1]
+        drift = jax.jvp(guard, (inputs, rows), (d_inputs, changes))[1]
         shift = event_time_shift(drift, slope, entry.rate)
         return jax.tree.map(lambda change, rate: change + rate * shift, changes, by_length)
 

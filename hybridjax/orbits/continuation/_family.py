@@ -15,7 +15,7 @@ from .._section import traced_section
 from .._settings import OrbitSettings
 from .._vector import as_point, layout_for
 from ..shooting._cycle import Cycle
-from ..shooting._find import find
+from ..shooting._find import find_bundled
 from ..shooting._guess import CycleGuess, unknowns_of
 from ..shooting._search import SearchOptions
 
@@ -95,8 +95,8 @@ class Family:
             options = options._replace(
                 wanted=like.equalities, scale=like.scale, free=like.symmetry.free
             )
-        leaves, structure = jax.tree.flatten(find(*self.snapshot_at(parameters), guess, options))
-        orbit, cycle, (_, error, slope) = jax.tree.unflatten(structure, map(np.asarray, leaves))
+        found = find_bundled(*self.snapshot_at(parameters), guess, options)
+        orbit, cycle, (_, error, slope) = found.unpack()
         if not np.isfinite(orbit.period):
             return None
         # Nobody else holds this orbit yet, and a checked copy would take a tenth of the call.

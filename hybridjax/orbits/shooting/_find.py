@@ -24,6 +24,7 @@ from ...mechanics._system import System, with_parameters
 from ...simulation._grid import count_steps, positive_integer
 from ...simulation._methods import choose_tolerances
 from ...simulation._trajectory import Trajectory
+from .._bundle import Bundle
 from .._orbit import Orbit, OrbitStatus
 from .._section import Section, event_of, traced_section
 from .._settings import OrbitSettings, Packed
@@ -130,7 +131,12 @@ def find_orbit(
     traced = settings.with_control(feedback).with_section(traced_section(system, state, section))
     start = initial_guess(system, layout, traced, guess)
     budget = positive_integer("max_iterations", max_iterations)
-    orbit = find(system, traced, start, SearchOptions.plain(layout, traced, start.start, budget))[0]
+    arguments = system, traced, start, SearchOptions.plain(layout, traced, start.start, budget)
+    if is_concrete(arguments):
+        orbit = jax.device_put(find_bundled(*arguments).unpack()[0])
+    else:
+        # In a bundle, a derivative of any part would need those of all.
+        orbit = _find_traced(*arguments)[0]
     return dataclasses.replace(orbit, settings=settings)
 
 
@@ -142,8 +148,7 @@ def _duration(name: str, value: Any) -> float:
     return float(value)
 
 
-@insulated_jit
-def find(
+def _find(
     system: System, settings: OrbitSettings, guess: CycleGuess, options: SearchOptions
 ) -> tuple[Orbit, Cycle, Closure]:
     """The orbit, without its settings; and for continuation its cycle and how that closes."""
@@ -164,6 +169,15 @@ def find(
     closure = closure_of(bare)
     known = {"residual": closure.defect, "iterations": count}
     return orbit_of(packed.unpack(), inner, cycle, status, **known), bare, closure
+
+
+_find_traced = insulated_jit(_find)
+
+
+@insulated_jit
+def find_bundled(*arguments: Any) -> Bundle:
+    """`_find`, as the program that `find_orbit` shares with each cycle of a continuation."""
+    return Bundle.of(_find(*arguments))
 
 
 Problem = tuple[Packed, OrbitSettings, CycleGuess]
