@@ -19,6 +19,7 @@ from ..numerics._table import select
 from ._error_norm import Sizes, aux_error, guard_error, state_error
 from ._failures import first_failure
 from ._interface import (
+    MOST_GAIN,
     AbstractIntegrator,
     Comparison,
     ContactReport,
@@ -38,8 +39,6 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.2, 3.0
 """How much a step may differ from the last. The estimate holds only for similar lengths."""
 _MEASURED = 0.6
 """An error may pass through zero, so one that would allow a much longer step shows no trend."""
-_LARGEST_SHARE = 16
-"""A lower order may differ by at most so many tolerances, however much the step's own gains."""
 _SHORTEST = 64
 """A step of so many roundings of the time cannot be made shorter."""
 _FORESEEN = 1e-6
@@ -218,7 +217,7 @@ class ErrorControl(AbstractIntegrator):
         That difference goes as h to `order` + 1. The run's error goes as hᵖ, so h ∝ rtol^(1/p).
         """
         share = self.rtol ** ((order + 1) / (self.method.error_order() or 1) - 1)
-        share = jnp.minimum(share, _LARGEST_SHARE)
+        share = jnp.minimum(share, MOST_GAIN)
         return share * self.rtol, None if self.atol is None else share * self.atol
 
 

@@ -19,6 +19,9 @@ from ._guards import Guards, Probe
 START = -1
 """In place of a guard's number: the run is starting."""
 
+MOST_GAIN = 16
+"""Error control counts on a step to be up to so many times more accurate than its `Comparison`."""
+
 MethodState = Any
 """A named tuple of arrays: the `Point` `x`, and whatever else a method knows of the contacts."""
 

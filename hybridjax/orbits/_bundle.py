@@ -1,4 +1,4 @@
-"""Many small results of a program in a few arrays, as each array costs microseconds to hand over."""
+"""A program's many results in a few arrays, as each array costs microseconds to hand over."""
 
 import collections
 from typing import Any

@@ -12,6 +12,7 @@ from ..mechanics._checks import is_concrete
 from ..mechanics._snapshot import snapshot
 from ..mechanics._state import State
 from ..mechanics._system import System
+from ..simulation._status import has_failed
 from ..simulation._trajectory import Trajectory
 from ._settings import OrbitSettings
 
@@ -114,8 +115,7 @@ def check_found(orbit: object) -> None:
         raise TypeError(f"orbit must be a result of find_orbit, got {type(orbit).__name__}.")
     if not is_concrete(orbit) or np.ndim(orbit.period):
         raise TypeError("This needs a single finished orbit, not a batch or a traced one.")
-    # The period tells it on the host, where a comparison of statuses would have to be compiled.
-    if np.isnan(np.asarray(orbit.period)):
+    if has_failed(orbit.status):
         reason = _message(orbit.status)
         raise ValueError(f"There is no orbit to work with, as its search failed. {reason}")
 

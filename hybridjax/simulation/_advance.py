@@ -1,95 +1,26 @@
-"""The state of the loop, and its two moves: a trial step, and a jump.
+"""The loop's two moves: a trial step, and a jump.
 
 `jax.jit` here lets a run and its derivative share one trace of each.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from ..integrators._failures import first_failure
 from ..integrators._interface import START, MethodState, Span, Trigger
 from ..integrators._step import complete_step
 from ..numerics._table import get, select
 from ._log import Tally
-from ._search import MOST_TRIALS, Roles, Search
+from ._search import MOST_TRIALS, Roles
 from ._sliding import MOST_CROSSINGS, Chatter, released, slides_between_modes
+from ._state import Counters, LoopState
 from ._tape import NO_GUARD, TO_GRID, TO_INPUT, StepEntry
 from ._task import Task
-
-
-class Counters(NamedTuple):
-    """How far a run is.
-
-    Attributes:
-        grid: The next grid point.
-        inputs: How many of the held inputs have begun.
-        saved: The number of rows saved.
-        steps: The number of steps taken, not counting those of length zero.
-        entries: The number of all accepted steps and jumps, each an entry of a derivative's tape.
-    """
-
-    grid: Int[Array, ""]
-    inputs: Int[Array, ""]
-    saved: Int[Array, ""]
-    steps: Int[Array, ""]
-    entries: Int[Array, ""]
-
-
-class LoopState(NamedTuple):
-    """All that a run needs to go on, and so also a checkpoint.
-
-    Attributes:
-        state: Where the current step starts.
-        solver: The integrator's solver state.
-        search: The search for the first event in this step.
-        counters: How far the run is.
-        tally: A summary of the event log.
-        chatter: How often switches have fired, if the model has any.
-        guard: The guard whose jump is due, `START` or `NO_GUARD`.
-        residue: A bound on that guard's distance from zero, as it was located.
-        code: A failure, or zero.
-    """
-
-    state: MethodState
-    solver: PyTree
-    search: Search
-    counters: Counters
-    tally: Tally
-    chatter: Chatter | None
-    guard: Int[Array, ""]
-    residue: Float[Array, ""]
-    code: Int[Array, ""]
-
-    @classmethod
-    def begin(cls, task: Task) -> "LoopState":
-        """Before anything has happened."""
-        x, zero, dtype = task.start, jnp.int32(0), task.dt.dtype
-        begun = zero if task.hold is None else jnp.sum(task.hold.times <= x.t, dtype=jnp.int32)
-        return cls(
-            *task.method.init(task.model, x),
-            search=Search.begin(Roles.of(task), dtype),
-            counters=Counters(zero, begun, zero, zero, zero),
-            tally=Tally.begin(task),
-            chatter=None if task.model.switches is None else Chatter.begin(x.t),
-            guard=jnp.int32(START),
-            residue=jnp.zeros((), dtype),
-            code=task.code,
-        )
-
-    def is_spent(self, task: Task) -> Bool[Array, ""]:
-        """Whether the run has taken too many steps, besides those of switches and readings."""
-        free = 0 if self.chatter is None else 3 * self.chatter.total
-        free += 0 if task.sampled is None else 4 * self.counters.inputs
-        return self.counters.entries - free >= task.most_entries
-
-    def is_running(self, task: Task) -> Bool[Array, ""]:
-        """Whether the run has neither failed, stopped, nor reached its end."""
-        return (self.code == 0) & ~self.tally.stopped & (self.counters.grid <= task.steps)
 
 
 @functools.partial(jax.jit, static_argnames="speculative")
@@ -138,15 +69,11 @@ def try_step(
     arrives = keeps & ~located & (span.h == span.remaining)
     begins = arrives & to_input
     state = select(keeps, _next_start(task, loop, step.state, guard, begins), loop.state)
-    tally, passed, on_grid = loop.tally, None, arrives & ~to_input
-    if step.contact_events is not None:
-        state, tally, failure, passed = _passing(task, state, tally, step.contact_events & keeps)
-        code, on_grid = (
-            jnp.where(code == 0, failure, code),
-            on_grid & ~tally.stopped & (failure == 0),
-        )
     # After a guard fires on a grid point, the row is saved by a further step of length zero.
-    on_grid &= ~fires
+    on_grid, tally, passed = arrives & ~to_input & ~fires, loop.tally, None
+    if step.contact_events is not None:
+        state, tally, code, passed = _passing(task, state, tally, code, step.contact_events & keeps)
+        on_grid &= ~tally.stopped & (code == 0)
     search = search.after_firing(roles, fired, hits, step.guards)
     search = search._replace(stale=(count.grid == 0) | (keeps & (fires | step.stale)))
     after = LoopState(
@@ -207,16 +134,16 @@ def _sources(task: Task, guard: Any, contact_events: Array) -> Bool[Array, " sou
     return jnp.concatenate([transitions, contact_events])
 
 
-def _passing(task: Task, state: MethodState, tally: Tally, contact_events: Array) -> tuple:
-    """After the events that a step has passed over: the state, tally, failure and events to log."""
+def _passing(
+    task: Task, state: MethodState, tally: Tally, code: Array, contact_events: Array
+) -> tuple[MethodState, Tally, Array, Bool[Array, " sources"]]:
+    """The state, tally and code after the events that a step has passed over, and those events."""
     x, fired = state.x, _sources(task, NO_GUARD, contact_events)
     _, closes, opens = contact_events[: 3 * len(x.closed)].reshape(3, -1)
-    tally, failure = lax.cond(
-        jnp.any(fired),
-        lambda: tally.after(task, x.t, task.dt, fired),
-        lambda: (tally, jnp.int32(0)),
+    tally, code = lax.cond(
+        jnp.any(fired), lambda: tally.after(task, x.t, task.dt, fired), lambda: (tally, code)
     )
-    return state._replace(x=x._replace(closed=(x.closed | closes) & ~opens)), tally, failure, fired
+    return state._replace(x=x._replace(closed=(x.closed | closes) & ~opens)), tally, code, fired
 
 
 def _sliding(

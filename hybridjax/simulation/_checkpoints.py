@@ -1,8 +1,7 @@
 """The derivative of a whole run, in bounded memory.
 
-A single run of fixed steps records itself, if it fits on a tape. Any other is taken again in
-*segments*, each as long as the tape. Forward mode sweeps each segment as it comes. Reverse mode
-needs them last to first, and returns to them from checkpoints.
+Forward mode sweeps each segment as it comes. Reverse mode needs them last to first, and returns to
+them from checkpoints.
 """
 
 import dataclasses
@@ -11,51 +10,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..compiler._kernel import kernel
 from ..numerics._loops import while_loop
-from ..numerics._table import Table, put, reals_of, select, with_reals, zero_tangent
-from ._advance import LoopState
+from ..numerics._table import Table, reals_of, select
 from ._derivative import Row, varied_part
-from ._loop import Outputs, empty_tape, run_while
-from ._sweep import Changes, Reader, split_inputs, sweep_backwards, sweep_forwards, write_results
-from ._tape import Entry, Recording
+from ._segments import Baseline, is_long, next_segment, tape_capacity
+from ._state import LoopState
+from ._sweep import Changes, split_inputs, sweep_backwards, sweep_forwards, write_results
 from ._task import Task
 
-_LONGEST_TAPE = 2**16
-"""Some 10 MB for a small model. Reverse mode takes a run that overflows its tape a third time."""
-_SPARE_ENTRIES = 16
-"""Room for a few events, however few the steps."""
-_GAPS_PER_SHARE, _MOST_SHARES = 8, 6
-"""Events get room for a quarter of the steps, and as much again for so many gaps, up to a limit."""
-_CONTROLLED_ENTRIES = 2048
-"""Room for error-controlled steps, whose number is not known when compiling."""
 _FEW_CHECKPOINTS, _MANY_CHECKPOINTS = 16, 256
 """With fewer checkpoints than segments they are placed by bisection, for which these are plenty."""
-
-
-class Baseline(NamedTuple):
-    """A task, and of its run the number of entries, the events' checksum and any recording."""
-
-    task: Task
-    entries: Any = None
-    checksum: Any = None
-    recording: Recording | None = None
-
-
-def is_long(task: Task) -> bool:
-    """Whether its tape has a size of its own, which may be far from what the run needs."""
-    return task.is_controlled or tape_capacity(task) == _LONGEST_TAPE
-
-
-def tape_capacity(task: Task) -> int:
-    """How many entries its tape has room for."""
-    inputs = 0 if task.hold is None else len(task.hold.times)
-    spare = _CONTROLLED_ENTRIES if task.is_controlled else _SPARE_ENTRIES
-    events = task.steps // 4 * min(1 + task.model.layout.gaps // _GAPS_PER_SHARE, _MOST_SHARES)
-    return min(task.steps + events + inputs + spare, _LONGEST_TAPE)
 
 
 def push_forward(baseline: Baseline, change: Baseline, like: Changes) -> Changes:
@@ -67,7 +33,7 @@ def push_forward(baseline: Baseline, change: Baseline, like: Changes) -> Changes
 
     def advance(carry: tuple[LoopState, Row], tables: Changes, _: Array) -> tuple[tuple, Changes]:
         loop, d_state = carry
-        after, read, length = _next_segment(baseline, loop, jnp.int32(tape_capacity(task)))
+        after, read, length = next_segment(baseline, loop, jnp.int32(tape_capacity(task)))
         d_state, tables = sweep_forwards(task, read, length, d_task, d_state, write, tables)
         return (after, d_state), tables
 
@@ -108,7 +74,7 @@ def pull_back(baseline: Baseline, given: Changes, like: Baseline) -> Baseline:
     def advance(now: _Reversal, tables: tuple[Table, Any], live: Array) -> tuple[_Reversal, Any]:
         checkpoints, inputs = tables
         most = jnp.where(now.segment == 0, first_length + 1, tape_capacity(task))
-        after, read, length = _next_segment(baseline, now.loop, most)
+        after, read, length = next_segment(baseline, now.loop, most)
         ended = ~after.is_running(task)
         sweeps = ended | (now.segment == now.due)
         length = jnp.where(sweeps & live, length, 0)
@@ -151,25 +117,6 @@ def _if_same_events(baseline: Baseline, end: LoopState) -> Array:
     return jnp.where(end.tally.checksum == baseline.checksum, 1, jnp.nan).astype(end.residue.dtype)
 
 
-def _next_segment(
-    baseline: Baseline, loop: LoopState, most: Array
-) -> tuple[LoopState, Reader, Array]:
-    """Where it ends, its entries, and their number. A whole recording is the only segment."""
-    if baseline.recording is None:
-        after, tape = _segment(baseline.task, loop, most)
-        return after, tape.read, after.counters.entries - loop.counters.entries
-    recorded, is_whole = baseline.recording
-    after, tape = _segment(baseline.task, loop, jnp.where(is_whole, 0, most))
-    length = jnp.where(is_whole, baseline.entries, after.counters.entries - loop.counters.entries)
-    ended = after.tally._replace(stopped=jnp.array(True), checksum=baseline.checksum)
-    after = after._replace(tally=select(is_whole, ended, after.tally))
-    return after, lambda i: _either(is_whole, recorded, tape, i), length
-
-
-def _either(first: Bool[Array, ""], one: Table, other: Table, i: Int[Array, ""]) -> Entry:
-    return lax.cond(first, lambda: one.read(i), lambda: other.read(i))
-
-
 def _at_start(task: Task, like: Task) -> Any:
     """The linear map from a change of the task to that of the first state."""
     varied, fixed = varied_part(task, like)
@@ -179,37 +126,3 @@ def _at_start(task: Task, like: Task) -> Any:
         return reals_of(task.method.init(task.model, task.start)[0])
 
     return jax.linearize(first_state, varied)[1]
-
-
-@eqx.filter_custom_jvp
-def _segment(task: Task, loop: LoopState, most: Int[Array, ""]) -> tuple[LoopState, Table]:
-    """Go on with a run for at `most` so many entries, which the tape has room for.
-
-    The sweeps are smooth in the tape, and the tape has a derivative, so higher orders follow.
-    """
-    # As a kernel of its own it is written out as far as in a plain run, whatever the sweep's size.
-    return kernel(_fill_tape)(task, loop, most)
-
-
-def _fill_tape(task: Task, loop: LoopState, most: Int[Array, ""]) -> tuple[LoopState, Table]:
-    origin = loop.counters.entries
-    outputs = Outputs(tape=empty_tape(task, loop, tape_capacity(task), lax.empty), origin=origin)
-    loop, outputs = run_while(task, lambda now: now.counters.entries - origin < most, loop, outputs)
-    assert outputs.tape is not None
-    return loop, outputs.tape
-
-
-@_segment.def_jvp
-def _segment_jvp(primals: Any, tangents: Any) -> Any:
-    (task, loop, most), (d_task, d_loop, _) = primals, tangents
-    after, tape = _segment(task, loop, most)
-    d_state = reals_of(eqx.combine(d_loop.state, jax.tree.map(jnp.zeros_like, loop.state)))
-
-    def write(d_reals: Array, i: Array, _: Any, d_before: Row, __: Row, *d_entry: Row) -> Array:
-        return put(d_reals, i, [d_before, *d_entry])
-
-    d_after, d_tape = jax.tree.map(zero_tangent, (after, tape))
-    length = after.counters.entries - loop.counters.entries
-    d_state, d_reals = sweep_forwards(task, tape.read, length, d_task, d_state, write, d_tape.reals)
-    d_after = d_after._replace(state=with_reals(d_after.state, d_state))
-    return (after, tape), (d_after, d_tape.with_reals(d_reals))

@@ -14,7 +14,8 @@ from jaxtyping import Array
 from ..integrators._interface import Regime
 from ..numerics._loops import while_loop
 from ..numerics._table import select
-from ._advance import LoopState, try_step
+from ._advance import try_step
+from ._state import LoopState
 from ._task import Task
 
 _LONG_RUN = 5000

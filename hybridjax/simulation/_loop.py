@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from ..numerics._loops import while_loop
 from ..numerics._table import Table
-from ._advance import LoopState, take_jump, try_step
+from ._advance import take_jump, try_step
 from ._fast_path import fast_steps
 from ._log import append, empty_log, log_entry
+from ._state import LoopState
 from ._tape import JUMP, NO_GUARD, Entry, Header, StepEntry
 from ._task import Task
 

@@ -5,6 +5,7 @@ the row is one more partial step from there, so asking for rows does not change 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,6 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from ..compiler._kernel import kernel
-from ..integrators._error_control import ErrorControl
 from ..integrators._guards import Probe
 from ..integrators._interface import MethodState, Span
 from ..integrators._step import differentiable_step
@@ -63,8 +63,8 @@ def _partial_step(task: Task, row: tuple[MethodState, PyTree, Array]) -> tuple[M
     zeros = jnp.zeros(len(Roles.of(task).contacts), h.dtype)
     probe, dt = Probe(jnp.zeros_like(h), zeros, zeros), task.time_scale(solver)
     span = Span(h, h, dt, t, jnp.array(False), probe, jnp.int32(0))
-    method = task.method
-    if isinstance(method, ErrorControl):
+    method: Any = task.method
+    if task.is_controlled:
         # A part of an accepted step needs no check of its error.
         method, solver = method.method, solver.inner
     return differentiable_step(method, task.model, state, solver, span)[::2]

@@ -13,11 +13,12 @@ from ..compiler._kernel import lazy_kernel, member_shapes
 from ..integrators._interface import MethodState
 from ..numerics._derivative import derivative
 from ..numerics._table import Table, with_reals, zero_tangent
-from ._advance import LoopState
-from ._checkpoints import Baseline, is_long, pull_back, push_forward, tape_capacity
+from ._checkpoints import pull_back, push_forward
 from ._log import Tally
 from ._loop import Outputs, empty_tape, run_while
 from ._progress import in_stages
+from ._segments import Baseline, is_long, tape_capacity
+from ._state import LoopState
 from ._sweep import Changes
 from ._tape import Recording
 from ._task import Task

@@ -90,6 +90,11 @@ def status_of(code: Int[Array, "*batch"]) -> Status:
     return status
 
 
+def has_failed(status: eqx.Enumeration) -> bool:
+    """Whether a known status is not its first, `successful`. A comparison would run a program."""
+    return bool(np.any(jax.tree.leaves(status)))
+
+
 def raise_on_failure(trajectory: PyTree, details: Callable[[], str]) -> PyTree:
     """Raise if the run failed: on the host if it has finished, else when it does.
 
@@ -99,8 +104,7 @@ def raise_on_failure(trajectory: PyTree, details: Callable[[], str]) -> PyTree:
         return trajectory
     if not is_concrete(trajectory.status):
         return _depending_on(trajectory.status.error_if(jnp.float32(0), ~trajectory.ok), trajectory)
-    # Comparing two statuses would launch a program.
-    if np.any(jax.tree.leaves(trajectory.status)):
+    if has_failed(trajectory.status):
         messages: Any = Status
         when = f" at t = {trajectory.final.t:.9g}" if is_concrete(trajectory.final.t) else ""
         raise SimulationError(

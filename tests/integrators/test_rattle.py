@@ -160,6 +160,44 @@ def test_an_unstable_step_sets_the_status():
     assert run.status == hj.Status.step_too_long
 
 
+class Lifted(hj.System):
+    """A unit mass on a floor, under a growing pull. Its energy jumps as it leaves, harmlessly."""
+
+    rate: float
+
+    def lagrangian(self, s):
+        return s.v[0] ** 2 / 2 - G * s.q[0] + 50.0 * s.closed["floor"]
+
+    def force(self, s):
+        return self.rate * s.t[None]
+
+    def contacts(self):
+        return {"floor": hj.Contact(lambda s: s.q[0])}
+
+
+def test_a_release_is_logged_where_the_gap_is_first_open():
+    """The pull outweighs it from t = 0.19 on, so the step from 0.2 is the first to begin upwards."""
+
+    def run(t1, **settings):
+        return hj.simulate(Lifted(G / 0.19), hj.State([0], [0]), t1, steps=10, **settings)
+
+    def logged(t1):
+        whole = run(t1, method=RATTLE)
+        events = whole.events
+        return jnp.stack([events.t[0], events.before.v[0, 0], whole.v[3, 0]]), whole
+
+    slopes, whole = jax.jit(jax.jacrev(logged, has_aux=True))(1.0)
+    assert whole.events.count() == whole.events.count("floor.release") == 1
+    assert whole.closed["floor"].tolist() == [True] * 3 + [False] * 8
+    assert whole.events.before.closed["floor"][0] and not whole.events.after.closed["floor"][0]
+    np.testing.assert_allclose([whole.events.t[0], slopes[0]], 0.3, 1e-14)
+    assert slopes[1] == pytest.approx(slopes[2]) and slopes[1] > 0
+
+    stopped = run(1.0, method=RATTLE, until="floor.release")
+    np.testing.assert_allclose(stopped.t[stopped.valid], [0, 0.1, 0.2, 0.3], 1e-14)
+    assert not stopped.final.closed["floor"]
+
+
 class Skate(hj.System):
     """A skate on a slope, whose blade a lagging motor turns."""
 

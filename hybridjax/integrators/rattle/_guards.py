@@ -72,9 +72,10 @@ def guards_after_jump(
         return None
     slips = jnp.where(on_sites(model, state.near, True), length(site_slips(model, state.x)), 0)
     slips = where_rough(model, slips)
+    zeros = jnp.zeros_like(slips)
     return Guards.joined(
         _unless_near(state.near, Guards.of(gaps, speeds, scale, jnp.abs(speeds), dt)),
-        Guards.of(slips, *[jnp.zeros_like(slips)] * 3, dt),
+        Guards.of(slips, zeros, zeros, zeros, dt),
     )
 
 

@@ -20,7 +20,7 @@ from ...numerics._linear import diagonal
 from ...numerics._pieces import PIECEWISE
 from .._error_norm import Sizes
 from .._guards import Guards
-from .._interface import Comparison, Span
+from .._interface import MOST_GAIN, Comparison, Span
 from ._equations import Equations, Unknowns
 from ._guards import read_guards
 from ._heading import aligned, with_turns
@@ -29,10 +29,6 @@ from ._slip_guards import read_slips
 from ._solve import StepSolution, solve_step
 from ._state import SolverState, VariationalState
 from ._tableau import Tableau, integration, interpolation
-
-_NO_GAIN = 16
-"""Error control counts on the higher order to be up to so many times more accurate. It is not at
-a kink, nor for a vibration that a step barely resolves, so those count so many times."""
 
 
 def compare(
@@ -48,11 +44,12 @@ def compare(
     table, z = tableau_of(scheme, x), solution.unknowns
     equations = Equations(other, state.active_set(model), x, solver.p, span.h, span.dt)
     solved = solve_step(equations, _resampled(table, x, solution, tableau_of(other, x)), once=True)
-    weight = jnp.maximum(_NO_GAIN * solved.stiffness, 1)
+    # The higher order gains nothing for a vibration that a step barely resolves, nor at a kink.
+    weight = jnp.maximum(MOST_GAIN * solved.stiffness, 1)
     misses = jax.tree.map(lambda miss: weight * miss, Sizes.between(end.x, solved.x))
     if any(contains(f.jaxpr, PIECEWISE) for f in (model.lagrangian, model.force)):
         impulse = _missed_impulse(table, model, x, span.h, z)
-        misses = misses._replace(v=misses.v + _NO_GAIN * impulse / diagonal(mass_matrix(model, x)))
+        misses = misses._replace(v=misses.v + MOST_GAIN * impulse / diagonal(mass_matrix(model, x)))
     guards = _guards_at(model, _middle(table, model, state, span.h, z), solver, span)
     return Comparison(misses, min(scheme.order, other.order), guards)
 

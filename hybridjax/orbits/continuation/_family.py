@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ...mechanics._snapshot import snapshots
 from ...mechanics._state import State
 from ...mechanics._system import System
+from ...simulation._status import has_failed
 from .._orbit import Orbit
 from .._parameters import as_function_of
 from .._section import traced_section
@@ -97,7 +98,7 @@ class Family:
             )
         found = find_bundled(*self.snapshot_at(parameters), guess, options)
         orbit, cycle, (_, error, slope) = found.unpack()
-        if not np.isfinite(orbit.period):
+        if has_failed(orbit.status):
             return None
         # Nobody else holds this orbit yet, and a checked copy would take a tenth of the call.
         object.__setattr__(orbit, "settings", self.settings)
