@@ -20,6 +20,7 @@ from tests import boxes
 
 FAMILIES = soak_friction.FAMILIES | {"box": boxes.random_drop}
 NUDGES, AGREES = (1e-5, 1e-6, 1e-7), 1e-5
+SEED = 3
 
 
 @functools.cache
@@ -41,11 +42,16 @@ def end_and_slope(system, start, method, duration, push, nudge):
     return jax.jvp(end, (nudge,), (jnp.ones(()),), has_aux=True)
 
 
+def draw(family, rng):
+    """A random system, its start, and the direction of its input."""
+    system, start = FAMILIES[family](rng)
+    return system, start, rng.normal(size=len(start.v))
+
+
 def verdict(family, method, rng):
     """That on one random run."""
-    system, start = FAMILIES[family](rng)
+    (system, start, push), duration = draw(family, rng), 1.5
     system = driven(type(system))(**jax.tree.map(lambda x: jnp.asarray(x, float), vars(system)))
-    push, duration = rng.normal(size=len(start.v)), 1.5
     if family == "box":
         push, duration = push * np.repeat([1, 0.01], 3), 0.5
 
@@ -64,8 +70,16 @@ def verdict(family, method, rng):
 
 
 def verdicts(family, method, runs):
-    rng = np.random.default_rng(3)
+    rng = np.random.default_rng(SEED)
     return collections.Counter(verdict(family, method, rng) for _ in range(runs))
+
+
+def verdict_on(family, method, number):
+    """That on the soak's run with this number, counted from zero."""
+    rng = np.random.default_rng(SEED)
+    for _ in range(number):
+        draw(family, rng)
+    return verdict(family, method, rng)
 
 
 def main(runs=800, *families):

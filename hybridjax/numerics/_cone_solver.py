@@ -11,12 +11,14 @@ from jaxtyping import Array, Bool, Float
 from ._cone_search import STIFFEST, search
 from ._cones import Cones, Law, Modes, Sites
 from ._implicit import implicit
-from ._linear import solve
+from ._linear import diagonal, solve
 
 Unknowns = tuple[Float[Array, " n"], Sites]
 
 _HEAVY = 100
 """A site bears a heavy body if its load would change its speed by so many times the usual one."""
+_IDLE = 0.4
+"""A load below eps to this power (5e-7) of its neighbours' is rounding over a search's softness."""
 
 
 class ConeSolution(NamedTuple):
@@ -70,13 +72,31 @@ def solve_cones(
 
 def _differentiable(cones: Cones, known: ConeSolution) -> tuple[ConeSolution, Outcome]:
     point = known.change, known.impulses
-    residual = _residual(cones, known.modes, *point)
+    modes = _without_idle(cones, known) if cones.may_share else known.modes
+    residual = _residual(cones, modes, *point)
     weights = (cones.inertia[:, 0], cones.rows[:, 0]) if cones.may_share else None
-    change, impulses = implicit(_response, (cones, known.modes, point), (residual, weights), point)
+    change, impulses = implicit(_response, (cones, modes, point), (residual, weights), point)
     solution = known._replace(change=point[0] + change, impulses=point[1] + impulses)
     terms = cones.terms(solution.change)
     scales = lax.stop_gradient(jnp.abs(cones.rows) @ (cones.v_scale + jnp.abs(known.change)))
     return solution, Outcome(terms.momentum, terms.speeds, scales, cones.law(terms.coefficients))
+
+
+def _without_idle(cones: Cones, known: ConeSolution) -> Modes:
+    """The modes, with the gaps open whose load is only rounding.
+
+    The fourth corner of a face stays on the floor without a load, where the elastic share would
+    have it pull. Rounding may still press it, but it takes no part in a change of the load.
+    """
+    impulses, rows, mass, inertia = lax.stop_gradient(
+        (known.impulses, cones.rows, cones.mass, cones.inertia)
+    )
+    law, eps = cones.law(cones.noise), float(jnp.finfo(mass.dtype).eps)
+    # Loads are compared by the speeds that they give, as a light body has light loads.
+    kicks = jnp.tensordot(jnp.abs(impulses), jnp.abs(rows), 2) / jnp.abs(diagonal(mass))
+    load, least = impulses[:, 0], eps**_IDLE * inertia[:, 0] * (jnp.abs(rows[:, 0]) @ kicks)
+    idle = (load != 0) & (load < least) & ~law.bilateral & ~law.loaded
+    return Modes(*(flag & ~idle for flag in known.modes))
 
 
 def _residual(cones: Cones, modes: Modes, change: Array, impulses: Sites) -> Unknowns:

@@ -8,14 +8,17 @@ for the impulses P in their friction cones C.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ...mechanics._model import Model
-from ...mechanics._sites import Scalar, is_spatial, linear_problem, site_dynamics
+from ...mechanics._sites import Scalar, is_spatial, linear_problem, on_sites, site_dynamics
 from ...mechanics._space import moved
 from ...mechanics._state import Point
-from ...numerics._cones import Cones
+from ...numerics._cone_solver import ConeSolution
+from ...numerics._cones import Cones, Sites, length
 from ..stepping._auxiliary import with_aux_after
+from ..stepping._state import is_short
 
 
 def midpoint(model: Model, x: Point, h: Scalar) -> Point:
@@ -24,19 +27,39 @@ def midpoint(model: Model, x: Point, h: Scalar) -> Point:
 
 
 def step_cones(
-    model: Model, middle: Point, h: Scalar, touching: Array, dt: Scalar, still: Array
+    model: Model,
+    middle: Point,
+    h: Scalar,
+    touching: Array,
+    dt: Scalar,
+    still: Array,
+    known: ConeSolution | None,
 ) -> Cones:
     """The contact problem of a step of length `h`, at most `dt`, in which some gaps are `touching`.
 
     The laws hold for the speeds at the step's end, which `bias` reaches from the midpoint. Only
     spatial slips are taken `dt / 2` earlier, which in a whole step is Moreau's own choice.
+
+    A sticking site has a little slip left by the last step, which a very short one has no time to
+    remove. In the derivative of its `known` solution, such a site only gains no more.
     """
     sites = site_dynamics(model, middle)
     offset = sites.speeds + (h - jnp.where(is_spatial(model), dt, 0)) / 2 * sites.bias
+    if known is not None:
+        slips = known.modes.stuck & _keeps_slip(offset, sites.rows @ known.change)
+        # The closed gaps are projected anyway, and beside a stuck slip would amplify rounding.
+        normals = on_sites(model, middle.closed, False) & jnp.any(slips)
+        kept = jnp.where(np.arange(offset.shape[1]) > 0, slips[:, None], normals[:, None])
+        offset = jnp.where(is_short(h, dt) & kept, h * sites.bias, offset)
     time = h + jnp.finfo(dt.dtype).eps ** 2 * dt  # Loads divide by it.
     return linear_problem(
         model, middle, time, h * sites.force, offset, touching, still, jnp.abs(middle.v)
     )
+
+
+def _keeps_slip(speeds: Sites, change: Sites) -> Bool[Array, " sites"]:
+    """The sites whose slip is mostly still there after that change of their speeds."""
+    return 2 * length((speeds + change)[:, 1:]) > length(speeds[:, 1:])
 
 
 def step_end(model: Model, middle: Point, h: Scalar, change: Float[Array, " n"]) -> Point:

@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...mechanics._dynamics import rate
 from ...mechanics._model import Model
+from ...mechanics._sites import on_gaps
 from ...mechanics._surfaces import surface_scales, velocity_scale
 from .._guards import Guards
 from .._interface import Span
@@ -13,7 +14,8 @@ from ._state import MoreauState, StepRecord
 from ._step import MidpointStep
 
 _PATIENCE = 128
-"""After so many trials in one step, forces and slips are no longer searched for their zeros."""
+"""After so many trials in one step, forces and slips are no longer searched for their zeros, nor
+gaps for dips."""
 
 
 def read_guards(
@@ -26,6 +28,12 @@ def read_guards(
         s[first:] for s in surface_scales(model, x, v_scale + dt * jnp.abs(acceleration))
     )
     gaps = Guards.of(model.gaps(x), rate(model.gaps, x), size, speed, dt)
+
+    # Where a site sticks through a nearly singular row, a gap may hover whatever the step's length,
+    # although it has a speed. That would look like a dip below zero for ever.
+    assert span.safe is not None
+    tired = span.trials > _PATIENCE
+    gaps = gaps._replace(rate=jnp.where(tired & gaps.is_positive, 0, gaps.rate))
 
     # A closed gap watches for a pull, and a near one for a push.
     margin, touching = contacts.margin, step.end.touching
@@ -44,8 +52,12 @@ def read_guards(
         slips,
     )
     without_rate = jnp.concatenate([jnp.zeros(model.crossings, bool), touching, watched])
-    assert span.safe is not None
-    guards = with_slopes(guards, without_rate, span.safe, span, span.trials > _PATIENCE)
+    # Forces jump where a slip ends. A gap that this opens or closes does so at the time of that
+    # stop, whose own guard has a derivative.
+    pushed = on_gaps(model, step.choices.impulses.modes.pressed)
+    waits = jnp.pad(step.slip_ends & (pushed | ~x.closed), (model.crossings, len(watched)))
+    guards = with_slopes(guards, without_rate, span.safe, span, waits | tired)
+    guards = stops.with_own_rates(model, guards)
     return guards._replace(is_smooth=is_at_zero(guards, dt)), gaps.is_positive
 
 

@@ -48,7 +48,9 @@ class Moreau(TimeStepping):
             solver=Trend(acceleration, stability),
             retry=solver,
             guards=guards,
-            stale=jnp.any(left) | (span.new_input & (model.friction.static is not None)),
+            stale=jnp.any(left)
+            | step.slip_ends
+            | (span.new_input & (model.friction.static is not None)),
             code=first_failure(
                 step.code,
                 non_finite=~all_finite(end.x.q, end.x.v, end.x.aux, guards.value),

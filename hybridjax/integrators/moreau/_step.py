@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from ...mechanics._dynamics import is_regular
 from ...mechanics._jump import onto_surfaces
@@ -17,7 +17,7 @@ from .._balance import power, surfaces_move, work_of_impulses
 from .._failures import all_finite, first_failure
 from ..stepping._forces import Forces, Support, forces_at
 from ..stepping._grip import Grip, gripped
-from ..stepping._guards import Stops
+from ..stepping._guards import Stops, may_rub
 from ..stepping._state import NO_SLIP, Motion, Trend, is_short
 from ._cones import midpoint, step_cones, step_end
 from ._state import Choices, MoreauState, StepRecord, no_choices
@@ -31,6 +31,7 @@ class MidpointStep(NamedTuple):
         choices: What it decided.
         contacts: The forces at its end.
         stops: The slips' guards.
+        slip_ends: Whether a slip is so close to its stop that those forces already count on it.
         grip: The forces at its end, if there is static friction.
         motion: What the check of stability needs of it.
         code: Why its contact problem has no solution, or zero.
@@ -40,6 +41,7 @@ class MidpointStep(NamedTuple):
     choices: Choices
     contacts: Forces
     stops: Stops
+    slip_ends: Bool[Array, ""]
     grip: Grip | None
     motion: Motion
     code: Int[Array, ""]
@@ -57,7 +59,7 @@ def midpoint_step(
     x, short, eps = start.x, is_short(h, dt), float(jnp.finfo(h.dtype).eps)
     record = given if isinstance(given, StepRecord) else None
     middle, known = midpoint(model, x, h), record and record.choices
-    cones = step_cones(model, middle, h, start.touching, dt, start.held)
+    cones = step_cones(model, middle, h, start.touching, dt, start.held, known and known.impulses)
     if isinstance(given, Trend):
         solution, _ = solve_cones(cones, (h * given.acceleration, h * start.forces))
     else:
@@ -73,14 +75,14 @@ def midpoint_step(
     sizes = length((jnp.abs(cones.rows) @ v_scale + jnp.abs(offset))[:, 1:])
     sizes += cones.least_speeds(change)[:, -1]
     law = cones.law(terms.coefficients)
-    sliding = ~short & solution.modes.pressed & ~start.still & ~start.stopped
-    stops = Stops.of(
-        law, site_speeds(model, x), solution.impulses, speeds, 16 * eps * sizes, sliding
-    )
+    sliding = ~short & may_rub(law, solution.modes) & ~start.still & ~start.stopped
+    before, span = site_speeds(model, x), jnp.where(short, dt, h)
+    stops = Stops.of(law, (before, speeds), solution.impulses, 16 * eps * sizes, sliding, span)
 
     still = solution.modes.stuck | (length(speeds[:, 1:]) <= eps**NO_SLIP * sizes)
+    still |= stops.arriving(dt) & stops.stopping(dt)
     if known is None:
-        modes = _for_derivatives(solution.modes, start, stops, short)
+        modes = _for_derivatives(solution.modes, start, stops.arriving(dt), short)
         resting = x.closed | (start.near & on_gaps(model, modes.pressed) & ~short)
         choices = no_choices(model, start)._replace(
             impulses=solution._replace(modes=modes),
@@ -104,7 +106,9 @@ def midpoint_step(
         choices.support.still | contacts.jamming,
         contacts.sticking & (sticking | ~short),
     )
-    stopped = start.stopped | (stops.watched & (stops.value <= stops.tolerance))
+    stopped = start.stopped | stops.stopping(dt)
+    turned = jnp.sum(before[:, 1:] * site_speeds(model, end)[:, 1:], axis=1) <= 0
+    ending = stops.arriving(dt) & (choices.support.still | contacts.jamming | turned)
     grip = contacts.forces if record is None else record.grip
     support = choices.support._replace(still=jnp.where(short, start.held, choices.support.still))
     held, stops, grip = gripped(model, end, dt, start.held, stops, support, grip)
@@ -132,7 +136,7 @@ def midpoint_step(
         driven = work_of_impulses(model, middle)
         works.append(solution.impulses[: len(driven), 0] @ driven)
     motion = Motion(end, cones.mass, v_scale, contacts.acceleration, jnp.stack(works))
-    return MidpointStep(state, choices, contacts, stops, grip, motion, code)
+    return MidpointStep(state, choices, contacts, stops, jnp.any(ending), grip, motion, code)
 
 
 def _on_surfaces(
@@ -156,7 +160,7 @@ def _on_surfaces(
     return x._replace(q=q, v=v), forces
 
 
-def _for_derivatives(modes: Modes, start: MoreauState, stops: Stops, short: Array) -> Modes:
+def _for_derivatives(modes: Modes, start: MoreauState, arriving: Array, short: Array) -> Modes:
     """At the boundary between stick and slip, differentiate the mode that the motion arrived in."""
     pressed = modes.pressed | (short & (start.forces[:, 0] > 0))
-    return Modes(pressed, (modes.stuck & ~stops.arriving) | (short & pressed & start.sticking))
+    return Modes(pressed, (modes.stuck & ~arriving) | (short & pressed & start.sticking))

@@ -48,6 +48,7 @@ def read_guards(
     safe = Probe(span.safe.h, *(y[len(y) - len(watched) :] for y in span.safe[1:]))
     before = select(last.h > 0, Probe(last.h, last.slips, last.slopes), safe)
     slips = with_slopes(slips, watched, before, span, last.is_tired)
+    slips = step.stops.with_own_rates(model, slips)
 
     v_scale = velocity_scale(step.motion.mass, step.motion.v_scale)
     if len(watched):

@@ -20,7 +20,7 @@ from .._failures import all_finite, first_failure
 from ..stepping._auxiliary import with_aux_after
 from ..stepping._forces import Support
 from ..stepping._grip import gripped
-from ..stepping._guards import BAND, Stops
+from ..stepping._guards import BAND, Stops, may_rub
 from ..stepping._impact import has_bad_restitution
 from ..stepping._state import NO_SLIP, SHORT, Motion, is_short
 from ._stages import Start, drifted, first_stage, second_stage, with_slopes_at
@@ -112,11 +112,12 @@ def rattle_step(
     after, sizes = outcome.speeds - lead, jnp.sum(outcome.scales[:, 1:], axis=1)
     # A landing within the step makes slips and forces jump, at a time that is not located.
     jolted = jnp.any(touching & ~start.resting) & ~short
-    sliding = ~short & ~jolted & second.modes.pressed & ~start.stopped
-    stops = Stops.of(outcome.law, before, second.impulses, after, eps**NO_SLIP * sizes, sliding)
+    sliding = ~short & ~jolted & may_rub(outcome.law, second.modes) & ~start.stopped
+    zero = eps**NO_SLIP * sizes
+    stops = Stops.of(outcome.law, (before, after), second.impulses, zero, sliding, span)
     if known is None:
         # At the boundary between stick and slip, differentiate the mode that the motion arrived in.
-        modes = second.modes._replace(stuck=second.modes.stuck & ~stops.arriving)
+        modes = second.modes._replace(stuck=second.modes.stuck & ~stops.arriving(dt))
         second = second._replace(modes=modes)
 
     sticking = later.active & (length(after[:, 1:]) <= BAND * eps**_TOUCHING * sizes)

@@ -51,8 +51,8 @@ def gripped(
     margin, tolerance, ending, solution = friction_margins(model, x, dt, support, start)
     watched = held & jnp.pad(model.friction.static(x) > 0, (model.layout.constraints, 0))
     # Where a slip ends the forces jump. What breaks loose there does so at the time of that stop.
-    watched &= ~(lands | jnp.any(stops.arriving & ending))
-    guards = Stops(margin, margin + BAND * tolerance, tolerance, watched)
+    watched &= ~(lands | jnp.any(stops.arriving(dt) & ending))
+    guards = Stops(margin, margin + BAND * tolerance, tolerance, watched, jnp.zeros_like(margin))
     stops = Stops(*(jnp.where(watched, new, old) for new, old in zip(guards, stops, strict=True)))
     return still & _holds(margin, tolerance), stops, Grip(support, solution)
 

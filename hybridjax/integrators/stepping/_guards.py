@@ -11,7 +11,7 @@ from ...mechanics._dynamics import rate
 from ...mechanics._model import Model, reads, reads_aux
 from ...mechanics._sites import Scalar, components
 from ...mechanics._state import Point
-from ...numerics._cones import Law, Sites, direction, length
+from ...numerics._cones import Law, Modes, Sites, direction, length
 from ...numerics._rounding import magnitude
 from .._guards import CLEARLY, Guards, Probe, switch_noise
 from .._interface import Span
@@ -22,6 +22,8 @@ _NARROW = 0.6
 """Over less than eps to this power (4e-10) of a step, a difference quotient is mostly rounding."""
 _GAP_SLACK = 0.25
 """A gap may end a search at eps to minus this power (8000) times its tolerance."""
+_FOUND = 2 * CLEARLY
+"""A search leaves a slip within so many tolerances of zero, as `with_slopes` may double them."""
 _STRAIGHT = 0.6
 """A spatial slip that turns by less than that angle in a step passes through zero."""
 
@@ -35,41 +37,79 @@ class Stops(NamedTuple):
         tolerance: A value within this of zero is zero.
         watched: The sites that slide on a straight line, as every planar one does. A curved path
             misses zero unless it ends there, and then the whole step has the right derivative.
+        pace: How fast each slip has fallen, on average over the step. Zero for other guards.
     """
 
     slip: Float[Array, " sites"]
     value: Float[Array, " sites"]
     tolerance: Float[Array, " sites"]
     watched: Bool[Array, " sites"]
+    pace: Float[Array, " sites"]
 
     @classmethod
     def of(
-        cls, law: Law, before: Sites, impulses: Sites, after: Sites, zero: Array, sliding: Array
+        cls,
+        law: Law,
+        speeds: tuple[Sites, Sites],
+        impulses: Sites,
+        zero: Array,
+        sliding: Array,
+        h: Scalar,
     ) -> "Stops":
         """Of the `sliding` sites, from the speeds before and after a step and its last impulses."""
+        before, after = speeds
         slip, trial = before[:, 1:], law.trial(impulses, after)
         heading, inertia = direction(slip), law.inertia[:, -1]
-        resisted = jnp.sum(heading * trial[:, 1:], axis=1) + law.coefficient * trial[:, 0]
+        radius = law.coefficient * jnp.where(trial[:, 0] > 0, trial[:, 0], 0)
+        resisted = jnp.sum(heading * trial[:, 1:], axis=1) + radius
         watched = sliding & (length(slip) > BAND * zero) & (law.coefficient > 0)
         if slip.shape[1] == 2:
             across = heading[:, 0] * trial[:, 2] - heading[:, 1] * trial[:, 1]
             straight = float(jnp.finfo(zero.dtype).eps) ** _STRAIGHT * length(trial[:, 1:])
             watched &= jnp.abs(across) <= straight + inertia * zero
         left = -resisted / inertia
-        return cls(
-            left, jnp.where(watched, left, length(after[:, 1:]) + BAND * zero), zero, watched
-        )
+        value = jnp.where(watched, left, length(after[:, 1:]) + BAND * zero)
+        pace = jnp.where(watched, jnp.abs(length(slip) - left) * (1 / h), 0)
+        return cls(left, value, zero, watched, pace)
 
-    @property
-    def arriving(self) -> Bool[Array, " sites"]:
+    def rounding(self, dt: Scalar) -> Float[Array, " sites"]:
+        """The tolerance with that of the step's length, which early in a step is the larger."""
+        return self.tolerance + 16 * jnp.finfo(dt.dtype).eps * dt * self.pace
+
+    def arriving(self, dt: Scalar) -> Bool[Array, " sites"]:
         """The sites that slide up to the step's end, or stop just there."""
-        return self.watched & (self.value > -4 * self.tolerance)
+        return self.watched & (self.value > -_FOUND * self.rounding(dt))
+
+    def stopping(self, dt: Scalar) -> Bool[Array, " sites"]:
+        """The sites that stop at the step's end, or before."""
+        return self.watched & (self.value <= _FOUND * self.rounding(dt))
 
     def guards(self, model: Model, dt: Scalar) -> tuple[Guards, Bool[Array, " rough"]]:
         """Those of the sites with friction, without their rates; and which are watched."""
-        value, tolerance, watched = (where_rough(model, y) for y in self[1:])
+        value, tolerance, watched = (
+            where_rough(model, y) for y in (self.value, self.rounding(dt), self.watched)
+        )
         zeros = jnp.zeros_like(value)
         return Guards.of(value, zeros, zeros, zeros, dt)._replace(tolerance=tolerance), watched
+
+    def with_own_rates(self, model: Model, guards: Guards) -> Guards:
+        """The `guards`, which end with its own, with the pace as the rate of a slip at its zero.
+
+        A slope from another trial is of no use there: that may have jammed, or lie too close.
+        """
+        pace = where_rough(model, self.pace)
+        pace = jnp.pad(pace, (len(guards.value) - len(pace), 0))
+        is_found = (pace > 0) & ~guards.is_positive & ~guards.is_negative
+        return guards._replace(rate=jnp.where(is_found, -pace, guards.rate))
+
+
+def may_rub(law: Law, modes: Modes) -> Bool[Array, " sites"]:
+    """The sites whose slips are watched: those that are pressed, and all with a given load.
+
+    If a slip were watched only once its load sets in, its guard could begin below zero, and end
+    the step at a time that no zero fixes.
+    """
+    return modes.pressed | law.loaded
 
 
 def rough_sites(model: Model) -> np.ndarray:
@@ -83,11 +123,11 @@ def where_rough(model: Model, values: Array) -> Array:
 
 
 def with_slopes(
-    guards: Guards, without_rate: Array, other: Probe, span: Span, tired: Bool[Array, ""]
+    guards: Guards, without_rate: Array, other: Probe, span: Span, tired: Bool[Array, "*guards"]
 ) -> Guards:
     """Forces and slips have no rate of their own, and get the slope from an `other` length.
 
-    Once the search is `tired`, their zeros are no longer searched for.
+    The zeros of those that the search is `tired` of are no longer searched for.
     """
     width, eps = span.h - other.h, float(jnp.finfo(span.dt.dtype).eps)
     wide = jnp.abs(width) > eps**_NARROW * span.dt
