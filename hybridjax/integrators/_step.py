@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..mechanics._model import Model
+from ..numerics._custom_jvp import lasting_jvp
 from ._failures import CODE, all_finite, first_failure
 from ._guards import transition_guards
 from ._interface import AbstractIntegrator, MethodState, Span, Step
@@ -50,7 +51,7 @@ def _complete_step(
     )
 
 
-@eqx.filter_custom_jvp
+@lasting_jvp
 def differentiable_step(
     method: AbstractIntegrator, model: Model, state: MethodState, solver: PyTree, span: Span
 ) -> tuple[MethodState, PyTree, Array]:

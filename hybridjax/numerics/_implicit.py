@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ._custom_jvp import lasting_jvp
+
 
 def implicit(
     response: Callable[[PyTree, PyTree], PyTree], at: PyTree, residual: PyTree, like: PyTree
@@ -31,14 +33,15 @@ def implicit(
     return correction(residual, at, like)
 
 
-@jax.custom_jvp
+@lasting_jvp
 def _unchanged(value: Array, corrected: Array) -> Array:
     return value
 
 
-@_unchanged.defjvp
+@_unchanged.def_jvp
 def _unchanged_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
-    return _unchanged(*primals), tangents[1]
+    change = jnp.zeros_like(primals[0]) if tangents[1] is None else tangents[1]
+    return _unchanged(*primals), change
 
 
 def with_derivatives(error: Callable[[Array], Array], root: Array) -> Array:

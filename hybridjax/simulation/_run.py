@@ -3,14 +3,15 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from ..compiler._insulation import standard_promotion, tuned_for_tracing
 from ..compiler._kernel import lazy_kernel, member_shapes
 from ..integrators._interface import MethodState
+from ..numerics._custom_jvp import lasting_jvp
 from ..numerics._derivative import derivative
 from ..numerics._table import Table, with_reals, zero_tangent
 from ._checkpoints import pull_back, push_forward
@@ -53,7 +54,7 @@ def run(task: Task) -> Result:
     return _run(task, records=False)[0]
 
 
-@eqx.filter_custom_jvp
+@lasting_jvp
 def _run(task: Task, *, records: bool) -> tuple[Result, Recording | None]:
     """A batch never `records`: each member would hold a tape, where each thread needs only one."""
 
@@ -84,6 +85,7 @@ def _run(task: Task, *, records: bool) -> tuple[Result, Recording | None]:
 def _run_jvp(primals: tuple[Task], tangents: tuple[Task], *, records: bool) -> tuple[Any, Any]:
     (task,), (d_task,) = primals, tangents
     result, recording = _run(task, records=not is_long(task))
+    recording = lax.stop_gradient(recording)
     baseline = Baseline(task, result.counters.entries, result.tally.checksum, recording)
     # A recording has no derivative, so one of higher order takes the run again.
     kept = recording._replace(is_whole=jnp.array(False)) if records and recording else None

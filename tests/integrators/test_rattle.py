@@ -176,7 +176,7 @@ class Lifted(hj.System):
 
 
 def test_a_release_is_logged_where_the_gap_is_first_open():
-    """The pull outweighs it from t = 0.19 on, so the step from 0.2 is the first to begin upwards."""
+    """The pull outweighs it from t = 0.19 on, so the step from 0.2 is the first to rise."""
 
     def run(t1, **settings):
         return hj.simulate(Lifted(G / 0.19), hj.State([0], [0]), t1, steps=10, **settings)

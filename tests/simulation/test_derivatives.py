@@ -85,6 +85,24 @@ def test_a_hessian_through_an_impact(second):
     assert_allclose(jax.jit(second(height_after_a_bounce))(x), jax.hessian(exact)(x), 1e-11, 1e-12)
 
 
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
+def test_a_second_derivative_through_a_scan_of_runs(outer):
+    def simulated(height):
+        return fly(Ball(0.8), thrown(height), 0.7).final.q[1]
+
+    def exact(height):
+        fall = jnp.sqrt(2 * height / G)
+        return 0.8 * G * fall * (0.7 - fall) - G * (0.7 - fall) ** 2 / 2
+
+    def second(drop):
+        def twice(height):
+            return jax.lax.scan(lambda height, _: (drop(height) + 0.5, None), height, length=2)[0]
+
+        return jax.jit(outer(jax.grad(twice)))(1.0)
+
+    assert_allclose(second(simulated), second(exact), 1e-11)
+
+
 def test_task_3_of_zhong_han_and_brikis():
     def loss(q, v, hold):
         run = hj.simulate(Discs(), hj.State(q, v), 1.0, steps=480, method=MIDPOINT, control=hold)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...compiler._insulation import standard_promotion
+from ...numerics._custom_jvp import lasting_jvp
 from ...numerics.optimisers._augmented_lagrangian import Rows, Scalar
 from ...numerics.optimisers._box_step import Vector
 from ...simulation._trajectory import Trajectory
@@ -26,7 +27,7 @@ class ShootingOptimum(NamedTuple):
     trajectory: Trajectory
 
 
-@eqx.filter_custom_jvp
+@lasting_jvp
 def differentiable(program: ShootingProgram, optimum: ShootingOptimum) -> ShootingOptimum:
     """`optimum`, with the derivative that keeps it optimal for `program`."""
     return optimum

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...compiler._insulation import standard_promotion
+from .._custom_jvp import lasting_jvp
 from ._augmented_lagrangian import Rows, Scalar
 from ._banded_program import BandedProgram
 from ._interior_point import BandedSolution
@@ -48,7 +49,7 @@ def _change(function: Any, data: Any, tangent: Any) -> Any:
     return jax.jvp(lambda v: function(eqx.combine(v, fixed)), (varied,), (tangent,))[1]
 
 
-@eqx.filter_custom_jvp
+@lasting_jvp
 def _optimal_cost(data: tuple[BandedProgram, Nodes], z: Nodes, y: Rows, cost: Scalar) -> Scalar:
     return cost
 
@@ -60,7 +61,7 @@ def _envelope(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     return _optimal_cost(*primals), _change(lambda d: _lagrangian(d, z, y), data, tangents[0])
 
 
-@eqx.filter_custom_jvp
+@lasting_jvp
 def _optimum(data: tuple[BandedProgram, Nodes], solution: BandedSolution) -> tuple[Nodes, Rows]:
     return solution.z, solution.y
 

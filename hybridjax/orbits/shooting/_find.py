@@ -21,6 +21,7 @@ from ...mechanics._sampled import Sampled, unsampled
 from ...mechanics._snapshot import snapshot
 from ...mechanics._state import State
 from ...mechanics._system import System, with_parameters
+from ...numerics._custom_jvp import lasting_jvp
 from ...simulation._grid import count_steps, positive_integer
 from ...simulation._methods import choose_tolerances
 from ...simulation._trajectory import Trajectory
@@ -189,7 +190,7 @@ def _if_found(status: OrbitStatus, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.where(ok, x, lax.stop_gradient(x)), tree)
 
 
-@eqx.filter_custom_jvp
+@lasting_jvp
 def _solve(problem: Problem, options: SearchOptions) -> tuple[Cycle, OrbitStatus, Array]:
     # As a kernel, each member of a batch on a CPU takes only the iterations that it needs.
     run = kernel(lambda system, *rest: search(system.unpack(), *rest), hot=False)

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from ...compiler._kernel import lazy_kernel
+from ...numerics._custom_jvp import lasting_jvp
 from .._tolerance import EPSILON, Tolerance
 
 _CONTOUR = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
@@ -17,7 +18,7 @@ _REPEATED = Tolerance(0.4)
 """Eigenvalues this close are one: rounding splits a double one by the root of epsilon."""
 
 
-@jax.custom_jvp
+@lasting_jvp
 def spectrum(matrix: Float[Array, "m m"]) -> Complex[Array, " m"]:
     """The eigenvalues, largest modulus first; of a conjugate pair, the upper one first.
 
@@ -27,7 +28,7 @@ def spectrum(matrix: Float[Array, "m m"]) -> Complex[Array, " m"]:
     return values[jnp.argsort(-jnp.abs(values) - _TIE(matrix) * values.imag)]
 
 
-@spectrum.defjvp
+@spectrum.def_jvp
 def _spectrum_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """dλ = tr(Π dA) / tr Π, with the spectral projector Π as an integral of the resolvent."""
     (matrix,), (change,) = primals, tangents
