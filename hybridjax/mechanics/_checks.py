@@ -83,12 +83,13 @@ def _check_friction(name: str, contact: Contact | Friction) -> None:
     _check_range(name, what, kinetic, np.inf)
     if static is not None:
         _check_range(name, "static_friction", static, np.inf)
-        if _is_number(static) and _is_number(kinetic) and np.min(static) < np.min(kinetic):
+        are_numbers = _is_number(static) and _is_number(kinetic)
+        if are_numbers and np.asarray(static).min() < np.asarray(kinetic).min():
             raise ValueError(
                 f"The static_friction of contact {name!r} is {static}, below its {what} {kinetic}. "
                 "It must be at least that."
             )
-    is_smooth = static is None and _is_number(kinetic) and not np.any(kinetic)
+    is_smooth = static is None and _is_number(kinetic) and not np.asarray(kinetic).any()
     if contact.slip is None and not is_smooth:
         raise ValueError(
             f"Contact {name!r} has friction but no slip. "

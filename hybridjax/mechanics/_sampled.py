@@ -33,9 +33,9 @@ class Sampled(eqx.Module):
         if control is None or isinstance(control, Hold | Sampled):
             raise TypeError(f"Sampled needs a function of the state, got {control!r}.")
         check_control(control)
-        if np.ndim(period) or (is_concrete(period) and not 0 < period < math.inf):
+        if np.ndim(period) or (is_concrete(period) and not 0 < float(period) < math.inf):
             raise ValueError(f"Sampled's period must be one positive number, got {period!r}.")
-        self.control, self.period = control, 1.0 * period
+        self.control, self.period = control, period if eqx.is_inexact_array(period) else 1.0 * period
 
     def read(self, layout: Layout, x: Point) -> Float[Array, "*inputs"]:
         """The input that a reading at `x` gives."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from ..compiler.formulas._primitive import evaluate
@@ -127,7 +128,7 @@ def _built(robot: Description, friction: Any, restitution: Any) -> Robot:
 
     for name, value, highest in (("friction", friction, np.inf), ("restitution", restitution, 1)):
         if value is not None and is_concrete(value):
-            values = np.asarray(shaped_like(name, value, np.shape(value)))
+            values = shaped_like(name, jax.device_get(value), np.shape(value))
             if not np.all((values >= 0) & (values <= highest) & np.isfinite(values)):
                 raise ValueError(f"{name} must lie in [0, {highest}], got {value!r}.")
     rough = of([pair for pair in robot.pairs if pair.friction is not None], "friction")

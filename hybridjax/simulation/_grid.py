@@ -48,7 +48,7 @@ def _steps_of_length(t0: Any, t1: Any, dt: Any, dtype: Any) -> int:
                 f"{name} is traced, so the number of steps is not known when compiling. "
                 "Pass steps=... in place of dt."
             )
-    if not 0 < dt < math.inf:
+    if not 0 < float(dt) < math.inf:
         raise ValueError(f"dt must be positive and finite, got {dt}.")
     # A traced start is taken to be at zero or later; the rows that it leaves over repeat the end.
     begin = float(t0) if is_concrete(t0) and math.isfinite(t0) else 0.0
@@ -91,7 +91,7 @@ def positive_integer(name: str, value: Any) -> int:
     """`value`, if it is a positive integer that is known when compiling."""
     if not is_concrete(value):
         raise TypeError(f"{name} sets the shape of the result, so it cannot be traced.")
-    if isinstance(value, bool) or np.ndim(value) or value != int(value) or value < 1:
+    if isinstance(value, bool) or np.ndim(value) or not 1 <= int(value) == float(value):
         raise ValueError(f"{name} must be a positive integer, got {value!r}.")
     return int(value)
 

@@ -27,8 +27,9 @@ def choose_tolerances(rtol: Any, atol: Any, has_grid: bool, dtype: Any) -> Toler
     for name, value in (("rtol", rtol), ("atol", atol)):
         if not is_concrete(value):
             raise TypeError(f"{name} chooses the method, so it cannot be traced.")
-        if value is not None and (np.ndim(value) or not 0 <= value < math.inf):
+        if value is not None and (np.ndim(value) or not 0 <= float(value) < math.inf):
             raise ValueError(f"{name} must be one number that is not negative, got {value!r}.")
+    rtol, atol = (None if value is None else float(value) for value in (rtol, atol))
     if rtol is None and (atol is not None or not has_grid):
         rtol = 1e-8 if dtype == np.float64 else 1e-4
     if rtol is not None and not np.finfo(dtype).eps <= rtol < 1:
@@ -45,7 +46,7 @@ def choose_method(
     """The method that was given, if it suits the call, or else the default."""
     rtol = tolerances[0]
     if method is None:
-        return _default_method(layout, rtol and float(rtol), has_many_contacts)
+        return _default_method(layout, rtol, has_many_contacts)
     if not isinstance(method, AbstractIntegrator):
         raise TypeError(f"method must be Variational(), Moreau() or Rattle(), got {method!r}.")
     method.check(layout)

@@ -26,8 +26,8 @@ class MoreauState(NamedTuple):
         still: Whether that is zero, or about to jump to zero in a jam.
         sticking: Whether it is zero and stays so.
         held: Whether static friction holds it, if the model has any.
-        stopped: Whether it has ended a step since the last grid point. It does so only once, as a
-            spatial slip on a turning body may be at zero again at once.
+        stopped: Whether it has just ended a step. It is not watched until a step that is not brief
+            has passed, as a spatial slip on a turning body may be at zero again at once.
         rattles: How many impacts have lately shaken a closed gap.
     """
 

@@ -18,7 +18,7 @@ from .._failures import all_finite, first_failure
 from ..stepping._forces import Forces, Support, forces_at
 from ..stepping._grip import Grip, gripped
 from ..stepping._guards import Stops, may_rub
-from ..stepping._state import NO_SLIP, Motion, Trend, is_short
+from ..stepping._state import NO_SLIP, Motion, Trend, is_brief, is_short
 from ._cones import midpoint, step_cones, step_end
 from ._state import Choices, MoreauState, StepRecord, no_choices
 
@@ -106,7 +106,7 @@ def midpoint_step(
         choices.support.still | contacts.jamming,
         contacts.sticking & (sticking | ~short),
     )
-    stopped = start.stopped | stops.stopping(dt)
+    stopped = (start.stopped & is_brief(h, dt)) | stops.stopping(dt)
     turned = jnp.sum(before[:, 1:] * site_speeds(model, end)[:, 1:], axis=1) <= 0
     ending = stops.arriving(dt) & (choices.support.still | contacts.jamming | turned)
     grip = contacts.forces if record is None else record.grip

@@ -13,7 +13,7 @@ from ...numerics._table import select
 from .._guards import Guards, Probe
 from .._interface import Span
 from ..stepping._guards import is_at_zero, model_guards, where_rough, with_slopes
-from ..stepping._state import NO_SLIP, is_short
+from ..stepping._state import NO_SLIP, is_brief, is_short
 from ._state import RattleState, Solver, Trial
 from ._step import RattleStep
 
@@ -132,7 +132,7 @@ def _sorted(step: RattleStep, x: Point, trial: Trial, scale: Array, span: Span) 
         x=x,
         resting=end.resting & ~lifted,
         near=end.near & ~(arrives & lifted & high & ~x.closed),
-        stopped=jnp.where(arrives, end.sticking, end.stopped),
+        stopped=jnp.where(arrives | ~is_brief(span.h, dt), end.sticking, end.stopped),
     )
 
 

@@ -25,7 +25,7 @@ class RattleState(NamedTuple):
             to get clear of their surface. The impacts of all others are located.
         forces: The normal and tangential forces of each site.
         sticking: Whether its slip is zero.
-        stopped: Whether it has been zero since the last grid point.
+        stopped: Whether it has been zero since the last step that was not brief.
         held: Whether static friction holds it, if the model has any.
         jumped: Whether a jump has outdated the forces.
     """

@@ -13,6 +13,8 @@ SHORT = 0.4
 """Below this part (5e-7) of a whole step, impulse over length gives a force of few digits."""
 NO_SLIP = 0.75
 """A slip below this part (2e-12) of its terms is what the solver leaves of sticking."""
+_BRIEF = 1 / 64
+"""A slip that has stopped is not watched for this part of a step, lest its stops pile up."""
 
 
 class Trend(NamedTuple):
@@ -43,3 +45,8 @@ class Motion(NamedTuple):
 def is_short(h: Scalar, dt: Scalar) -> Bool[Array, ""]:
     """Whether rounding hides the forces of a step, which then keeps those from before."""
     return h < float(jnp.finfo(h.dtype).eps) ** SHORT * dt
+
+
+def is_brief(h: Scalar, dt: Scalar) -> Bool[Array, ""]:
+    """Whether the slips that had stopped before a step stay unwatched after it."""
+    return h < _BRIEF * dt

@@ -117,7 +117,7 @@ def find_orbit(
         Packed(section),
         Packed(with_parameters(method)),
         Packed(control),
-        None if rtol is None else float(rtol),
+        rtol,
     )
     if isinstance(control, Sampled) and (section is not None or settings.segments > 1):
         raise ValueError(
@@ -144,7 +144,7 @@ def find_orbit(
 def _duration(name: str, value: Any) -> float:
     if not is_concrete(value):
         raise TypeError(f"{name} sets the number of steps, so it cannot be traced.")
-    if np.ndim(value) or not 0 < value < np.inf:
+    if np.ndim(value) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a positive and finite number, got {value!r}.")
     return float(value)
 

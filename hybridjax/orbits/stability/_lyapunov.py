@@ -76,7 +76,7 @@ def lyapunov_exponents(
     check_control(unsampled(control)[0])
     system, control = snapshot(system, start, control)
     steps = count_steps(start.t, t1, dt, None, start.q.dtype)
-    count, length = -(-steps // _STEPS), _STEPS
+    count, length, dt = -(-steps // _STEPS), _STEPS, float(dt)
     if isinstance(control, Sampled):
         # Each interval starts its readings anew, so it must last a whole number of them.
         if not is_concrete(control.period):
