@@ -103,7 +103,7 @@ def through_step(
         by_length = d_step(unchanged, jnp.zeros_like(dh), jnp.ones_like(dh))
         slope = jax.jvp(guard, (inputs, rows), (unchanged, by_length))[1]
         drift = jax.jvp(guard, (inputs, rows), (d_inputs, changes))[1]
-        shift = event_time_shift(drift, slope, entry.rate)
+        shift = event_time_shift(drift, slope, entry.rate, jnp.where(entry.fraction == 1, d_way, 0))
         return jax.tree.map(lambda change, rate: change + rate * shift, changes, by_length)
 
     # This mask has an entry for every guard, of whatever kind.
@@ -117,13 +117,14 @@ def through_step(
     return d_end, d_entry
 
 
-def event_time_shift(drift: Array, slope: Array, rate: Array) -> Float[Array, ""]:
+def event_time_shift(drift: Array, slope: Array, rate: Array, free: Array) -> Float[Array, ""]:
     """δh = -δg / (∂g/∂h): the change of a step's length that keeps its guard g at zero.
 
     `drift` is δg at a fixed length, `slope` is ∂g/∂h, and `rate` is the dg/dt that the search saw.
+    If the guard does not fix the length, that changes by `free`: a whole step follows its target.
     """
     falls = slope < _STALLED * rate
-    return -drift * jnp.where(falls, 1 / jnp.where(falls, slope, 1), 0)
+    return jnp.where(falls, -drift * (1 / jnp.where(falls, slope, 1)), free)
 
 
 def varied_part(task: Task, change: Task) -> tuple[Task, Task]:

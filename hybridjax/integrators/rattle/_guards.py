@@ -23,6 +23,8 @@ _LIFTED = 0.6
 """A resting gap has opened once it exceeds eps to this power (4e-10) of its terms."""
 _LOWEST_FALL = 1 / 8
 """A gap is clear above this part of its deceleration times dt²: a fall of half a step."""
+_SHAKEN = 1 / 4
+"""A landing has moved another gap if the speed of that has changed by this part."""
 
 
 def read_guards(
@@ -59,8 +61,13 @@ def read_guards(
     is_smooth = is_at_zero(guards, dt)
     crossed = last.crossed | (step.solved & gaps.is_negative)
     overshoots = last.overshoots + (jnp.any(guards.is_negative) & ~jnp.any(own.is_negative))
+    unlocated = last.unlocated | _lands_along(step, gaps, trial.speeds, dt)
     trial = trial._replace(
-        slips=slips.value, slopes=slips.rate, crossed=crossed, overshoots=overshoots
+        slips=slips.value,
+        slopes=slips.rate,
+        crossed=crossed,
+        overshoots=overshoots,
+        unlocated=unlocated,
     )
     return end, guards._replace(is_smooth=is_smooth), trial
 
@@ -103,6 +110,16 @@ def given_up(model: Model, trial: Trial, span: Span) -> tuple[Trial, Bool[Array,
         unlocated=unlocated,
         is_tired=trial.is_tired | gives_up,
     ), gives_up
+
+
+def _lands_along(step: RattleStep, gaps: Guards, speeds: Array, dt: Array) -> Bool[Array, " gaps"]:
+    """The gaps that a landing within the step has brought to zero. They must land within it too.
+
+    Once three corners of a face are down, so is the fourth, whatever the step's length. Such a
+    zero fixes no time.
+    """
+    is_shaken = (speeds < 0) & (jnp.abs(speeds - step.before) > _SHAKEN * -speeds)
+    return step.jolted & step.solved & gaps.is_gap & is_at_zero(gaps, dt) & is_shaken
 
 
 def _arrives(span: Span) -> Bool[Array, ""]:

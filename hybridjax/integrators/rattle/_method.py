@@ -72,7 +72,7 @@ class Rattle(TimeStepping):
         reads_closed = reads(model.guards, "closed") or reads(model.gaps, "closed")
         trial, gives_up = given_up(model, trial, span)
         halves = ~step.solved & (step.code == 0) & ~is_short(h, dt)
-        retries = halves | gives_up
+        retries = halves | gives_up | jnp.any(trial.unlocated & ~solver.trial.unlocated)
         in_contact = jnp.any(state.near) | (len(model.layout.sliders) > 0)
         code = first_failure(
             step.code,

@@ -61,7 +61,7 @@ class Trial(NamedTuple):
         slopes: Their slopes.
         overshoots: How many trials have passed an impact or a stop, and no event of the model's.
         crossed: The gaps that any trial from this start has left below zero.
-        unlocated: Those of them whose search was given up. They count as near.
+        unlocated: The gaps whose search was given up. They count as near.
         is_tired: Whether a search was given up, after which slips are not watched either.
     """
 

@@ -48,6 +48,7 @@ class RattleStep(NamedTuple):
         before: The gaps' speeds at its start.
         gap_scale: That of the rounding in the surfaces.
         jitter: That of the rounding which the solve passes from its surfaces to each gap.
+        jolted: Whether a near gap has landed within it.
         solved: Whether its equations were.
         code: A failure that no shorter step would mend, or zero.
     """
@@ -59,6 +60,7 @@ class RattleStep(NamedTuple):
     before: Float[Array, " gaps"]
     gap_scale: Float[Array, " surfaces"]
     jitter: Float[Array, " gaps"]
+    jolted: Bool[Array, ""]
     solved: Bool[Array, ""]
     code: Int[Array, ""]
 
@@ -164,6 +166,7 @@ def rattle_step(
         before=on_gaps(model, before[:, 0]),
         gap_scale=gap_scale,
         jitter=_jitter(model, cones, gap_scale),
+        jolted=jolted,
         solved=first.solved & second.solved,
         code=code,
     )
