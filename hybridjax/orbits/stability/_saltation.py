@@ -3,6 +3,7 @@
 Nothing here differentiates the integrator, so it is an independent check of what does.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -77,7 +78,7 @@ def saltation_at(
         geometry, active = geometry_at(model, y), ActiveSet(model, taking)
         rows = map(active.of, (geometry.rows, geometry.speed, with_constraints(model, 0, bounces)))
         v = y.v + impact_law(geometry.mass, *rows)[0]
-        return vector_of(y._replace(v=v if old is None else _with_friction(model, instant, y, v)))
+        return vector_of(y._replace(v=v if old is None else with_friction(y, v)))
 
     def guards(z: Array) -> Array:
         y = with_vector(x, z)
@@ -92,6 +93,7 @@ def saltation_at(
     )
     cause = instant.guard
     if old is not None:
+        with_friction = _frictional_jump(model, instant)
         cause = _cause(model, instant, guards(z) / (normals @ fields[0]), duration)
     return saltation(jax.jacfwd(jump)(z), normals[cause], *fields)
 
@@ -119,20 +121,27 @@ def _cause(model: Model, instant: EventInstant, lags: Array, duration: Array) ->
     return jnp.where((instant.guard >= 0) & (instant.guard < first), instant.guard, nearest)
 
 
-def _with_friction(model: Model, instant: EventInstant, y: Point, v: Array) -> Float[Array, " n"]:
-    """The velocity after the instant, from `y` after its reset. Without friction it is `v`."""
+def _frictional_jump(model: Model, instant: EventInstant) -> Callable[[Point, Array], Array]:
+    """The velocity after the instant, given the point after its reset and the frictionless one."""
     after, (old, new) = instant.after, instant.slips
     assert old is not None and new is not None
+    involved = instant.struck | instant.stopped | instant.before.closed
+    law, known = (involved, instant.struck & ~instant.stopped, jnp.ones_like(after.t)), None
     if model.layout.gaps or model.layout.constraints:
-        involved = instant.struck | instant.stopped | instant.before.closed
-        law = involved, instant.struck & ~instant.stopped, jnp.ones_like(y.t)
-        nothing = jnp.zeros_like(y.v), jnp.zeros_like(site_speeds(model, instant.after))
-        known = solve_cones(impact_cones(model, lax.stop_gradient(y), *law), nothing)[0]
-        change = solve_cones(impact_cones(model, y, *law), known)[0].change
-        jumps = jnp.max(jnp.abs(after.v - y.v)) > _ON_TIME(v) * jnp.max(jnp.abs(y.v))
-        v = jnp.where(jnp.any(instant.struck) | jumps, y.v + change, v)
-    y = after._replace(q=y.q, v=v, t=y.t, aux=y.aux, memory=y.memory)
-    return jnp.where(jnp.any(new.stuck & ~old.stuck), v + stopping(holding(model, y, new), y), v)
+        reset = apply_reset(model, instant.before, instant.guard)
+        nothing = jnp.zeros_like(after.v), jnp.zeros_like(site_speeds(model, after))
+        known = solve_cones(impact_cones(model, reset, *law), nothing)[0]
+
+    def velocity(y: Point, v: Array) -> Array:
+        if known is not None:
+            change = solve_cones(impact_cones(model, y, *law), known)[0].change
+            jumps = jnp.max(jnp.abs(after.v - y.v)) > _ON_TIME(v) * jnp.max(jnp.abs(y.v))
+            v = jnp.where(jnp.any(instant.struck) | jumps, y.v + change, v)
+        y = after._replace(q=y.q, v=v, t=y.t, aux=y.aux, memory=y.memory)
+        stops = jnp.any(new.stuck & ~old.stuck)
+        return jnp.where(stops, v + stopping(holding(model, y, new), y), v)
+
+    return velocity
 
 
 def check_run(run: Any) -> None:
