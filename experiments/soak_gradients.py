@@ -1,6 +1,6 @@
 """Derivatives of random runs with friction, against central differences.
 
-Run it from the repository's root: `python -m experiments.soak_gradients [runs] [families]`.
+Run it from the repository's root: `python -m experiments.soak_gradients [runs] [seed] [families]`.
 A run is *rough* if the differences disagree among themselves, as across a change of its events.
 The soak fails if more than one in a hundred of the others differ.
 """
@@ -19,8 +19,7 @@ from experiments import soak_friction
 from tests import boxes
 
 FAMILIES = soak_friction.FAMILIES | {"box": boxes.random_drop}
-NUDGES, AGREES = (1e-5, 1e-6, 1e-7), 1e-5
-SEED = 3
+NUDGES, AGREES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7), 1e-5
 
 
 @functools.cache
@@ -64,30 +63,30 @@ def verdict(family, method, rng):
     differences = np.array([(run(x)[0] - run(-x)[0]) / (2 * x) for x in NUDGES])
     error = np.abs(differences - slope).max(axis=1).min()
     scatter = np.abs(np.diff(differences, axis=0)).max(axis=1).min()
-    if error < AGREES * max(np.abs(differences[1]).max(), 1e-2):
+    if error < AGREES * max(np.abs(differences[-2]).max(), 1e-2):
         return "agree"
     return "rough" if 30 * scatter > error else "differ"
 
 
-def verdicts(family, method, runs):
-    rng = np.random.default_rng(SEED)
+def verdicts(family, method, runs, seed=3):
+    rng = np.random.default_rng(seed)
     return collections.Counter(verdict(family, method, rng) for _ in range(runs))
 
 
-def verdict_on(family, method, number):
-    """That on the soak's run with this number, counted from zero."""
-    rng = np.random.default_rng(SEED)
+def verdict_on(family, method, seed, number):
+    """That on one run of a soak, counted from zero."""
+    rng = np.random.default_rng(seed)
     for _ in range(number):
         draw(family, rng)
     return verdict(family, method, rng)
 
 
-def main(runs=800, *families):
+def main(runs=1600, seed=20, *families):
     hj.configure()
     failed = False
     for family in families or FAMILIES:
         for method in (hj.Rattle(), hj.Moreau()):
-            counts = verdicts(family, method, int(runs))
+            counts = verdicts(family, method, int(runs), int(seed))
             print(f"{family}, {type(method).__name__}: {dict(counts)}", flush=True)
             failed |= counts["differ"] > counts["agree"] / 100
     return failed

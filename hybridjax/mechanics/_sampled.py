@@ -35,7 +35,8 @@ class Sampled(eqx.Module):
         check_control(control)
         if np.ndim(period) or (is_concrete(period) and not 0 < float(period) < math.inf):
             raise ValueError(f"Sampled's period must be one positive number, got {period!r}.")
-        self.control, self.period = control, period if eqx.is_inexact_array(period) else 1.0 * period
+        self.control = control
+        self.period = period if eqx.is_inexact_array(period) else 1.0 * period
 
     def read(self, layout: Layout, x: Point) -> Float[Array, "*inputs"]:
         """The input that a reading at `x` gives."""

@@ -95,7 +95,7 @@ def _without_idle(cones: Cones, known: ConeSolution) -> Modes:
     # Loads are compared by the speeds that they give, as a light body has light loads.
     kicks = jnp.tensordot(jnp.abs(impulses), jnp.abs(rows), 2) / jnp.abs(diagonal(mass))
     load, least = impulses[:, 0], eps**_IDLE * inertia[:, 0] * (jnp.abs(rows[:, 0]) @ kicks)
-    idle = (load != 0) & (load < least) & ~law.bilateral & ~law.loaded
+    idle = (load < least) & ~law.bilateral & ~law.loaded
     return Modes(*(flag & ~idle for flag in known.modes))
 
 

@@ -14,18 +14,22 @@ def test_random_runs_have_the_slopes_of_finite_differences(family, method):
     assert counts["differ"] == 0 and counts["agree"] > 110
 
 
-@pytest.mark.parametrize(
-    "family, method, number",
-    [
-        pytest.param("plank", hj.Moreau(), 7, id="two ends stop early in a step"),
-        pytest.param("plank", hj.Moreau(), 209, id="a stop releases the other end"),
-        pytest.param("plank", hj.Moreau(), 462, id="a stop is bracketed too closely for a slope"),
-        pytest.param("plank", hj.Moreau(), 258, id="a gap hovers although it has a speed"),
-        pytest.param("plank", hj.Rattle(), 694, id="a trial beyond a stop jams"),
-        pytest.param("blocks", hj.Moreau(), 781, id="a slip reverses just before its load sets in"),
-        pytest.param("box", hj.Rattle(), 438, id="an edge lands as a corner is unloaded"),
-        pytest.param("box", hj.Rattle(), 476, id="rounding presses the fourth corner"),
-    ],
-)
-def test_rare_runs_have_the_slopes_of_finite_differences(family, method, number):
-    assert verdict_on(family, method, number) == "agree"
+RARE = {
+    "two ends stop early in a step": ("plank", hj.Moreau(), 3, 7),
+    "a stop releases the other end": ("plank", hj.Moreau(), 3, 209),
+    "a stop is bracketed too closely for a slope": ("plank", hj.Moreau(), 3, 462),
+    "a gap hovers although it has a speed": ("plank", hj.Moreau(), 3, 258),
+    "a trial beyond a stop jams": ("plank", hj.Rattle(), 3, 694),
+    "a slip reverses just before its load sets in": ("blocks", hj.Moreau(), 3, 781),
+    "a slip stops twice in a step": ("blocks", hj.Moreau(), 11, 86),
+    "an edge lands as a corner is unloaded": ("box", hj.Rattle(), 3, 438),
+    "rounding presses the fourth corner": ("box", hj.Rattle(), 3, 476),
+    "the fourth corner is pressed without a load": ("box", hj.Rattle(), 12, 1498),
+    "the fourth corner lands with the third": ("box", hj.Rattle(), 11, 311),
+    "it is at zero at the end of a whole step": ("box", hj.Rattle(), 12, 832),
+}
+
+
+@pytest.mark.parametrize("case", RARE)
+def test_rare_runs_have_the_slopes_of_finite_differences(case):
+    assert verdict_on(*RARE[case]) == "agree"

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hybridjax as hj
+from tests import boxes
 from tests.systems import MIDPOINT, Ball, fly, thrown
 
 G = 9.81
@@ -22,6 +23,24 @@ def test_until_with_a_progress_bar_and_no_rows(capsys):
     assert_allclose(run.t, [5 * FALL])
     assert_allclose(run.final.v[1], G * FALL)
     assert "step" in capsys.readouterr().err
+
+
+def test_jax_arrays_that_a_jitted_function_captures_count_as_known():
+    """Under `jit`, even a comparison of such an array with a number is traced."""
+    t1, dt, rtol, count = jnp.array(3.0), jnp.array(0.01), jnp.array(1e-6), jnp.array(10)
+    box = jax.tree.map(jnp.asarray, boxes.solid(0.1))
+    ball, start = jax.tree.map(jnp.asarray, (Ball(), thrown(1)))
+
+    def results():
+        damper = hj.Sampled(lambda s: -s.v, dt)
+        return (
+            hj.simulate(box, boxes.dropped(np.ones(4)), t1, dt, save_every=count).q,
+            hj.simulate(ball, start, t1, rtol=rtol, atol=rtol, max_events=count).final.q,
+            hj.find_orbit(ball, start, "floor.impact", dt=dt, max_period=t1).period,
+            hj.lyapunov_exponents(ball, start, t1, dt, control=damper),
+        )
+
+    assert [x.shape for x in jax.eval_shape(results)] == [(31, 7), (2,), (), (4,)]
 
 
 def test_event_times_by_number():
