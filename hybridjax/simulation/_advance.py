@@ -8,10 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ..integrators._failures import first_failure
+from ..integrators._guards import Guards
 from ..integrators._interface import START, MethodState, Span, Trigger
 from ..integrators._step import complete_step
 from ..numerics._table import get, select
@@ -21,6 +23,9 @@ from ._sliding import MOST_CROSSINGS, Chatter, released, slides_between_modes
 from ._state import Counters, LoopState
 from ._tape import NO_GUARD, TO_GRID, TO_INPUT, StepEntry
 from ._task import Task
+
+_IMMINENT = 1e-5
+"""A gap that closes within this part of a step does so at the same instant, to a contact solver."""
 
 
 @functools.partial(jax.jit, static_argnames="speculative")
@@ -49,7 +54,8 @@ def try_step(
     hits = verdict.hits & sound & (count.grid > 0)
     # Of several hits only the first fires now. The others follow, by steps of length zero.
     guard = jnp.argmax(jnp.append(hits, True)).astype(jnp.int32)
-    fired = jnp.arange(hits.size, dtype=jnp.int32) == guard
+    numbers = jnp.arange(hits.size, dtype=jnp.int32)
+    fired = numbers == guard
     jumps = jnp.any(fired & (roles.transitions | roles.binding))
     code = first_failure(
         step.code,
@@ -93,17 +99,30 @@ def try_step(
         residue=jnp.sum(jnp.where(fired, jnp.abs(step.guards.value) + step.guards.tolerance, 0)),
         code=code,
     )
+    pacer = _pacer(step.guards, fired & ~arrives & (span.h > 0), span.dt)
     entry = StepEntry(
         kind=jnp.where(to_input, TO_INPUT, TO_GRID).astype(jnp.int32),
         target=jnp.where(to_input, count.inputs, count.grid),
-        guard=jnp.where(located, guard, NO_GUARD),
-        rate=jnp.sum(jnp.where(fired, step.guards.rate, 0)),
+        guard=jnp.where(located, guard, pacer),
+        rate=jnp.sum(jnp.where(numbers == jnp.where(pacer < 0, guard, pacer), step.guards.rate, 0)),
         fraction=jnp.where(arrives, 1, jnp.where(span.h == 0, 0, span.h / span.remaining)),
         h=span.h,
         remaining=span.remaining,
         record=step.record,
     )
     return after, entry, step.retry, passed
+
+
+def _pacer(guards: Guards, fired: Bool[Array, " guards"], dt: Array) -> Int[Array, ""]:
+    """The gap whose zero sets the time at which a force jumps across its own, or `NO_GUARD`.
+
+    Forces have a pole where contacts turn redundant, as when a ladder lands flat in a corner.
+    """
+    imminent = guards.is_gap & (jnp.abs(guards.value) < -_IMMINENT * dt * guards.rate)
+    imminent &= jnp.any(fired & ~guards.is_smooth)
+    return jnp.max(
+        jnp.where(imminent, np.arange(len(fired), dtype=np.int32), NO_GUARD), initial=NO_GUARD
+    )
 
 
 @jax.jit

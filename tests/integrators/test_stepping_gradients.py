@@ -19,6 +19,7 @@ RARE = {
     "a stop releases the other end": ("plank", hj.Moreau(), 3, 209),
     "a stop is bracketed too closely for a slope": ("plank", hj.Moreau(), 3, 462),
     "a gap hovers although it has a speed": ("plank", hj.Moreau(), 3, 258),
+    "forces have a pole as it lands flat in the corner": ("plank", hj.Moreau(), 20, 288),
     "a trial beyond a stop jams": ("plank", hj.Rattle(), 3, 694),
     "a slip reverses just before its load sets in": ("blocks", hj.Moreau(), 3, 781),
     "a slip stops twice in a step": ("blocks", hj.Moreau(), 11, 86),
