@@ -1,6 +1,7 @@
 """The cases beside an earlier commit of hybridjax, each in a new process with a cold cache.
 
-`earlier_commit.py [COMMIT [WORD ...]]` runs the cases whose names hold one of the words.
+`earlier_commit.py [COMMIT [WORD ...]]` runs the cases whose names hold one of the words, and
+gives the least of three rounds. Without words there is one round.
 """
 
 import json
@@ -10,6 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from cases import CASES
 from timing import duration, table
 
@@ -34,7 +36,10 @@ def main(commit=LAST_WITHOUT_MACHINE_CODE, *words):
     with tempfile.TemporaryDirectory() as earlier:
         subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
         for name in (name for name in CASES if not words or any(word in name for word in words)):
-            pairs = zip(measure(name, root), measure(name, earlier), strict=True)
+            rounds = [
+                (measure(name, root), measure(name, earlier)) for _ in range(3 if words else 1)
+            ]
+            pairs = np.min(rounds, axis=0).T
             rows.append([name, *(x for a, b in pairs for x in (duration(a), f"{a / b:.2f}"))])
     table(f"Beside commit {commit}", ["", "First call", "Ratio", "Later call", "Ratio"], rows)
 

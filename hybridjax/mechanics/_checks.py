@@ -69,8 +69,8 @@ def check_system(system: System) -> None:
         hint = " Call the class to make one." if isinstance(system, type) else ""
         raise TypeError(f"The system must be an instance of System, got {system!r}.{hint}")
     _warn_of_misspellings(type(system))
-    contacts = _named("contacts", system.contacts(), (Contact, Friction))
-    _named("transitions", system.transitions(), (Transition,))
+    contacts = _named("contacts", system, (Contact, Friction))
+    _named("transitions", system, (Transition,))
     for name, contact in contacts.items():
         if isinstance(contact, Contact) and not callable(contact.restitution):
             _check_range(name, "restitution", contact.restitution, 1)
@@ -246,7 +246,9 @@ def check_control(control: Any) -> None:
             ) from None
 
 
-def _named(method: str, entries: Any, types: tuple[type, ...]) -> Mapping[str, Any]:
+def _named(method: str, system: System, types: tuple[type, ...]) -> Mapping[str, Any]:
+    # Equinox would first wrap the method in a module, which takes longer than the call.
+    entries = object.__getattribute__(system, method)()
     wanted = " or ".join(kind.__name__ for kind in types)
     if not isinstance(entries, Mapping):
         raise TypeError(f"{method}() must return a dict from names to {wanted}, got {entries!r}.")

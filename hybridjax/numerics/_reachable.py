@@ -67,13 +67,14 @@ def reachable_from(value: Any) -> Hashable | None:
 
 
 def _key(value: Any, seen: dict[int, tuple[int, Any]]) -> Any:
-    if type(value) is str or value is None:
+    # `isinstance` would ask a module for its `__class__` at every miss, which equinox makes slow.
+    if (kind := type(value)) is str or value is None:
         return (value,)
-    if isinstance(value, enum.Enum):
+    if isinstance(kind, enum.EnumType):
         return value, _key(value.value, seen)
-    if isinstance(value, _IMMUTABLE):
+    if issubclass(kind, _IMMUTABLE):
         # As text, since 0.0 equals -0.0.
-        return type(value), repr(value)
+        return kind, repr(value)
     if id(value) in seen:
         return seen[id(value)][0]
     seen[id(value)] = len(seen), value
@@ -91,7 +92,7 @@ def _contents(value: Any) -> tuple[Any, Iterable[Any]]:
     if kind is types.FunctionType:
         return value.__code__, _read_by(value)
     itself = _Identity(id(value), value)
-    if isinstance(value, type):
+    if issubclass(kind, type):
         return itself, () if package_of(value) in _CLOSED else attributes_of(value)
     if (dataclasses.is_dataclass(kind) or _is_record(kind)) and hasattr(value, "__dict__"):
         return kind, (kind, vars(value))

@@ -92,7 +92,7 @@ def status_of(code: Int[Array, "*batch"]) -> Status:
 
 def has_failed(status: eqx.Enumeration) -> bool:
     """Whether a known status is not its first, `successful`. A comparison would run a program."""
-    return bool(np.any(jax.tree.leaves(status)))
+    return any(np.asarray(code).any() for code in jax.tree.leaves(status))
 
 
 def raise_on_failure(trajectory: PyTree, details: Callable[[], str]) -> PyTree:

@@ -7,6 +7,7 @@ Which of them hold is read off a returned state, so no coordinates on the sectio
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +85,7 @@ def _is_slip_event(layout: Layout, section: str, ending: str = "") -> bool:
     return section.endswith(ending) and bool(layout.logging([section]).slip_events)
 
 
+@eqx.filter_jit  # So that the projection and the reading of equalities share one trace.
 def _linearised(
     model: Model, section: str, x: Point, held: Equalities, scale: Array
 ) -> tuple[Equalities, Equalities]:
