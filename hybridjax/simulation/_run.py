@@ -18,7 +18,7 @@ from ._checkpoints import pull_back, push_forward
 from ._log import Tally
 from ._loop import Outputs, empty_tape, run_while
 from ._progress import in_stages
-from ._segments import Baseline, is_long, tape_capacity
+from ._segments import Baseline, is_worth_recording, tape_capacity
 from ._state import LoopState
 from ._sweep import Changes
 from ._tape import Recording
@@ -84,7 +84,7 @@ def _run(task: Task, *, records: bool) -> tuple[Result, Recording | None]:
 @tuned_for_tracing
 def _run_jvp(primals: tuple[Task], tangents: tuple[Task], *, records: bool) -> tuple[Any, Any]:
     (task,), (d_task,) = primals, tangents
-    result, recording = _run(task, records=not is_long(task))
+    result, recording = _run(task, records=is_worth_recording(task))
     recording = lax.stop_gradient(recording)
     baseline = Baseline(task, result.counters.entries, result.tally.checksum, recording)
     # A recording has no derivative, so one of higher order takes the run again.

@@ -45,6 +45,11 @@ def is_long(task: Task) -> bool:
     return task.is_controlled or tape_capacity(task) == _LONGEST_TAPE
 
 
+def is_worth_recording(task: Task) -> bool:
+    """Whether a run should fill its tape as it goes. A short one is sooner taken again."""
+    return task.steps > 2 * _SPARE_ENTRIES and not is_long(task)
+
+
 def tape_capacity(task: Task) -> int:
     """How many entries its tape has room for."""
     inputs = 0 if task.hold is None else len(task.hold.times)

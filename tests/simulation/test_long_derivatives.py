@@ -33,8 +33,7 @@ def test_many_more_segments_than_checkpoints(transform):
     assert_allclose(alone(1e6)[:2], transform(exact)(1e6)[:2], 1e-7)
 
 
-def test_a_scan_of_short_calls_keeps_a_short_tape_for_each():
-    """Each has 19 rows, of 19 reals and 18 integers."""
+def test_a_scan_of_short_calls_keeps_only_their_states():
     hopper = hj.models.Hopper()
 
     def height(start):
@@ -44,7 +43,7 @@ def test_a_scan_of_short_calls_keeps_a_short_tape_for_each():
         return jax.lax.scan(call, hopper.start().replace(q=start), length=1000)[0].q[0]
 
     gradient = jax.jit(jax.grad(height)).lower(hopper.start().q).compile()
-    assert gradient.memory_analysis().temp_size_in_bytes < 1000 * 19 * (19 * 8 + 18 * 4) + 1e6
+    assert gradient.memory_analysis().temp_size_in_bytes < 3e6
 
 
 def test_a_batch_keeps_neither_tapes_nor_unused_results():
