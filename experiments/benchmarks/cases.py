@@ -17,7 +17,7 @@ import robot_step
 import scaling
 import swing_up
 from gait import START, STARTS
-from timing import best_times, timed
+from timing import best_times, first_time
 
 import hybridjax as hj
 
@@ -84,4 +84,4 @@ if __name__ == "__main__":
     hj.configure(cache=False)
     jax.devices()
     call = CASES[sys.argv[1]]()
-    print(json.dumps([timed(call)[1], best_times({"": call}, 1.0, 1)[""]]))
+    print(json.dumps([first_time(call), best_times({"": call}, 1.0, 1)[""]]))

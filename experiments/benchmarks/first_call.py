@@ -1,5 +1,9 @@
-"""The first call in a new process, which compiles, with a cold and then a warm cache."""
+"""The first call in a new process, which compiles, with a cold and then a warm cache.
 
+Each figure is the least of three rounds. No contender is charged for its imports.
+"""
+
+import importlib
 import resource
 import subprocess
 import sys
@@ -7,8 +11,9 @@ import tempfile
 
 import gait_peers
 import jax
+import numpy as np
 from gait import START
-from timing import installed, table, timed, tune_xla_for_peers
+from timing import first_time, installed, table, tune_xla_for_peers
 
 import hybridjax as hj
 
@@ -32,17 +37,23 @@ CALLS = {
 
 
 def in_new_process(name, cache):
-    command = [sys.executable, __file__, name, cache]
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
+    """The seconds of the call, and the megabytes of the process."""
+    printed = subprocess.check_output([sys.executable, __file__, name, cache], text=True)
+    return [float(x) for x in printed.split()]
+
+
+def cold_and_warm(name):
+    with tempfile.TemporaryDirectory() as cache:
+        return [in_new_process(name, cache) for _ in range(2)]
 
 
 def main():
-    rows = []
-    for name in CALLS:
-        if installed(name.split(",")[0]):
-            with tempfile.TemporaryDirectory() as cache:
-                (cold, memory), (warm, _) = (in_new_process(name, cache) for _ in range(2))
-            rows.append((name, f"{cold} s", f"{warm} s", f"{memory} MB"))
+    names = [name for name in CALLS if installed(name.split(",")[0])]
+    least = np.min([[cold_and_warm(name) for name in names] for _ in range(3)], axis=0)
+    rows = [
+        (name, f"{cold:.2f} s", f"{warm:.2f} s", f"{memory:.0f} MB")
+        for name, ((cold, memory), (warm, _)) in zip(names, least, strict=True)
+    ]
     table("First call", ["", "Cold cache", "Warm cache", "Peak memory of the process"], rows)
 
 
@@ -51,6 +62,6 @@ if __name__ == "__main__" and len(sys.argv) == 1:
 elif __name__ == "__main__":
     tune_xla_for_peers()
     hj.configure(cache=sys.argv[2])
-    jax.devices()
-    _, seconds = timed(CALLS[sys.argv[1]])
-    print(f"{seconds:.2f}", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
+    importlib.import_module(sys.argv[1].split(",")[0])
+    seconds = first_time(CALLS[sys.argv[1]])
+    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)

@@ -1,5 +1,6 @@
 """What all benchmarks share: timing side by side, and printing tables."""
 
+import gc
 import importlib.util
 import os
 import time
@@ -32,6 +33,13 @@ def timed(call):
     begin = time.perf_counter()
     result = jax.block_until_ready(call())
     return result, time.perf_counter() - begin
+
+
+def first_time(call):
+    """That of a first call, without JAX's start, or the full collection that imports leave due."""
+    jax.devices()
+    gc.collect()
+    return timed(call)[1]
 
 
 def installed(package):

@@ -85,10 +85,12 @@ def test_a_hessian_through_an_impact(second):
     assert_allclose(jax.jit(second(height_after_a_bounce))(x), jax.hessian(exact)(x), 1e-11, 1e-12)
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
-def test_a_second_derivative_through_a_scan_of_runs(outer):
+@pytest.mark.parametrize("outer, steps", [(jax.jacfwd, 40), (jax.grad, 40), (jax.grad, 20)])
+def test_a_second_derivative_through_a_scan_of_runs(outer, steps):
+    """The longer runs keep their tapes."""
+
     def simulated(height):
-        return fly(Ball(0.8), thrown(height), 0.7).final.q[1]
+        return hj.simulate(Ball(0.8), thrown(height), 0.7, steps=steps, method=MIDPOINT).final.q[1]
 
     def exact(height):
         fall = jnp.sqrt(2 * height / G)
