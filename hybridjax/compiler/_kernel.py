@@ -13,6 +13,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
@@ -21,6 +22,9 @@ from jaxtyping import Array, PyTree
 from ._insulation import on_one_device
 from ._lowering import Flat, as_array_code, for_cpu
 from ._sharding import Axes, stacked_types, with_all_axes
+
+_LARGEST_CONSTANT = 1024
+"""A longer table has nothing to fold, and only lengthens the code."""
 
 
 def kernel(function: Callable[..., PyTree], hot: bool = True) -> Callable[..., PyTree]:
@@ -36,18 +40,24 @@ def kernel(function: Callable[..., PyTree], hot: bool = True) -> Callable[..., P
         closed, shapes = jax.make_jaxpr(
             lambda arrays: function(*eqx.combine(arrays, rest)), return_shape=True
         )(arrays)
-        # Captured values become arguments, as they may be tracers.
-        count = len(closed.consts)
+        jaxpr, known = closed.jaxpr, [x if _is_foldable(x) else None for x in closed.consts]
+        captured = [x for x in closed.consts if not _is_foldable(x)]
 
         def run(*flat: Array) -> Sequence[Array]:
-            return jax.core.eval_jaxpr(jaxpr, flat[:count], *flat[count:])
+            given = iter(flat)
+            consts = [next(given) if x is None else x for x in known]
+            return jax.core.eval_jaxpr(jaxpr, consts, *given)
 
-        jaxpr = closed.jaxpr
         program = _Program(run, _types(shapes), hot=hot)
-        results = _bind(program, [*closed.consts, *jax.tree.leaves(arrays)])
+        results = _bind(program, [*captured, *jax.tree.leaves(arrays)])
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
+
+
+def _is_foldable(captured: Any) -> bool:
+    """A small NumPy array becomes a part of the code. Others become arguments, as tracers must."""
+    return not isinstance(captured, jax.Array) and np.size(captured) <= _LARGEST_CONSTANT
 
 
 def lazy_kernel(
