@@ -99,12 +99,13 @@ def try_step(
         residue=jnp.sum(jnp.where(fired, jnp.abs(step.guards.value) + step.guards.tolerance, 0)),
         code=code,
     )
-    pacer = _pacer(step.guards, fired & ~arrives & (span.h > 0), span.dt)
+    cuts_short = fired & ~arrives & (span.h > 0)
+    timing = jnp.where(located, guard, _timing_gap(step.guards, cuts_short, span.dt))
     entry = StepEntry(
         kind=jnp.where(to_input, TO_INPUT, TO_GRID).astype(jnp.int32),
         target=jnp.where(to_input, count.inputs, count.grid),
-        guard=jnp.where(located, guard, pacer),
-        rate=jnp.sum(jnp.where(numbers == jnp.where(pacer < 0, guard, pacer), step.guards.rate, 0)),
+        guard=timing,
+        rate=jnp.sum(jnp.where(numbers == timing, step.guards.rate, 0)),
         fraction=jnp.where(arrives, 1, jnp.where(span.h == 0, 0, span.h / span.remaining)),
         h=span.h,
         remaining=span.remaining,
@@ -113,16 +114,15 @@ def try_step(
     return after, entry, step.retry, passed
 
 
-def _pacer(guards: Guards, fired: Bool[Array, " guards"], dt: Array) -> Int[Array, ""]:
+def _timing_gap(guards: Guards, fired: Bool[Array, " guards"], dt: Array) -> Int[Array, ""]:
     """The gap whose zero sets the time at which a force jumps across its own, or `NO_GUARD`.
 
     Forces have a pole where contacts turn redundant, as when a ladder lands flat in a corner.
     """
     imminent = guards.is_gap & (jnp.abs(guards.value) < -_IMMINENT * dt * guards.rate)
     imminent &= jnp.any(fired & ~guards.is_smooth)
-    return jnp.max(
-        jnp.where(imminent, np.arange(len(fired), dtype=np.int32), NO_GUARD), initial=NO_GUARD
-    )
+    numbers = np.arange(len(fired), dtype=np.int32)
+    return jnp.max(jnp.where(imminent, numbers, NO_GUARD), initial=NO_GUARD)
 
 
 @jax.jit
