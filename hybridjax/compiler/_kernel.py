@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend import source_info_util
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
@@ -37,9 +38,11 @@ def kernel(function: Callable[..., PyTree], hot: bool = True) -> Callable[..., P
     @functools.wraps(function)
     def call(*args: PyTree) -> PyTree:
         arrays, rest = eqx.partition(args, eqx.is_array)
-        closed, shapes = jax.make_jaxpr(
-            lambda arrays: function(*eqx.combine(arrays, rest)), return_shape=True
-        )(arrays)
+        # One traceback serves all equations, as walking the deep stack for each would be slow.
+        with source_info_util.user_context(source_info_util.current().traceback):
+            closed, shapes = jax.make_jaxpr(
+                lambda arrays: function(*eqx.combine(arrays, rest)), return_shape=True
+            )(arrays)
         jaxpr, known = closed.jaxpr, [x if _is_foldable(x) else None for x in closed.consts]
         captured = [x for x in closed.consts if not _is_foldable(x)]
 
