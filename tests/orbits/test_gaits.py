@@ -44,13 +44,13 @@ def test_compass_gait_doubles_its_period_where_simulation_does():
 
 
 @pytest.mark.parametrize("foot", [1e-6, 1e-8])
-def test_the_simplest_walker_doubles_its_period_twice(foot):
+def test_the_simplest_walker_doubles_its_period_four_times(foot):
     """Garcia, Chatterjee, Ruina and Coleman (1998)."""
     system = CompassGait(slope=0.014, hip_mass=1.0, leg_mass=foot, leg_centre=1.0, gravity=1.0)
     guess = hj.State([-0.217, 0.245], [0.227, 0.024])
     point = hj.find_orbit(system, guess, "strike", dt=2e-2, max_period=5.0)
-    for slope in (0.015088, 0.017669):
-        branch = hj.continue_orbit(system, point, "slope", (0.013, 0.018))
+    for slope in (0.015088, 0.017669, 0.018160, 0.018265):
+        branch = hj.continue_orbit(system, point, "slope", (0.013, 0.0183))
         (point,) = branch.bifurcations
         assert branch.ok and point.kind == "flip"
         assert_allclose(point.parameter, slope, 0, 1e-6)

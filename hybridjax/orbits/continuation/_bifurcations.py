@@ -27,12 +27,17 @@ _CROSSING = 0.05
 Found = tuple[Kind, CurvePoint]
 
 
-def between(curve: OrbitCurve, first: CurvePoint, last: CurvePoint) -> list[Found]:
-    """The bifurcations between two points, in order. Each is the zero of a test function."""
+def between(
+    curve: OrbitCurve, first: CurvePoint, last: CurvePoint, is_singular: bool
+) -> list[Found]:
+    """The bifurcations between two points, in order. Each is the zero of a test function.
+
+    If one of the two `is_singular`, its multiplier at 1 is not reported again.
+    """
     tests: list[tuple[Kind, Test]] = [("flip", _flipping)]
     fewer, more = sorted(int(np.sum(_excess(point) > 0)) for point in (first, last))
     tests += [("neimark_sacker", _leaving(k)) for k in range(fewer, more - 1)]
-    found = _at_one(curve, first, last)
+    found = [] if is_singular else _at_one(curve, first, last)
     for kind, test in tests:
         if test(first) * test(last) < 0:
             point = zero_of(curve, first, last, test)

@@ -47,7 +47,8 @@ class Continuation:
     Attributes:
         row: What to keep of each orbit.
         max_step: The longest step.
-        singular: Whether branches cross at `start`, so that its multipliers say nothing.
+        singular: Whether branches cross at `start`, so that its tangent is a guess and a
+            multiplier is 1.
         rows: What was kept, without `start`.
         found: The bifurcations, each with its place: row k is at k + 1, and `start` at 0.
         status: Why it stopped; `interrupted` until it has.
@@ -135,12 +136,11 @@ class Continuation:
 
     def _step_ratio(self, here: CurvePoint, there: CurvePoint) -> float:
         """How much a step changes the orbit, against what is allowed."""
-        if self.singular and here is self.start:
-            return 0.0
         chord, *tangents = (
             self.curve.direction(here, x) for x in (there.u - here.u, here.tangent, there.tangent)
         )
-        turn = sum(np.linalg.norm(tangent - chord) for tangent in tangents)
+        has_tangent = not (self.singular and here is self.start)
+        turn = has_tangent * sum(np.linalg.norm(tangent - chord) for tangent in tangents)
         old, new = (multipliers_of(point) for point in (here, there))
         shifts = np.abs(old[:, None] - new).min(axis=0, initial=np.inf) / np.maximum(np.abs(new), 1)
         # Multipliers far from the unit circle are free to collide, part and run off.
@@ -154,7 +154,7 @@ class Continuation:
             row, self.is_loop = start, True
             there = curve.advance(here, share * curve.arclength(here, there)) or there
         is_singular = self.singular and (here is start or self.is_loop)
-        found = between(curve, here, there) if len(curve.widths) == 1 and not is_singular else []
+        found = between(curve, here, there, is_singular) if len(curve.widths) == 1 else []
         self.rows.append(self.row(row))
         self.found += [
             (kind, point, place) for kind, point in found if not self._repeats(kind, point)
