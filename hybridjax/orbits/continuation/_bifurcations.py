@@ -36,7 +36,8 @@ def between(
     """
     tests: list[tuple[Kind, Test]] = [("flip", _flipping)]
     fewer, more = sorted(int(np.sum(_excess(point) > 0)) for point in (first, last))
-    tests += [("neimark_sacker", _leaving(k)) for k in range(fewer, more - 1)]
+    # A multiplier at 1 comes before a pair that is about to leave, and would be taken for it.
+    tests += [("neimark_sacker", _leaving(k + is_singular)) for k in range(fewer, more - 1)]
     found = [] if is_singular else _at_one(curve, first, last)
     for kind, test in tests:
         if test(first) * test(last) < 0:
@@ -74,6 +75,9 @@ def _at_one(curve: OrbitCurve, first: CurvePoint, last: CurvePoint) -> list[Foun
     turns, passes = (test(first) * test(last) < 0 for test in (_turning, passing))
     if turns != passes:
         point = singular_zero_of(curve, first, last, _turning if turns else passing)
+        # In a linear model the point has one more symmetry, which takes the critical multiplier.
+        if point is not None and point.cycle.free.sum() < min(p.cycle.free.sum() for p in ends):
+            return [("branch_point", point)]
         if point is not None and is_critical("branch_point", point):
             least = [_least_singular_value(curve, p, neutral) for p in (point, first, last)]
             if least[0] < _CROSSING * max(least[1:]):

@@ -147,7 +147,8 @@ def _off_tangent(
     """
     heading = curve.direction(origin, origin.tangent) / curve.sizes(origin)
     first, last = (point.u - origin.u for point in points)
-    tangent, *slopes = (point.tangent / (heading @ point.tangent) for point in (origin, *points))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        tangent, *slopes = (x.tangent / (heading @ x.tangent) for x in (origin, *points))
     span = heading @ (last - first)
     if not span > 0 or not np.all(np.isfinite(slopes)):
         return None

@@ -28,9 +28,14 @@ _EVENTS = 8
 _BALANCED = 3
 """A column of the scaled Jacobian may outweigh its row by the square of this."""
 _WRITTEN = Tolerance(0.5)
-"""An entry of memory that depends less on the motion is a constant, and is its own scale."""
+"""An entry of memory or an auxiliary state that depends less on the motion is not driven by it."""
 _FELT = 1e-3
-"""An auxiliary state that nothing drives is at least so large as to change a velocity by this."""
+"""An auxiliary state that nothing drives is at least so large as to change a velocity by this,
+or else 1."""
+_BESIDE_DELAY = 1e-3
+"""So much of a delay's effect on an auxiliary state may be left as the integrator's error."""
+_NOISE = Tolerance(0.9)
+"""And so much of its least size as rounding, where the terms of its rate cancel."""
 _LOSSLESS = Tolerance(0.6)
 """A smaller relative change of energy is rounding, and no damping."""
 
@@ -162,7 +167,7 @@ def typical_sizes(
     speed = jnp.sqrt(jnp.where(energy_scale > 0, energy_scale, 1) / diagonal(masses[0]))
     time = jnp.maximum((samples.end.t - x.t) / 4, dt)
     speed /= _overstatement(samples, jacobian, speed, time)
-    known = sizes_of(x, speed, _aux_sizes(samples, jacobian, speed), time)
+    known = sizes_of(x, speed, _aux_sizes(model, samples, jacobian, speed), time)
     z, count = vector_of(x), len(known)
     written = jnp.linalg.norm(jacobian[count:, :count] * known, axis=1)
     first, last = z[count:], vector_of(samples.end)[count:]
@@ -172,16 +177,28 @@ def typical_sizes(
     return jnp.where(sizes > 0, sizes, 1), energy_scale
 
 
-def _aux_sizes(samples: CycleSamples, jacobian: Array, speed: Array) -> Float[Array, " aux"]:
-    """Their peaks, or for one that vanishes on the orbit what the velocities could make of it."""
+def _aux_sizes(
+    model: Model, samples: CycleSamples, jacobian: Array, speed: Array
+) -> Float[Array, " aux"]:
+    """Their peaks, or for one that vanishes on the orbit what the velocities could make of it.
+
+    If they make nothing of it, it has a least size by what it does to them.
+    """
     x = samples.start
     if x.aux is None:
         return speed[:0]
-    v, aux = (np.flatnonzero(entries(x, name)) for name in ("v", "aux"))
-    driven = jnp.linalg.norm(jacobian[np.ix_(aux, v)] * speed, axis=1)
-    felt = finite(_FELT / jnp.linalg.norm(jacobian[np.ix_(v, aux)] / speed[:, None], axis=0))
+    v, aux, t = (np.flatnonzero(entries(x, name)) for name in ("v", "aux", "t"))
+    # Whatever delays the return changes a state that is under way, and that is no driving.
+    delayed = model.aux_rates(samples.end)[:, None] * jacobian[np.ix_(t, v)]
+    driven, shift = (
+        jnp.linalg.norm(rows * speed, axis=1)
+        for rows in (jacobian[np.ix_(aux, v)] - delayed, delayed)
+    )
     peaks = jnp.max(jnp.abs(samples.probes.aux), axis=0)
-    return jnp.maximum(peaks, jnp.where(driven > 0, finite(driven), felt))
+    effect = finite(jnp.linalg.norm(jacobian[np.ix_(v, aux)] / speed[:, None], axis=0))
+    felt = _FELT / jnp.maximum(effect, _FELT)
+    is_driven = driven > _BESIDE_DELAY * shift + _WRITTEN(peaks) * peaks + _NOISE(felt) * felt
+    return jnp.maximum(peaks, jnp.where(is_driven, finite(driven), felt))
 
 
 def _overstatement(samples: CycleSamples, jacobian: Array, speed: Array, time: Array) -> Array:

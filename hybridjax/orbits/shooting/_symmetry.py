@@ -24,12 +24,14 @@ from ...numerics._table import select
 from .._svd import pinv
 from .._tolerance import INVARIANT, Tolerance
 from .._vector import discrete_of, entries, finite, time_entry, vector_of, with_vector
-from ._samples import CycleSamples, model_values, value_weights
+from ._samples import SPREAD, CycleSamples, model_values, value_weights
 from ._turning import Turn, can_turn, nearest_turn, without_turns
 
 # Where to look for a multiple of the forcing period, in units of the time of return.
 _PERIODS = (1.0, 0.85, 1.15, 0.7, 1.35, 0.55, 1.7)
 _MOST_CORRECTIONS = 24
+_ASIDE = 0.02
+"""The part of its size by which a probe leaves a state of rest. Its fourth power is no rounding."""
 _CONVERGED = Tolerance(0.75)
 """The rounding of the model's values: smaller steps and singular values carry no information."""
 
@@ -66,7 +68,7 @@ def nearest_symmetry(
     scale: Float[Array, " m"],
 ) -> Symmetry:
     """The symmetry nearest to the translation from `samples.start` to `samples.end`."""
-    x, probes = samples.start, samples.probes
+    x, probes = samples.start, _off_rest(samples.probes, scale)
     moved = (vector_of(samples.end) - vector_of(x)) / scale
     identity = jnp.eye(len(scale), dtype=scale.dtype)
     stretch = lax.stop_gradient(finite(jacobian * scale / scale[:, None] - identity))
@@ -80,7 +82,7 @@ def nearest_symmetry(
     def read(y: Point, shift: Array) -> Array:
         return jnp.concatenate(model_values(model, with_vector(y, vector_of(y) + shift * scale)))
 
-    here, slopes, weights = _weighted_slopes(read, samples, scale)
+    here, slopes, weights = _weighted_slopes(read, samples._replace(probes=probes), scale)
     slopes *= movable
 
     # The return map has a say too, as it has felt any force that falls between the probes.
@@ -113,6 +115,19 @@ def nearest_symmetry(
         quotient, free = without_turns(x, turn, quotient, free)
     quotient *= scale[:, None] / scale
     return Symmetry(shift * scale, found, free, translations, quotient, turn)
+
+
+def _off_rest(probes: Point, scale: Float[Array, " m"]) -> Point:
+    """The probes, displaced a little in the coordinates and auxiliary states that stand still.
+
+    Where a stiffness passes through zero, as in buckling, only the force beside the orbit shows
+    that there is no symmetry.
+    """
+    z, reach = jax.vmap(vector_of)(probes), _ASIDE * lax.stop_gradient(scale)
+    x = jax.tree.map(lambda stack: stack[0], probes)
+    rests = entries(x, "q", "aux") & ~entries(x, "quaternions") & (jnp.ptp(z, axis=0) < reach)
+    shares = np.resize(SPREAD, (len(z), 1)).astype(z.dtype)
+    return jax.vmap(with_vector)(probes, z + shares * jnp.where(rests, reach, 0))
 
 
 def _weighted_slopes(
