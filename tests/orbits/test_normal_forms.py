@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hybridjax as hj
-from tests.orbits.oscillators import turning
+from tests.orbits.oscillators import MULTIPLIER, PERIOD, turning
 
 BOUNDS = (-0.5, 0.5)
 
@@ -85,3 +85,26 @@ def test_an_auxiliary_state_folds_as_it_passes_through_zero():
         a, c = curve.parameters.T
         assert curve.ok and list(a[[0, -1]]) == [-0.5, -0.5]
         assert_allclose(a + c**2, point.parameter + 0.01, 0, 1e-8)
+
+
+class Driven(hj.System):
+    """A current that dies out pushes the mass. It is measured in that `unit`."""
+
+    unit: float
+
+    def lagrangian(self, s):
+        return (s.v @ s.v - s.q @ s.q) / 2
+
+    def force(self, s):
+        return (1 - s.q**2) * s.v + s.aux / self.unit
+
+    def aux_rates(self, s, u):
+        return -2 * s.aux
+
+
+@pytest.mark.parametrize("unit", [1e6, 1.0, 1e-3, 1e-12])
+def test_an_auxiliary_state_dies_out_in_any_unit(unit):
+    guess = hj.State([2.0], [0.0], aux=[0.3 * unit])
+    orbit = hj.find_orbit(Driven(unit), guess, turning, dt=1e-2, max_period=10.0)
+    assert_allclose([orbit.period, *orbit.state.aux / unit], [PERIOD, 0], 0, 1e-8)
+    assert_allclose(orbit.multipliers, [MULTIPLIER, np.exp(-2 * PERIOD)], 1e-5)

@@ -29,9 +29,9 @@ _BALANCED = 3
 """A column of the scaled Jacobian may outweigh its row by the square of this."""
 _WRITTEN = Tolerance(0.5)
 """An entry of memory or an auxiliary state that depends less on the motion is not driven by it."""
-_FELT = 1e-3
-"""An auxiliary state that nothing drives is at least so large as to change a velocity by this,
-or else 1."""
+_FELT = 0.1
+"""An auxiliary state that nothing drives is at least so large as to change the motion by this
+part, or else 1."""
 _BESIDE_DELAY = 1e-3
 """So much of a delay's effect on an auxiliary state may be left as the integrator's error."""
 _NOISE = Tolerance(0.9)
@@ -167,7 +167,7 @@ def typical_sizes(
     speed = jnp.sqrt(jnp.where(energy_scale > 0, energy_scale, 1) / diagonal(masses[0]))
     time = jnp.maximum((samples.end.t - x.t) / 4, dt)
     speed /= _overstatement(samples, jacobian, speed, time)
-    known = sizes_of(x, speed, _aux_sizes(model, samples, jacobian, speed), time)
+    known = sizes_of(x, speed, _aux_sizes(model, samples, jacobian, speed, time), time)
     z, count = vector_of(x), len(known)
     written = jnp.linalg.norm(jacobian[count:, :count] * known, axis=1)
     first, last = z[count:], vector_of(samples.end)[count:]
@@ -178,11 +178,11 @@ def typical_sizes(
 
 
 def _aux_sizes(
-    model: Model, samples: CycleSamples, jacobian: Array, speed: Array
+    model: Model, samples: CycleSamples, jacobian: Array, speed: Array, time: Array
 ) -> Float[Array, " aux"]:
     """Their peaks, or for one that vanishes on the orbit what the velocities could make of it.
 
-    If they make nothing of it, it has a least size by what it does to them.
+    If they make nothing of it, it has a least size by what it does to the motion.
     """
     x = samples.start
     if x.aux is None:
@@ -195,7 +195,9 @@ def _aux_sizes(
         for rows in (jacobian[np.ix_(aux, v)] - delayed, delayed)
     )
     peaks = jnp.max(jnp.abs(samples.probes.aux), axis=0)
-    effect = finite(jnp.linalg.norm(jacobian[np.ix_(v, aux)] / speed[:, None], axis=0))
+    # The section may fix a velocity, so the coordinates and the time of return count too.
+    motion, sizes = np.flatnonzero(entries(x, "q", "v", "t")), sizes_of(x, speed, speed[:0], time)
+    effect = finite(jnp.linalg.norm(jacobian[np.ix_(motion, aux)] / sizes[:, None], axis=0))
     felt = _FELT / jnp.maximum(effect, _FELT)
     is_driven = driven > _BESIDE_DELAY * shift + _WRITTEN(peaks) * peaks + _NOISE(felt) * felt
     return jnp.maximum(peaks, jnp.where(is_driven, finite(driven), felt))
