@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hybridjax as hj
-from tests.orbits.oscillators import MULTIPLIER, PERIOD, turning
+from tests.orbits.oscillators import MULTIPLIER, PERIOD, VanDerPol, turning
 
 BOUNDS = (-0.5, 0.5)
 
@@ -108,3 +108,51 @@ def test_an_auxiliary_state_dies_out_in_any_unit(unit):
     orbit = hj.find_orbit(Driven(unit), guess, turning, dt=1e-2, max_period=10.0)
     assert_allclose([orbit.period, *orbit.state.aux / unit], [PERIOD, 0], 0, 1e-8)
     assert_allclose(orbit.multipliers, [MULTIPLIER, np.exp(-2 * PERIOD)], 1e-5)
+
+
+class Bautin(hj.System):
+    """Its cycles are the circles on which a + b r² − r⁴ = 0. They fold where a = −b² / 4."""
+
+    a: float = -0.1
+    b: float = 1.0
+
+    def lagrangian(self, s):
+        return (s.v @ s.v - s.q @ s.q) / 2
+
+    def force(self, s):
+        squared = s.q @ s.q + s.v @ s.v
+        return (self.a + self.b * squared - squared**2) * s.v
+
+
+def test_a_fold_with_one_degree_of_freedom_is_no_conservative_family():
+    orbit = hj.find_orbit(Bautin(), hj.State([1.0], [0.0]), dt=1e-2, max_period=10.0)
+    branch = hj.continue_orbit(Bautin(), orbit, "a", (-0.3, -0.1))
+    assert_bifurcations(branch, fold=-0.25)
+    bounds = (-2.0, 0.0), (0.3, 2.0)
+    curve = hj.continue_bifurcation(Bautin(), branch.bifurcations[0], ("a", "b"), bounds)
+    a, b = curve.parameters.T
+    assert curve.ok and sorted(b[[0, -1]]) == [0.3, 2.0]
+    assert_allclose(a, -(b**2) / 4, 0, 1e-8)
+
+
+class Crossing(Bautin):
+    """Its cycles r² = 1 and r² = 1 + a exchange their stability."""
+
+    def force(self, s):
+        excess = s.q @ s.q + s.v @ s.v - 1
+        return excess * (self.a - excess) * s.v
+
+
+def test_nor_is_a_transcritical_point():
+    circle = branch_of(Crossing(), hj.State([1.0], [0.0]), "a")
+    assert_bifurcations(circle, branch_point=0)
+    other = hj.continue_orbit(Crossing(), circle.bifurcations[0], "a", BOUNDS)
+    assert other.ok and list(other.parameter[[0, -1]]) == list(BOUNDS)
+    assert_allclose(other.state.q[:, 0] ** 2, 1 + other.parameter, 0, 1e-8)
+
+
+def test_a_branch_ends_where_all_losses_vanish():
+    orbit = hj.find_orbit(VanDerPol(), hj.State([2.0], [0.0]), turning, dt=1e-2, max_period=10.0)
+    branch = hj.continue_orbit(VanDerPol(), orbit, "mu", (0.0, 1.0))
+    assert_bifurcations(branch)
+    assert_allclose([branch.parameter[0], branch.state.q[0, 0]], [0, 2], 0, 1e-4)

@@ -101,7 +101,8 @@ def _least_singular_value(curve: OrbitCurve, point: CurvePoint, neutral: int) ->
 def multipliers_of(point: CurvePoint) -> Complex[np.ndarray, " k"]:
     """The multipliers, without the 1 of a conservative family."""
     values = np.asarray(point.orbit.multipliers)
-    return np.delete(values, np.argmin(np.abs(values - 1))) if point.cycle.energy_drift else values
+    in_family = point.cycle.energy_drift and not point.is_isolated
+    return np.delete(values, np.argmin(np.abs(values - 1))) if in_family else values
 
 
 def _turning(point: CurvePoint) -> float:

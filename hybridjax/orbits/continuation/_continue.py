@@ -62,7 +62,7 @@ def continue_orbit(
     laps = 2 if leaves == "flip" else 1
     family = Family(system, (parameter,), orbit.settings.repeated(laps), orbit.state)
     curve = OrbitCurve(family, np.array([limits]), np.array([width]))
-    first = first_point(curve, orbit, np.array([value]), laps)
+    first = first_point(curve, orbit, np.array([value]), leaves, laps)
     start = curve.with_slope(first if point else with_early_phase(curve, first))
     if start is None:
         raise ValueError(

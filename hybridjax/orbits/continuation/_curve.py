@@ -34,7 +34,8 @@ class OrbitCurve:
 
     Attributes:
         widths: The parameters' typical ranges.
-        level: The energy that is kept, should the orbits come in conservative families.
+        level: The energy that is kept, should the orbits come in conservative families. NaN if
+            they are known not to.
     """
 
     family: Family
@@ -114,9 +115,16 @@ class OrbitCurve:
         return self.levelled(self.family.run(guess, u[origin.size :], cycle))
 
     def levelled(self, point: CurvePoint | None) -> CurvePoint | None:
-        """`point`, whose residual in a conservative family has its distance from `level`."""
-        if point is None or not point.cycle.energy_drift or np.isnan(self.level):
+        """`point`, whose residual in a conservative family has its distance from `level`.
+
+        With one degree of freedom, a fold or a branch point looks like a member of such a family.
+        """
+        if point is None or not point.cycle.energy_drift:
             return point
+        if np.isnan(self.level):
+            rows = np.arange(len(point.error)) < len(point.error) - 1
+            error, slope = point.error * rows, point.slope * rows[:, None]
+            return point._replace(error=error, slope=slope, is_isolated=True)
         excess = (point.cycle.energy - self.level) / point.cycle.energy_scale
         return point._replace(error=np.append(point.error[:-1], excess).astype(point.error.dtype))
 

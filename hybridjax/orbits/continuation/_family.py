@@ -36,6 +36,7 @@ class CurvePoint(NamedTuple):
         tangent: The direction of the curve, in the units of `u`; `None` until it is known.
         gradient: That of the test function, on a curve of bifurcations.
         limit: The first parameter's value at a grazing just beyond, which no orbit can reach.
+        is_isolated: Whether the cycle only seems to be in a conservative family.
     """
 
     cycle: Cycle
@@ -46,6 +47,7 @@ class CurvePoint(NamedTuple):
     tangent: Any = None
     gradient: Any = None
     limit: float | None = None
+    is_isolated: bool = False
 
     @property
     def size(self) -> int:

@@ -14,20 +14,29 @@ from .._vector import as_point, vector_of, with_vector
 from ..shooting._guess import Anchor, CycleGuess, Nodes, unset_nodes
 from ..shooting._mesh import nodes_along
 from ..shooting._symmetry import counted_on
+from ._branch import Kind
 from ._curve import OrbitCurve
 from ._family import CurvePoint, Family, Vector
 
 _FOREIGN = 1e-3
 """An orbit with a larger residual was found for another system."""
+_NEAR_ONE = 0.05
+"""At a fold or a branch point, a conservative family has two multipliers this near to 1."""
 _FAR_FROM_ANCHOR = 0.1
 """The distance of the start from its anchor at which the plane is laid anew."""
 _MISPLACED = 0.12
 """The share of a segment by which a node may be off its best place before all are placed anew."""
 
 
-def first_point(curve: OrbitCurve, orbit: Orbit, parameters: Vector, laps: int = 1) -> CurvePoint:
-    """The cycle of `orbit`, gone through `laps` times. It sets the curve's energy level."""
-    family = curve.family
+def first_point(
+    curve: OrbitCurve, orbit: Orbit, parameters: Vector, kind: Kind | None, laps: int = 1
+) -> CurvePoint:
+    """The cycle of `orbit`, gone through `laps` times. It sets the curve's energy level.
+
+    `kind` is that of the bifurcation at the orbit, if there is one.
+    """
+    family, ones = curve.family, np.sum(np.abs(np.asarray(orbit.multipliers) - 1) < _NEAR_ONE)
+    may_conserve = kind not in ("fold", "branch_point") or ones > 1
     x = jax.device_get(as_point(family.layout, jax.device_get(orbit.state)))
     nodes = _nodes_of(family, orbit, laps)
     estimate = np.asarray(orbit.period) / orbit.settings.crossings
@@ -35,8 +44,9 @@ def first_point(curve: OrbitCurve, orbit: Orbit, parameters: Vector, laps: int =
     for uses_q in (True, False) if family.settings.section is None else (True,):
         point = family.run(CycleGuess(x, nodes, Anchor.at(x, estimate, uses_q)), parameters)
         if point is not None and np.linalg.norm(point.error) <= _FOREIGN:
-            curve.level = float(point.cycle.energy)
-            return point
+            conserves = may_conserve and point.cycle.energy_drift
+            curve.level = float(point.cycle.energy) if conserves else np.nan
+            return curve.levelled(point) or point
     raise ValueError(
         "The orbit does not close for this system. Pass the system that it was found with."
     )

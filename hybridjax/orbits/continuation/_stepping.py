@@ -125,10 +125,23 @@ class Continuation:
     def _is_leaving(self, here: CurvePoint) -> bool:
         (low, high), heading = self.curve.bounds.T, here.tangent[here.size :]
         at_bound = here.parameters == np.where(heading > 0, high, low)
-        return bool(np.any(at_bound & (heading != 0)))
+        has_arrived = here is not self.start and self._is_lossless_at(here, _CORNER(here.error))
+        return has_arrived or bool(np.any(at_bound & (heading != 0)))
+
+    def _is_lossless_at(self, point: CurvePoint, share: float) -> bool:
+        """Whether all losses vanish within that share of a bound of the branch's one parameter.
+
+        Any orbit of a conservative family closes there, so the branch stops just short of it.
+        """
+        if len(point.parameters) > 1 or not point.is_isolated:
+            return False
+        distance = np.min(np.abs(self.curve.bounds - point.parameters))
+        return bool(distance <= share * self.curve.widths[0])
 
     def _continues(self, here: CurvePoint, there: CurvePoint, length: float) -> bool:
         """Whether `there` is on the same smooth piece of the same curve."""
+        if self._is_lossless_at(there, 0.0):
+            return False
         reach = _OBLIQUE if self.singular and here is self.start else 2
         near = self.curve.distance(here, there.u) <= reach * length + _SCATTER(here.error)
         alike = abs(np.log(there.orbit.period / here.orbit.period)) < _PERIOD_JUMP

@@ -72,7 +72,8 @@ def continue_bifurcation(
     kind = GrazingCurve if point.kind == "grazing" else CriticalCurve
     curve = kind(family, limits, widths, kind=point.kind)
 
-    first: CurvePoint | None = with_early_phase(curve, first_point(curve, point.orbit, values))
+    given = first_point(curve, point.orbit, values, point.kind)
+    first: CurvePoint | None = with_early_phase(curve, given)
     if isinstance(curve, GrazingCurve):
         first = _clear_of_guard(curve, first)  # type: ignore[arg-type]
     first = first and curve.with_slope(first)
