@@ -82,6 +82,5 @@ CASES = {
 
 if __name__ == "__main__":
     hj.configure(cache=False)
-    jax.devices()
     call = CASES[sys.argv[1]]()
     print(json.dumps([first_time(call), best_times({"": call}, 1.0, 1)[""]]))

@@ -18,7 +18,7 @@ class StepEntry(NamedTuple):
     Attributes:
         kind: What it headed for.
         target: The number of that grid point or input.
-        guard: The guard whose zero ended it, or `NO_GUARD`.
+        guard: The guard whose zero sets its length, or `NO_GUARD`.
         rate: How fast that guard fell.
         fraction: `h / remaining`, which derivatives hold fixed unless a guard ended the step.
         h: Its length.

@@ -25,7 +25,7 @@ class Column(hj.System):
         return jnp.stack([1 - s.q[0] ** 2, -0.3]) * s.v
 
 
-class Tuned(hj.System):
+class Tuned(VanDerPol):
     """z′ = a + c² + b z − z² stiffens the spring, and a spiral grows once z exceeds `onset`."""
 
     a: float = 0.0
@@ -33,11 +33,8 @@ class Tuned(hj.System):
     c: float = 0.0
     onset: float = 0.3
 
-    def lagrangian(self, s):
-        return (s.v @ s.v - s.q @ s.q) / 2
-
     def force(self, s):
-        return (1 - s.q**2) * s.v - 0.2 * s.aux[0] * s.q
+        return super().force(s) - 0.2 * s.aux[0] * s.q
 
     def aux_rates(self, s, u):
         z, x, y = s.aux
@@ -87,16 +84,13 @@ def test_an_auxiliary_state_folds_as_it_passes_through_zero():
         assert_allclose(a + c**2, point.parameter + 0.01, 0, 1e-8)
 
 
-class Driven(hj.System):
+class Driven(VanDerPol):
     """A current that dies out pushes the mass. It is measured in that `unit`."""
 
-    unit: float
-
-    def lagrangian(self, s):
-        return (s.v @ s.v - s.q @ s.q) / 2
+    unit: float = 1.0
 
     def force(self, s):
-        return (1 - s.q**2) * s.v + s.aux / self.unit
+        return super().force(s) + s.aux / self.unit
 
     def aux_rates(self, s, u):
         return -2 * s.aux
@@ -105,19 +99,16 @@ class Driven(hj.System):
 @pytest.mark.parametrize("unit", [1e6, 1.0, 1e-3, 1e-12])
 def test_an_auxiliary_state_dies_out_in_any_unit(unit):
     guess = hj.State([2.0], [0.0], aux=[0.3 * unit])
-    orbit = hj.find_orbit(Driven(unit), guess, turning, dt=1e-2, max_period=10.0)
+    orbit = hj.find_orbit(Driven(unit=unit), guess, turning, dt=1e-2, max_period=10.0)
     assert_allclose([orbit.period, *orbit.state.aux / unit], [PERIOD, 0], 0, 1e-8)
     assert_allclose(orbit.multipliers, [MULTIPLIER, np.exp(-2 * PERIOD)], 1e-5)
 
 
-class Bautin(hj.System):
+class Bautin(VanDerPol):
     """Its cycles are the circles on which a + b r² − r⁴ = 0. They fold where a = −b² / 4."""
 
     a: float = -0.1
     b: float = 1.0
-
-    def lagrangian(self, s):
-        return (s.v @ s.v - s.q @ s.q) / 2
 
     def force(self, s):
         squared = s.q @ s.q + s.v @ s.v

@@ -71,6 +71,7 @@ def saltation_at(
     """The saltation matrix of one instant of a run of that duration, on the whole vector."""
     x, model = instant.before, Model(system, instant.before, control)
     taking = independent(model, instant.after._replace(closed=instant.struck | instant.stopped))
+    with_friction = None if instant.slips[0] is None else _frictional_jump(model, instant)
 
     def jump(z: Array) -> Array:
         y = apply_reset(model, with_vector(x, z), instant.guard)
@@ -78,7 +79,7 @@ def saltation_at(
         geometry, active = geometry_at(model, y), ActiveSet(model, taking)
         rows = map(active.of, (geometry.rows, geometry.speed, with_constraints(model, 0, bounces)))
         v = y.v + impact_law(geometry.mass, *rows)[0]
-        return vector_of(y._replace(v=v if old is None else with_friction(y, v)))
+        return vector_of(y._replace(v=v if with_friction is None else with_friction(y, v)))
 
     def guards(z: Array) -> Array:
         y = with_vector(x, z)
@@ -93,7 +94,6 @@ def saltation_at(
     )
     cause = instant.guard
     if old is not None:
-        with_friction = _frictional_jump(model, instant)
         cause = _cause(model, instant, guards(z) / (normals @ fields[0]), duration)
     return saltation(jax.jacfwd(jump)(z), normals[cause], *fields)
 
