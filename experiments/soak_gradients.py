@@ -19,7 +19,7 @@ from experiments import soak_friction
 from tests import boxes
 
 FAMILIES = soak_friction.FAMILIES | {"box": boxes.random_drop}
-NUDGES, AGREES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7), 1e-5
+NUDGES, AGREES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8), 1e-5
 
 
 @functools.cache
@@ -63,7 +63,7 @@ def verdict(family, method, rng):
     differences = np.array([(run(x)[0] - run(-x)[0]) / (2 * x) for x in NUDGES])
     error = np.abs(differences - slope).max(axis=1).min()
     scatter = np.abs(np.diff(differences, axis=0)).max(axis=1).min()
-    if error < AGREES * max(np.abs(differences[-2]).max(), 1e-2):
+    if error < AGREES * max(np.abs(differences[3]).max(), 1e-2):
         return "agree"
     return "rough" if 30 * scatter > error else "differ"
 

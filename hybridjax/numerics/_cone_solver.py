@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ._cone_search import STIFFEST, search
-from ._cones import Cones, Law, Modes, Sites
+from ._cones import Cones, Law, Modes, Sites, length
 from ._implicit import implicit
 from ._linear import diagonal, solve
 
@@ -72,7 +72,7 @@ def solve_cones(
 
 def _differentiable(cones: Cones, known: ConeSolution) -> tuple[ConeSolution, Outcome]:
     point = known.change, known.impulses
-    modes = _without_idle(cones, known) if cones.may_share else known.modes
+    modes = _elastic_modes(cones, known) if cones.may_share else known.modes
     residual = _residual(cones, modes, *point)
     weights = (cones.inertia[:, 0], cones.rows[:, 0]) if cones.may_share else None
     change, impulses = implicit(_response, (cones, modes, point), (residual, weights), point)
@@ -82,21 +82,24 @@ def _differentiable(cones: Cones, known: ConeSolution) -> tuple[ConeSolution, Ou
     return solution, Outcome(terms.momentum, terms.speeds, scales, cones.law(terms.coefficients))
 
 
-def _without_idle(cones: Cones, known: ConeSolution) -> Modes:
-    """The modes, with the gaps open whose load is only rounding.
+def _elastic_modes(cones: Cones, known: ConeSolution) -> Modes:
+    """The modes that elastic sites would have. Rounding decides those of redundant rigid ones.
 
     The fourth corner of a face stays on the floor without a load, where the elastic share would
-    have it pull. Rounding may still press it, but it takes no part in a change of the load.
+    have it pull. It takes no part in a change of the load, and counts as open. Likewise a site at
+    the limit of its friction counts as sliding, although others hold it still.
     """
     impulses, rows, mass, inertia = lax.stop_gradient(
         (known.impulses, cones.rows, cones.mass, cones.inertia)
     )
-    law, eps = cones.law(cones.noise), float(jnp.finfo(mass.dtype).eps)
+    law = cones.law(lax.stop_gradient(cones.terms(known.change).coefficients))
+    eps = float(jnp.finfo(mass.dtype).eps)
     # Loads are compared by the speeds that they give, as a light body has light loads.
     kicks = jnp.tensordot(jnp.abs(impulses), jnp.abs(rows), 2) / jnp.abs(diagonal(mass))
     load, least = impulses[:, 0], eps**_IDLE * inertia[:, 0] * (jnp.abs(rows[:, 0]) @ kicks)
     idle = (load < least) & ~law.bilateral & ~law.loaded
-    return Modes(*(flag & ~idle for flag in known.modes))
+    spent = length(impulses[:, 1:]) > (1 - eps**_IDLE) * law.coefficient * load
+    return Modes(known.modes.pressed & ~idle, known.modes.stuck & ~idle & ~spent)
 
 
 def _residual(cones: Cones, modes: Modes, change: Array, impulses: Sites) -> Unknowns:

@@ -100,7 +100,7 @@ def try_step(
         code=code,
     )
     cuts_short = fired & ~arrives & (span.h > 0)
-    timing = jnp.where(located, guard, _timing_gap(step.guards, cuts_short, span.dt))
+    timing = jnp.where(located, guard, _timing_guard(step.guards, cuts_short, span.dt))
     entry = StepEntry(
         kind=jnp.where(to_input, TO_INPUT, TO_GRID).astype(jnp.int32),
         target=jnp.where(to_input, count.inputs, count.grid),
@@ -114,13 +114,15 @@ def try_step(
     return after, entry, step.retry, passed
 
 
-def _timing_gap(guards: Guards, fired: Bool[Array, " guards"], dt: Array) -> Int[Array, ""]:
-    """The gap whose zero sets the time at which a force jumps across its own, or `NO_GUARD`.
+def _timing_guard(guards: Guards, fired: Bool[Array, " guards"], dt: Array) -> Int[Array, ""]:
+    """The guard that all but reaches zero as another, or it itself, jumps across; or `NO_GUARD`.
 
-    Forces have a pole where contacts turn redundant, as when a ladder lands flat in a corner.
+    Forces have a pole where contacts turn redundant, as when a ladder lands flat in a corner. And
+    redundant slips stop together only as closely as their load is shared.
     """
-    imminent = guards.is_gap & (jnp.abs(guards.value) < -_IMMINENT * dt * guards.rate)
+    imminent = (guards.is_gap | fired) & (jnp.abs(guards.value) < -_IMMINENT * dt * guards.rate)
     imminent &= jnp.any(fired & ~guards.is_smooth)
+    imminent &= guards.is_gap | ~jnp.any(imminent & guards.is_gap)
     numbers = np.arange(len(fired), dtype=np.int32)
     return jnp.max(jnp.where(imminent, numbers, NO_GUARD), initial=NO_GUARD)
 

@@ -20,6 +20,8 @@ RARE = {
     "a stop is bracketed too closely for a slope": ("plank", hj.Moreau(), 3, 462),
     "a gap hovers although it has a speed": ("plank", hj.Moreau(), 3, 258),
     "forces have a pole as it lands flat in the corner": ("plank", hj.Moreau(), 20, 288),
+    "the wall drives a stuck end to its limit": ("plank", hj.Moreau(), 20, 477),
+    "both ends stop a little off their zero": ("plank", hj.Moreau(), 20, 1109),
     "a trial beyond a stop jams": ("plank", hj.Rattle(), 3, 694),
     "a slip reverses just before its load sets in": ("blocks", hj.Moreau(), 3, 781),
     "a slip stops twice in a step": ("blocks", hj.Moreau(), 11, 86),
