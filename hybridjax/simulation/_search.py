@@ -6,7 +6,7 @@ contact or a switch is *binding*: it must hold even when it is not armed, so it 
 sinking below zero.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from ..integrators._guards import CLEARLY, Guards, Probe
-from ..numerics._table import select
-from ._bracket import crossed, may_cross, next_length, resolution
+from ..numerics._table import get, select
+from ._bracket import Sought, crossed, earliest, may_cross, next_length, resolution
 from ._task import Task
 
 MOST_TRIALS = 400
@@ -74,6 +74,7 @@ class Search(NamedTuple):
     Attributes:
         safe: The lower end of the bracket: the longest trial that showed no event.
         unsafe: The upper end, if `bracketed`: a trial that may have passed an event.
+        sought: The guard of the first such event, which is the only one that `unsafe` holds.
         bracketed: Whether `unsafe` is known.
         h: The length to try next; infinite for the whole step.
         trials: How many lengths were tried.
@@ -86,6 +87,7 @@ class Search(NamedTuple):
 
     safe: Probe
     unsafe: Probe
+    sought: Int[Array, ""]
     bracketed: Bool[Array, ""]
     h: Float[Array, ""]
     trials: Int[Array, ""]
@@ -98,8 +100,9 @@ class Search(NamedTuple):
     def begin(cls, roles: Roles, dtype: DTypeLike) -> "Search":
         """A search that has yet to read the guards."""
         zeros, no = jnp.zeros(len(roles.contacts), dtype), jnp.array(False)
-        nothing, none = Probe(jnp.zeros((), dtype), zeros, zeros), zeros != 0
-        return cls(nothing, nothing, no, nothing.h + jnp.inf, jnp.int32(0), ~no, none, none, zeros)
+        zero, first, none = jnp.zeros((), dtype), jnp.int32(0), zeros != 0
+        ends = Probe(zero, zeros, zeros), Probe(zero, zero, zero)
+        return cls(*ends, first, no, zero + jnp.inf, first, ~no, none, none, zeros)
 
     def moved_on(self) -> "Search":
         """The search for the next step, which begins at `safe`."""
@@ -119,15 +122,14 @@ class Search(NamedTuple):
     ) -> tuple["Search", Verdict]:
         """Take in the guards after a partial step. `allowed` is each transition's `when`."""
         allowed = jnp.concatenate([allowed, np.ones(np.sum(~roles.transitions), bool)])
-        floor = jnp.where(roles.switches | (roles.transitions & ~self.armed), self.floor, 0)
-        guards = guards._replace(tolerance=jnp.maximum(guards.tolerance, floor))
+        guards = self._floored(guards, roles.switches | (roles.transitions & ~self.armed))
         positive = guards.is_positive
         search = select(self.stale, self._restarted(roles, guards, positive), self)
-        clear, hits, sunk = search._judge(roles, h, guards, dt)
+        clear, hits, sunk, suspects = search._judge(roles, h, guards, dt)
         falling = guards.rate < -guards.rate_tolerance
         transversal = falling & guards.is_smooth & (search.armed | (guards.is_gap & (h == 0)))
         armed = (search.armed | (clear & positive)) & ~(hits & ~allowed)
-        search = search._narrowed(roles, Probe(h, *guards[:2]), guards.tolerance, clear, armed, dt)
+        search = search._replace(armed=armed)._narrowed(roles, h, guards, clear, suspects, dt)
 
         lifts = ~guards.is_negative & (guards.rate > guards.rate_tolerance) & allowed
         rising = self.rising & roles.transitions & (lifts | ~self.stale) & ~armed
@@ -162,11 +164,15 @@ class Search(NamedTuple):
         unread = self._replace(safe=safe, stale=jnp.array(True), rising=rising)
         if guards is None:
             return unread
-        positive = guards.value > CLEARLY * jnp.maximum(guards.tolerance, self.floor)
+        positive = self._floored(guards, roles.of_model).is_positive
         idle = ~roles.of_model & (guards.value >= 0) & (guards.rate >= 0)
         read = self._restarted(roles, guards, positive)
         read = read._replace(stale=jnp.array(False), rising=jnp.zeros_like(rising))
         return select(jnp.all(positive | idle), read, unread)
+
+    def _floored(self, guards: Guards, which: Any) -> Guards:
+        floored = jnp.maximum(guards.tolerance, self.floor)
+        return guards._replace(tolerance=jnp.where(which, floored, guards.tolerance))
 
     def _restarted(self, roles: Roles, guards: Guards, positive: Array) -> "Search":
         """At the start of a step, where a jump may have changed the guards."""
@@ -176,30 +182,39 @@ class Search(NamedTuple):
         here = Probe(jnp.zeros_like(self.h), guards.value, guards.rate)
         return self._replace(safe=here, bracketed=jnp.array(False), armed=armed | positive)
 
-    def _judge(self, roles: Roles, h: Array, guards: Guards, dt: Array) -> tuple[Array, ...]:
-        """Whether a partial step is clear, its hits, and the gaps that are sunk but opening."""
+    def _judge(self, roles: Roles, h: Array, guards: Guards, dt: Array) -> tuple[Any, ...]:
+        """Whether a partial step is clear, its hits, and the gaps that are sunk but opening.
+
+        Last come the guards that are past their event, and those that may have been.
+        """
         value, rate, tolerance = guards[:3]
         probe, armed, binding = Probe(h, value, rate), self.armed, roles.binding
         below = binding & ~armed & (value < -tolerance)
         sunk = below & guards.is_gap & (rate > 0)
         past = crossed(probe, armed, binding, tolerance) & ~sunk
         narrow = h - self.safe.h <= resolution(dt)
-        clear = narrow | ~jnp.any(past | may_cross(self.safe, probe, armed, tolerance))
+        doubtful = may_cross(self.safe, probe, armed, tolerance)
+        clear = narrow | ~jnp.any(past | doubtful)
         at_zero = (rate < -guards.rate_tolerance) & (jnp.abs(value) <= tolerance)
         hits = past | (below & ~sunk) | ((armed | binding) & at_zero)
-        return clear, hits & clear, sunk
+        return clear, hits & clear, sunk, (past, doubtful)
 
     def _narrowed(
-        self, roles: Roles, probe: Probe, tolerance: Array, clear: Array, armed: Array, dt: Array
+        self, roles: Roles, h: Array, guards: Guards, clear: Array, suspects: tuple, dt: Array
     ) -> "Search":
         """With one more probe, and the next length to try."""
-        safe, unsafe = select(clear, probe, self.safe), select(clear, self.unsafe, probe)
-        bracketed = ~clear | (self.bracketed & (probe.h < self.unsafe.h))
-        trials, h = self.trials + 1, jnp.full_like(self.h, jnp.inf)
-        if armed.size:
-            h = lax.cond(
-                bracketed,
-                lambda: next_length(safe, unsafe, armed, roles.binding, tolerance, trials, dt),
-                lambda: jnp.full_like(self.h, jnp.inf),
-            )
-        return Search(safe, unsafe, bracketed, h, trials, self.stale, armed, *self[-2:])
+        probe, trials = Probe(h, guards.value, guards.rate), self.trials + 1
+        safe = select(clear, probe, self.safe)
+        bracketed = ~clear | (self.bracketed & (h < self.unsafe.h))
+        whole = jnp.full_like(h, jnp.inf), self.sought, self.unsafe
+
+        def narrow() -> tuple[Array, Array, Probe]:
+            sought = jnp.where(clear, self.sought, earliest(self.safe, probe, *suspects))
+            first, last = (Probe(x.h, *(get(y, sought) for y in x[1:])) for x in (self.safe, probe))
+            first, last = select(clear, (last, self.unsafe), (first, last))
+            kinds = self.armed, roles.binding, ~roles.of_model & ~roles.contacts, guards.tolerance
+            guard = Sought(*(get(jnp.asarray(x), sought) for x in kinds))
+            return next_length(first, last, guard, trials, dt), sought, last
+
+        h, sought, unsafe = lax.cond(bracketed, narrow, lambda: whole) if self.armed.size else whole
+        return Search(safe, unsafe, sought, bracketed, h, trials, *self[-4:])

@@ -9,7 +9,6 @@ from ...mechanics._sites import on_sites, site_slips
 from ...mechanics._state import Point
 from ...mechanics._surfaces import velocity_scale
 from ...numerics._cones import length
-from ...numerics._table import select
 from .._guards import Guards, Probe
 from .._interface import Span
 from ..stepping._guards import is_at_zero, model_guards, where_rough, with_slopes
@@ -48,7 +47,10 @@ def read_guards(
     assert span.safe is not None
     slips, watched = step.stops.guards(model, dt)
     safe = Probe(span.safe.h, *(y[len(y) - len(watched) :] for y in span.safe[1:]))
-    before = select(last.h > 0, Probe(last.h, last.slips, last.slopes), safe)
+    # Its guard has a kink at zero, so the two must lie on one side.
+    is_alike = (last.h > 0) & (last.slips < 0) & (slips.value < 0)
+    pairs = zip((last.h, last.slips, last.slopes), safe, strict=True)
+    before = Probe(*(jnp.where(is_alike, new, old) for new, old in pairs))
     slips = with_slopes(slips, watched, before, span, last.is_tired)
     slips = step.stops.with_own_rates(model, slips)
 
