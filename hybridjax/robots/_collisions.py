@@ -124,7 +124,10 @@ def patches_of(robot: Description) -> tuple[Patch, ...]:
     q, q_rate = variables(robot.home.shape, robot.home.shape)
     v, sizes = variables((robot.velocities,), (len(robot.geoms), 3))
     tree, varied = Tree(robot, q, v), Tree(robot, q, velocity_of(robot, q, q_rate))
-    solids = [Solid(tree.pose(x.frame), size) for x, size in zip(robot.geoms, sizes, strict=True)]
+    solids = [
+        Solid(tree.pose(x.frame), size, tree.root(x.frame.joint))
+        for x, size in zip(robot.geoms, sizes, strict=True)
+    ]
     groups: dict[str, list[_Point]] = {}
     ranks = _ranks_at_joints(robot)
     for k, pair in enumerate(robot.pairs):

@@ -62,6 +62,10 @@ class Tree:
         position = moved.position + moved.rotation @ exact(frame.position)
         return Pose(position, moved.rotation @ exact(frame.rotation), frame.joint)
 
+    def root(self, joint: int) -> int:
+        """The first joint on the way from the world to that one."""
+        return (*self._paths[joint], WORLD)[0]
+
     def twist(self, joint: int, against: int = WORLD) -> Twist:
         """Of what one joint moves, seen from what another does. Joints that move both drop out."""
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiler.formulas._terms import Scalar, clip, is_zero, maximum, sqrt
+from ._description import WORLD
 from ._kinematics import TINY, Pose, Terms, Twist, cross, exact
 
 _UPRIGHT = 1e-3
@@ -21,10 +22,11 @@ _POLE = np.array([0.36, 0.48, 0.8])
 
 
 class Solid(NamedTuple):
-    """A geom's pose and size."""
+    """A geom's pose and size, and the first joint of the tree that it belongs to."""
 
     pose: Pose
     size: Terms
+    root: int = WORLD
 
     @property
     def centre(self) -> Terms:
@@ -129,14 +131,18 @@ def _sphere_capsule(sphere: Solid, capsule: Solid) -> Iterator[Touch]:
 
 
 def _capsule_capsule(first: Solid, second: Solid) -> Iterator[Touch]:
-    if any(all(is_zero(x[k]) for x in _spanning(first, second)) for k in range(3)):
-        # In a plane, one capsule may lie flat on the other, and it is always ends that touch.
-        yield from (_between(first, x, second, second.nearest_on_axis(x)) for x in first.ends)
-        for x in second.ends:
-            touch = _between(first, first.nearest_on_axis(x), second, x)
-            yield touch._replace(gap=touch.gap - STAGGER * second.size[0])
-    else:
+    """One that lies flat on the other rests on ends. In a plane it is always ends that touch.
+
+    In space the links of one tree seldom come to rest so, and have too many pairs to afford it.
+    """
+    is_planar = any(all(is_zero(x[k]) for x in _spanning(first, second)) for k in range(3))
+    if not is_planar:
         yield closest_of_capsules(first, second)
+    if is_planar or first.root != second.root:
+        own = [_between(first, x, second, second.nearest_on_axis(x)) for x in first.ends]
+        others = [_between(first, first.nearest_on_axis(x), second, x) for x in second.ends]
+        for rank, touches in enumerate((own, others), not is_planar):
+            yield from (x._replace(gap=x.gap - rank * STAGGER * second.size[0]) for x in touches)
 
 
 def _spanning(first: Solid, second: Solid) -> list[Terms]:
