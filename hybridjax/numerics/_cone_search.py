@@ -171,6 +171,8 @@ def _softened(given: Given, site: Found, law: Law, s: Iteration) -> Float[Array,
 def _assess(table: SiteTable, terms: Terms, s: Iteration, noise: float) -> tuple[_Misses, Array]:
     """The misses, and the table with the speeds. The problem's noise counts with that weight."""
     cones, floor, weights = table.cones, table.cones.least_energy(s.change), s.weights
+    # Each iteration answers new noise, and so shakes every site by up to the energy of that.
+    floor += jnp.where(s.iterations < _QUICK, 0, noise**2 * cones.noise_energy)
     masses, v_scale = jnp.abs(diagonal(cones.mass)), cones.v_scale + jnp.abs(s.change)
 
     def add(slot: Slot, totals: tuple, found: Array) -> tuple:

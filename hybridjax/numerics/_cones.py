@@ -143,6 +143,7 @@ class Cones(eqx.Module):
         bilateral: How many of the first sites may pull as well as push.
         loaded: How many of the last have a given normal impulse, and no normal row.
         gradients: Those of the speeds, if they are known better than by the rows.
+        noise_energy: That of all rounding which is new each time that `terms` is evaluated.
     """
 
     terms: Callable[[Array], Terms]
@@ -155,6 +156,7 @@ class Cones(eqx.Module):
     bilateral: int = eqx.field(static=True)
     loaded: int = eqx.field(static=True)
     gradients: Float[Array, "sites width n"] | None = None
+    noise_energy: Float[Array, ""] | float = 0.0
 
     @property
     def may_share(self) -> bool:

@@ -238,3 +238,48 @@ def test_a_free_top_without_contacts_keeps_its_angular_momentum():
     run = hj.simulate(top, top.start(precession=20.0), 1.0, 1e-3, method=RATTLE)
     momentum = hj.rotate(run.q, np.array([top.transverse, top.transverse, top.axial]) * run.v)
     assert np.abs(momentum - momentum[0]).max() < 1e-11 * np.linalg.norm(momentum[0])
+
+
+class Ball(hj.System):
+    friction: float
+
+    quaternions = (3,)
+
+    def lagrangian(self, s):
+        return (s.v[:3] @ s.v[:3] + 0.4 * s.v[3:] @ s.v[3:]) / 2 - G * s.q[2]
+
+    def slip(self, s):
+        return (s.v[:3] - jnp.cross(hj.rotate(s.q[3:], s.v[3:]), np.eye(3)[2]))[:2]
+
+    def contacts(self):
+        return {"floor": hj.Contact(lambda s: s.q[2] - 1, 0.0, self.friction, self.slip)}
+
+
+def test_a_spinning_ball_keeps_its_derivative_while_it_rolls():
+    """It skids from the speed v for the time 2 v / (7 μ g), and gains v / 7 times that."""
+
+    def distance(friction):
+        start = hj.State([0, 0, 1, 1, 0, 0, 0.0], [3, 4, 0, 0, 0, 2.0])
+        return hj.simulate(Ball(friction), start, 2.0, 1e-3, method=RATTLE).final.q[0]
+
+    friction = np.linspace(0.15, 0.6, 8)
+    slopes = jax.vmap(jax.jacfwd(distance))(friction)
+    np.testing.assert_allclose(slopes, -3 * 2 * 5 / (49 * G * friction**2), rtol=1e-8)
+
+
+class Servo(hj.System):
+    damping: float
+
+    def lagrangian(self, s):
+        return 0.005 * s.v @ s.v / 2
+
+    def force(self, s):
+        return 4500 - (4500 * s.q + self.damping * s.v)
+
+
+def test_a_stiff_damper_does_not_ring_and_comes_to_rest():
+    """It would stop the mass within 1/180 of a step, so the motion creeps at the rate k / c."""
+    run = hj.simulate(Servo(450.0), hj.State([0.0], [0.0]), 5.0, 0.002, method=RATTLE)
+    np.testing.assert_allclose(run.v[2:500, 0], 10 * np.exp(-10 * run.t[2:500]), atol=0.05)
+    assert np.all(np.diff(run.v[2:500, 0]) < 0)
+    np.testing.assert_allclose(run.final.q, 1, rtol=1e-14)

@@ -94,3 +94,29 @@ def test_of_two_equal_ends_at_a_joint_one_touches_first(hopper):
     contacts, lying = hopper.contacts(), hopper.start({"rooty": 1.5, "thigh_joint": -0.4})
     torso, thigh = contacts["torso"].gap(lying)[0], contacts["thigh"].gap(lying)[1]
     assert float(thigh - torso) == pytest.approx(1e-6 * 0.05, rel=1e-6)
+
+
+def test_a_puck_that_lands_flat_gains_no_energy(tmp_path):
+    """The lowest point of its rim goes half way round within a step."""
+    puck = '<body><freejoint/><geom type="cylinder" size=".05 .02"/></body>'
+    robot, rng = load(mjcf(tmp_path, puck), ground=True, friction=0.5), np.random.default_rng(0)
+
+    @jax.jit
+    def energies(turn, v):
+        start = hj.State(jnp.r_[0, 0, 0.2, turn / jnp.linalg.norm(turn)], v)
+        return hj.simulate(robot, start, 1.0, 0.002).energy
+
+    for _ in range(30):
+        energy = energies(rng.normal(size=4), rng.normal(size=6) * np.repeat([1, 5], 3))
+        assert np.max(energy - np.minimum.accumulate(energy)) < 0.02 * energy[0]
+
+
+def test_a_capsule_comes_to_rest_in_the_groove_between_two_others(tmp_path):
+    def log(half, y):
+        return f'<geom type="capsule" fromto="-{half} {y} 0 {half} {y} 0" size=".05"/>'
+
+    world = f'{log(1, 0.06)}{log(1, -0.06)}<body pos="0 0 .09"><freejoint/>{log(0.2, 0)}</body>'
+    robot = load(mjcf(tmp_path, world))
+    final = hj.simulate(robot, robot.start(), 0.5, 0.002).final
+    np.testing.assert_allclose(final.q[:3], [0, 0, np.sqrt(0.1**2 - 0.06**2)], atol=2e-7)
+    np.testing.assert_allclose(final.v, 0, atol=1e-10)

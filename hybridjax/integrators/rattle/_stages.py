@@ -33,6 +33,8 @@ from ...mechanics._space import displacement_sizes, moved, rate_in_chart
 from ...mechanics._state import Point
 from ...mechanics._surfaces import surface_speeds, surfaces
 from ...numerics._cones import Cones, Sites, Terms
+from ...numerics._linear import diagonal
+from ...numerics._rounding import magnitude
 from ...numerics._traced import Traced
 from ._state import RattleState
 
@@ -87,7 +89,12 @@ def first_stage(
 
     noise = lax.stop_gradient(jnp.abs(offset) + gap_scale * jnp.where(is_long, 1 / h, 1 / dt))
     cones = contact_problem(model, start.mass, start.rows, terms, v_scale, state.near)
-    return dataclasses.replace(cones, noise=jnp.pad(noise, (0, len(cones.noise) - len(noise))))
+    noise = jnp.pad(noise, (0, len(cones.noise) - len(noise)))
+    energy = jnp.where(cones.active, cones.inertia[:, 0], 0) @ noise**2
+    if reads(model.force, "v"):
+        # The force of a servo at rest is a small difference of large terms.
+        energy += (h * magnitude(model.force, start.x)) ** 2 @ (1 / diagonal(start.mass))
+    return dataclasses.replace(cones, noise=noise, noise_energy=lax.stop_gradient(energy))
 
 
 def _first_terms(model: Model, start: Start, h: Scalar, still: Array, *arrays: Array) -> Terms:
@@ -140,6 +147,7 @@ def second_stage(
     touching: Bool[Array, " gaps"],
     still: Bool[Array, " sites"],
     first: Cones,
+    drag: Float[Array, "n n"],
 ) -> Cones:
     """The problem for v⁺ - u, where `x` has drifted to `last`. `offset` adds to the speeds."""
     by_q, by_v = lagrangian_gradients(model, last)
@@ -150,14 +158,31 @@ def second_stage(
         site_rows(model, last),
         site_speeds(model, last) + offset,
     )
-    terms = eqx.Partial(_second_terms, model, last, h, still, mass, rows, applied, offset)
+    terms = eqx.Partial(_second_terms, model, last, h, still, mass, drag, rows, applied, offset)
     v_scale = first.v_scale + jnp.abs(last.v - x.v)
-    return contact_problem(model, mass, rows, terms, v_scale, touching, first.inertia)
+    return contact_problem(model, mass + drag, rows, terms, v_scale, touching, first.inertia)
 
 
 def _second_terms(model: Model, x: Point, h: Scalar, still: Array, *arrays: Array) -> Terms:
-    mass, rows, applied, offset, change = arrays
+    mass, drag, rows, applied, offset, change = arrays
     gained = mass @ change
     if not model.is_quadratic:
         gained = momentum(model, x._replace(v=x.v + change)) - momentum(model, x)
-    return with_friction(model, x, h / 2, still, change, gained - applied, offset + rows @ change)
+    needed = gained + drag @ change - applied
+    return with_friction(model, x, h / 2, still, change, needed, offset + rows @ change)
+
+
+def stiff_drag(model: Model, last: Point, h: Scalar) -> Float[Array, "n n"]:
+    """The impulse that dampers take from the second stage, for each unit of v⁺ - u.
+
+    It is zero unless one would stop its coordinate within half a step. With the force at u alone,
+    that velocity would then overshoot and ring for hundreds of steps.
+    """
+    if not reads(model.force, "v"):
+        return jnp.zeros((last.v.size,) * 2, last.v.dtype)
+    slopes = jax.jacfwd(lambda v: model.force(last._replace(v=v)))(last.v)
+    damping = -h / 4 * (slopes + slopes.T)
+    rates = diagonal(damping) / diagonal(mass_matrix(model, last))
+    fastest = jnp.max(jnp.where(jnp.isfinite(rates), rates, 0))
+    is_stiff = fastest > 1
+    return jnp.where(is_stiff, (1 - 1 / jnp.where(is_stiff, fastest, 1)) * damping, 0)

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...mechanics._dynamics import is_regular, restitution_of
+from ...mechanics._dynamics import is_regular, mass_matrix, restitution_of
 from ...mechanics._model import Model
 from ...mechanics._sites import Scalar, is_spatial, on_gaps, on_normals, on_sites
 from ...mechanics._space import moved
 from ...mechanics._surfaces import force_scale
-from ...numerics._cone_solver import ConeSolution, solve_cones
+from ...numerics._cone_solver import ConeSolution, Outcome, solve_cones
 from ...numerics._cones import Cones, Sites, length
 from ...numerics._linear import diagonal
 from ...numerics._table import select
@@ -23,7 +23,7 @@ from ..stepping._grip import gripped
 from ..stepping._guards import BAND, Stops, may_rub
 from ..stepping._impact import has_bad_restitution
 from ..stepping._state import NO_SLIP, SHORT, Motion, is_short
-from ._stages import Start, drifted, first_stage, second_stage, with_slopes_at
+from ._stages import Start, drifted, first_stage, second_stage, stiff_drag, with_slopes_at
 from ._state import RattleState, Solver, StepRecord
 
 # Each tolerance is a power of epsilon. The figures are for float64.
@@ -33,6 +33,8 @@ _SOFTNESS = 0.3
 """That of the first stage's search (2e-5). The gaps' rounding over it shifts redundant loads."""
 _WILDEST = 4
 """A guess is dropped if it changes the velocities by so many times their scale."""
+_MOST_GAIN = 1 / 64
+"""Contacts may give this part of the kinetic energy at hand in a step, as smooth curved ones do."""
 _CHANGES_TO_STOP = 2
 """A slip is far from stopping if it is so many times what half a step could change it by."""
 
@@ -49,7 +51,7 @@ class RattleStep(NamedTuple):
         gap_scale: That of the rounding in the surfaces.
         jitter: That of the rounding which the solve passes from its surfaces to each gap.
         jolted: Whether a near gap has landed within it.
-        solved: Whether its equations were.
+        solved: Whether its equations were, by a root at which the contacts are passive.
         code: A failure that no shorter step would mend, or zero.
     """
 
@@ -102,9 +104,9 @@ def rattle_step(
     touching = touching if known is None else known.touching
     struck = touching & ~start.resting & (on_gaps(model, before[:, 0]) < 0) & ~short
     rebound = on_sites(model, restitution_of(model, x, struck), 0) * before[:, 0]
-    lead = _lead(model, cones, first, before, mean.speeds)
-    offset = on_normals(before, rebound) + lead
-    later = second_stage(model, x, last, span, offset, touching, start.held, cones)
+    lead, drag = _lead(model, cones, first, before, mean), stiff_drag(model, last, span)
+    offset, mass = on_normals(before, rebound) + lead, mass_matrix(model, last)
+    later = second_stage(model, x, last, span, offset, touching, start.held, cones, drag)
     second, outcome = solve_cones(later, first[:2] if known is None else known.stages[1], tolerance)
 
     change, part = first.change + second.change, jnp.where(short, h / span, 1)
@@ -112,6 +114,8 @@ def rattle_step(
     end = with_aux_after(model, end, h / 2)
 
     after, sizes = outcome.speeds - lead, jnp.sum(outcome.scales[:, 1:], axis=1)
+    # Where nothing moves or pushes, a slip has no scale but what its friction could take.
+    sizes += outcome.law.coefficient * jnp.abs(second.impulses[:, 0]) / later.inertia[:, -1]
     # A landing within the step makes slips and forces jump, at a time that is not located.
     jolted = jnp.any(touching & ~start.resting) & ~short
     sliding = ~short & ~jolted & may_rub(outcome.law, second.modes) & ~start.stopped
@@ -141,12 +145,14 @@ def rattle_step(
     held, stops, grip = gripped(model, end, dt, start.held, stops, support, grip, jolted)
     works = [
         h / 2 * (power(model, x._replace(v=last.v), last.v) + power(model, last, last.v)),
-        part * (mean.impulse + outcome.impulse) @ last.v,
+        part * (mean.impulse + outcome.impulse - drag @ second.change) @ last.v,
         # What the two kicks add to the kinetic energy, beyond their work along the step.
-        part
-        * (second.change @ later.mass @ second.change - first.change @ here.mass @ first.change)
-        / 2,
+        part * (second.change @ mass @ second.change - first.change @ here.mass @ first.change) / 2,
     ]
+    lifts = jnp.pad(jnp.maximum(-here.gaps, 0) / dt, (0, len(before) - len(here.gaps)))
+    is_passive = _is_passive(
+        cones, (first, second), (mean, outcome), before, after, lifts - rebound
+    )
     # What a search has left of a slip would look like an acceleration in a short step.
     gained = jnp.where(jnp.abs(change) > eps**NO_SLIP * v_scale, change, 0)
     code = first_failure(
@@ -160,16 +166,37 @@ def rattle_step(
         end=state._replace(held=held),
         record=StepRecord((first, second), start.near, touching, stops.slip, grip),
         stops=stops,
-        motion=Motion(
-            end, later.mass, v_scale + jnp.abs(change), gained * (1 / span), jnp.stack(works)
-        ),
+        motion=Motion(end, mass, v_scale + jnp.abs(change), gained * (1 / span), jnp.stack(works)),
         before=on_gaps(model, before[:, 0]),
         gap_scale=gap_scale,
         jitter=_jitter(model, cones, gap_scale),
         jolted=jolted,
-        solved=first.solved & second.solved,
+        solved=first.solved & second.solved & (short | is_passive),
         code=code,
     )
+
+
+def _is_passive(
+    cones: Cones,
+    stages: tuple[ConeSolution, ConeSolution],
+    outcomes: tuple[Outcome, Outcome],
+    before: Sites,
+    after: Sites,
+    due: Float[Array, " sites"],
+) -> Bool[Array, ""]:
+    """Whether the impulses give no more energy than the normal speeds that are `due` account for.
+
+    Where a point of contact travels far within a step, as along the rim of a disc that lands flat,
+    the first stage pushes at the wrong place. Its only root may then throw the body clear.
+    """
+    (first, second), law = stages, outcomes[0].law
+    early, late = first.impulses * before, second.impulses * jnp.where(law.is_load, 0, after)
+    work = jnp.sum(early + late)
+    work += (outcomes[0].impulse @ first.change - outcomes[1].impulse @ second.change) / 2
+    at_hand = diagonal(cones.mass) @ cones.v_scale**2 / 2 + jnp.sum(jnp.abs(early))
+    loads = jnp.abs(first.impulses[:, 0]) + jnp.abs(second.impulses[:, 0])
+    allowed = _MOST_GAIN * at_hand + loads @ (due + BAND * jnp.finfo(due.dtype).eps * cones.noise)
+    return (work <= allowed) | ~jnp.any(first.modes.pressed & ~law.bilateral & ~law.loaded)
 
 
 def _jitter(model: Model, cones: Cones, gap_scale: Array) -> Float[Array, " gaps"]:
@@ -194,17 +221,20 @@ def _guess(start: RattleState, solver: Solver, h: Scalar, masses: Array, v_scale
     return time * mean, time * forces
 
 
-def _lead(model: Model, cones: Cones, first: ConeSolution, before: Sites, mean: Sites) -> Sites:
+def _lead(
+    model: Model, cones: Cones, first: ConeSolution, before: Sites, outcome: Outcome
+) -> Sites:
     """What to add to a spatial slip at the step's end, to turn it towards the mean slip.
 
     Friction against the mean slip is of second order. Near a stop it would chatter, so the lead
     fades out before.
     """
+    mean = outcome.speeds
     if not is_spatial(model).any():
         return jnp.zeros_like(mean)
     slip, eps = length(mean[:, 1:]), float(jnp.finfo(mean.dtype).eps)
     mobility = 1 / cones.inertia[:, -1]
     change = length((mean - before)[:, 1:]) + length(first.impulses[:, 1:]) * mobility
-    change += eps**SHORT * slip
+    change += eps**SHORT * (slip + jnp.sum(outcome.scales[:, 1:], axis=1))
     weight = jnp.maximum(slip / jnp.where(change > 0, change, 1) - _CHANGES_TO_STOP, 0)
     return jnp.where(is_spatial(model), weight[:, None] * mean, 0)
