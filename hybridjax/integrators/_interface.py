@@ -68,6 +68,7 @@ class Step(NamedTuple):
         rejected: If the step is of no use, the code of the reason. The loop then tries again, no
             further than `longest_step`.
         stale: Whether the guards at the end do not hold for the next step, and must be read anew.
+            The loop keeps the state of a step of length zero that says so.
         code: A failure that ends the run, or zero.
         contact_events: Those that it has passed over, as in `Jump`. The loop logs them at its end,
             and closes and opens the contacts. Error control does not take such a step.

@@ -63,7 +63,8 @@ def try_step(
         max_events=jnp.any(fired & (roles.transitions | roles.contacts)) & loop.tally.is_full(task),
         step_too_long=loop.is_spent(task) | (search.trials > MOST_TRIALS),
     )
-    keeps = sound & (code == 0) & verdict.clear & (jnp.any(hits) | is_whole)
+    settles = step.stale & (span.h == 0) & ~span.new_input & (count.grid > 0)
+    keeps = sound & (code == 0) & verdict.clear & (jnp.any(hits) | is_whole | settles)
     if speculative:
         logs = step.contact_events is not None and jnp.any(step.contact_events)
         code = (~keeps | jnp.any(hits) | step.stale | logs).astype(code.dtype)
@@ -72,7 +73,9 @@ def try_step(
 
     # Only a `located` event's time moves with its guard in derivatives.
     fires, located = jnp.any(hits), jnp.any(fired & verdict.transversal)
-    arrives = keeps & ~located & (span.h == span.remaining)
+    # What an event or an input sets off at once keeps their time, even if that is a grid point's.
+    follows = settles | (fires & (span.h == 0) & ~to_input)
+    arrives = keeps & ~located & ~follows & (span.h == span.remaining)
     begins = arrives & to_input
     state = select(keeps, _next_start(task, loop, step.state, guard, begins), loop.state)
     # After a guard fires on a grid point, the row is saved by a further step of length zero.

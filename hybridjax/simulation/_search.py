@@ -144,7 +144,7 @@ class Search(NamedTuple):
         """With the guard that `fired` disarmed, if any did. The other `hits` fire next."""
         # A jump may change what a contact's guard measures.
         jumps = jnp.any(fired & (roles.transitions | roles.binding))
-        armed = (hits | (self.armed & (roles.of_model | ~jumps))) & ~fired
+        armed = jnp.where(roles.of_model, self.armed, hits | (self.armed & ~jumps)) & ~fired
         floor = jnp.where(fired & roles.transitions, guards.tolerance, self.floor)
         if roles.switches.any():
             # A switch leaves one piece by one end, and is then at the other end of the next.

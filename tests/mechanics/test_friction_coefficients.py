@@ -116,3 +116,26 @@ class Table(hj.System):
 def test_redundant_feet_break_loose_together(method):
     run = hj.simulate(Table(), hj.State(np.zeros(3), np.zeros(3)), 1.0, 0.01, method=method)
     assert float(run.final.v[0]) == pytest.approx((1 - 0.777**2) / 2 - 0.3 * 0.223, abs=1e-8)
+
+
+class Pushed(hj.System):
+    def lagrangian(self, s):
+        return s.v @ s.v / 2
+
+    def contacts(self):
+        return {"floor": hj.Friction(lambda s: s.v[0], 0.3, lambda s, a: 10.0, static_friction=0.5)}
+
+
+@pytest.mark.parametrize("method", [hj.Moreau(), hj.Rattle(), hj.Variational()])
+def test_an_input_breaks_a_block_loose_on_or_off_the_grid_and_it_rests_again(method):
+    """It gains the speed 3 (1.5 - t) and loses it at the same rate."""
+
+    def distance(t):
+        push = hj.Hold(jnp.array([0, t, 1.5]), [[4.0], [6.0], [0.0]])
+        start = hj.State([0.0], [0.0])
+        return hj.simulate(Pushed(), start, 4.0, 0.01, method=method, control=push).final.q[0]
+
+    times = np.linspace(0.5037, 0.9, 8)
+    distances, slopes = jax.vmap(jax.value_and_grad(distance))(times)
+    np.testing.assert_allclose(distances, 3 * (1.5 - times) ** 2, rtol=1e-10)
+    np.testing.assert_allclose(slopes, -6 * (1.5 - times), rtol=1e-9)

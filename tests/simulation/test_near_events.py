@@ -136,3 +136,47 @@ class Belt(hj.System):
 def test_a_guard_without_a_reset_fires_once_a_cycle():
     run = hj.simulate(Belt(), hj.State([0], [0.2]), 40.0, 1e-4, save_every=None)
     assert_allclose(np.diff(run.events.times("turn")), [12.0010312948] * 2, atol=5e-3)
+
+
+class Crates(hj.System):
+    """Two of unit mass under a weight of 3, the first on a floor. Each has a limited drive."""
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 - 3 * jnp.sum(s.q)
+
+    def actuation(self, s, u):
+        return jnp.clip(u - s.v, -5, 5)
+
+    def contacts(self):
+        return {"floor": hj.Contact(lambda s: s.q[0])}
+
+
+@pytest.mark.parametrize("method", [hj.Variational(), hj.Moreau()])
+def test_what_an_input_sets_off_on_a_grid_point_moves_with_its_time_alone(method):
+    """Both drives saturate at once, and the first crate lifts off with the acceleration 2."""
+
+    def speeds(t, level):
+        push = hj.Hold(jnp.array([0, t]), jnp.array([[0, 0], [level, -level]]))
+        start = hj.State([0.0, 0.0], [0.0, -3.0])
+        return hj.simulate(Crates(), start, 1.0, 0.01, method=method, control=push).final.v
+
+    by_time, by_level = jax.jacfwd(speeds, (0, 1))(0.5, 20.0)
+    np.testing.assert_allclose(by_time, [-2, 8], rtol=1e-9)
+    np.testing.assert_allclose(by_level, 0, atol=1e-12)
+
+
+class Drives(hj.System):
+    def lagrangian(self, s):
+        return s.v @ s.v / 2
+
+    def actuation(self, s, u):
+        return jnp.clip(u + s.v, -5, 5)
+
+
+def test_drives_that_an_input_saturates_together_do_not_feel_its_size():
+    def speeds(level):
+        push = hj.Hold([0, 0.5037], jnp.array([[0, 0], [level, level]]))
+        start = hj.State([0.0, 0.0], [0.0, 1.0])
+        return hj.simulate(Drives(), start, 1.0, 0.01, control=push).final.v
+
+    np.testing.assert_allclose(jax.jacfwd(speeds)(20.0), 0, atol=1e-12)

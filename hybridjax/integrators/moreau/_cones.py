@@ -19,6 +19,7 @@ from ...numerics._cone_solver import ConeSolution
 from ...numerics._cones import Cones, Sites, length
 from ..stepping._auxiliary import with_aux_after
 from ..stepping._state import is_short
+from ._state import MoreauState
 
 
 def midpoint(model: Model, x: Point, h: Scalar) -> Point:
@@ -28,32 +29,38 @@ def midpoint(model: Model, x: Point, h: Scalar) -> Point:
 
 def step_cones(
     model: Model,
+    start: MoreauState,
     middle: Point,
     h: Scalar,
-    touching: Array,
     dt: Scalar,
-    still: Array,
+    is_instant: Bool[Array, ""],
     known: ConeSolution | None,
 ) -> Cones:
-    """The contact problem of a step of length `h`, at most `dt`, in which some gaps are `touching`.
+    """The contact problem of a step of length `h`, at most `dt`.
 
     The laws hold for the speeds at the step's end, which `bias` reaches from the midpoint. Only
     spatial slips are taken `dt / 2` earlier, which in a whole step is Moreau's own choice.
 
     A sticking site has a little slip left by the last step, which a very short one has no time to
-    remove. In the derivative of its `known` solution, such a site only gains no more.
+    remove. In the derivative of its `known` solution, such a site only gains no more. So it does
+    in a step that `is_instant`, which is solved only for its forces.
     """
     sites = site_dynamics(model, middle)
     offset = sites.speeds + (h - jnp.where(is_spatial(model), dt, 0)) / 2 * sites.bias
+    is_slip, closed = np.arange(offset.shape[1]) > 0, on_sites(model, middle.closed, False)
+    kept = is_instant & jnp.where(
+        is_slip, start.still[:, None], on_sites(model, middle.closed, True)[:, None]
+    )
     if known is not None:
         slips = known.modes.stuck & _keeps_slip(offset, sites.rows @ known.change)
         # The closed gaps are projected anyway, and beside a stuck slip would amplify rounding.
-        normals = on_sites(model, middle.closed, False) & jnp.any(slips)
-        kept = jnp.where(np.arange(offset.shape[1]) > 0, slips[:, None], normals[:, None])
-        offset = jnp.where(is_short(h, dt) & kept, h * sites.bias, offset)
+        normals = closed & jnp.any(slips)
+        kept |= is_short(h, dt) & jnp.where(is_slip, slips[:, None], normals[:, None])
+    offset = jnp.where(kept, h * sites.bias, offset)
     time = h + jnp.finfo(dt.dtype).eps ** 2 * dt  # Loads divide by it.
+    v_scale = jnp.where(is_instant, 0, jnp.abs(middle.v))
     return linear_problem(
-        model, middle, time, h * sites.force, offset, touching, still, jnp.abs(middle.v)
+        model, middle, time, h * sites.force, offset, start.touching, start.held, v_scale
     )
 
 

@@ -7,6 +7,7 @@ from ...mechanics._model import Model
 from ...mechanics._state import Point
 from .._failures import all_finite, first_failure
 from .._interface import Jump, Span, Step, Trigger
+from ..stepping._grip import grip_changes
 from ..stepping._method import TimeStepping
 from ..stepping._stability import Stability
 from ..stepping._state import Trend, is_short
@@ -31,7 +32,7 @@ class Moreau(TimeStepping):
 
     def step(self, model: Model, state: MoreauState, solver: Trend, span: Span) -> Step:
         h, dt = span.h, span.dt
-        step = midpoint_step(model, state, h, dt, solver)
+        step = midpoint_step(model, state, span, solver)
         end = step.end._replace(x=step.end.x._replace(t=span.end))
         acceleration = jnp.where(is_short(h, dt), solver.acceleration, step.contacts.acceleration)
         guards, apart = read_guards(model, step._replace(end=end), acceleration, span)
@@ -48,9 +49,7 @@ class Moreau(TimeStepping):
             solver=Trend(acceleration, stability),
             retry=solver,
             guards=guards,
-            stale=jnp.any(left)
-            | step.slip_ends
-            | (span.new_input & (model.friction.static is not None)),
+            stale=jnp.any(left) | step.slip_ends | grip_changes(model, state.held, end.held, span),
             code=first_failure(
                 step.code,
                 non_finite=~all_finite(end.x.q, end.x.v, end.x.aux, guards.value),
@@ -65,7 +64,7 @@ class Moreau(TimeStepping):
     def replay_step(
         self, model: Model, state: MoreauState, span: Span, record: StepRecord
     ) -> tuple[MoreauState, StepRecord]:
-        step = midpoint_step(model, state, span.h, span.dt, record)
+        step = midpoint_step(model, state, span, record)
         return step.end, step.record
 
     def replay_jump(

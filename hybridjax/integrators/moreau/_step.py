@@ -15,7 +15,8 @@ from ...numerics._cone_solver import solve_cones
 from ...numerics._cones import Modes, length
 from .._balance import power, surfaces_move, work_of_impulses
 from .._failures import all_finite, first_failure
-from ..stepping._forces import Forces, Support, forces_at
+from .._interface import Span
+from ..stepping._forces import HORIZON, Forces, Support, forces_at
 from ..stepping._grip import Grip, gripped
 from ..stepping._guards import Stops, may_rub
 from ..stepping._state import NO_SLIP, Motion, Trend, is_brief, is_short
@@ -53,17 +54,25 @@ class MidpointStep(NamedTuple):
 
 
 def midpoint_step(
-    model: Model, start: MoreauState, h: Scalar, dt: Scalar, given: Trend | StepRecord
+    model: Model, start: MoreauState, asked: Span, given: Trend | StepRecord
 ) -> MidpointStep:
-    """The step of length `h`. Given its record, it can be differentiated."""
+    """The step that is `asked` for. Given its record, it can be differentiated.
+
+    If an input jumps on a grid point, a step of length zero lies between the two times. Its
+    derivative needs the new forces, so it is taken as the part zero of a very short one.
+    """
+    h, dt, is_instant = asked.h, asked.dt, asked.remaining == 0
     x, short, eps = start.x, is_short(h, dt), float(jnp.finfo(h.dtype).eps)
     record = given if isinstance(given, StepRecord) else None
     middle, known = midpoint(model, x, h), record and record.choices
-    cones = step_cones(model, middle, h, start.touching, dt, start.held, known and known.impulses)
+    time = jnp.where(is_instant, HORIZON * dt, h)
+    cones = step_cones(model, start, middle, time, dt, is_instant, known and known.impulses)
     if isinstance(given, Trend):
-        solution, _ = solve_cones(cones, (h * given.acceleration, h * start.forces))
+        whole, _ = solve_cones(cones, (time * given.acceleration, time * start.forces))
     else:
-        solution, _ = solve_cones(cones, given.choices.impulses)
+        whole, _ = solve_cones(cones, given.choices.impulses)
+    part = jnp.where(is_instant, h * (1 / (HORIZON * dt)), 1)
+    solution = whole._replace(change=part * whole.change, impulses=part * whole.impulses)
     terms = cones.terms(solution.change)
     change, speeds, free = (
         solution.change,
@@ -82,14 +91,14 @@ def midpoint_step(
     still = solution.modes.stuck | (length(speeds[:, 1:]) <= eps**NO_SLIP * sizes)
     still |= stops.arriving(dt) & stops.stopping(dt)
     if known is None:
-        modes = _for_derivatives(solution.modes, start, stops.arriving(dt), short)
+        modes = _for_derivatives(solution.modes, start, stops.arriving(dt), short & ~is_instant)
         resting = x.closed | (start.near & on_gaps(model, modes.pressed) & ~short)
         choices = no_choices(model, start)._replace(
-            impulses=solution._replace(modes=modes),
+            impulses=whole._replace(modes=modes),
             support=Support(resting, x.closed, jnp.where(short, start.still, still)),
         )
     else:
-        choices = known._replace(impulses=solution)
+        choices = known._replace(impulses=whole)
 
     forces = jnp.where(short, start.forces, solution.impulses * (1 / jnp.where(short, 1, h)))
     sticking = jnp.where(short, start.sticking, still)

@@ -10,6 +10,7 @@ from ...mechanics._state import Point
 from ...numerics._table import select
 from .._failures import CODE, all_finite, first_failure
 from .._interface import Jump, Span, Step, Trigger
+from ..stepping._grip import grip_changes
 from ..stepping._guards import where_rough
 from ..stepping._method import TimeStepping
 from ..stepping._stability import Stability
@@ -93,7 +94,7 @@ class Rattle(TimeStepping):
             ),
             retry=solver._replace(longest=jnp.where(halves, h / 2, solver.longest), trial=trial),
             guards=guards,
-            stale=(jolts.new_input & (model.friction.static is not None))
+            stale=grip_changes(model, state.held, end.held, jolts)
             | (jnp.any(events) & reads_closed),
             rejected=jnp.where(retries, CODE["no_convergence"], 0),
             code=jnp.where(retries, 0, code),

@@ -13,7 +13,7 @@ from ...mechanics._surfaces import force_scale
 from ...numerics._cone_solver import ConeSolution, solve_cones
 from ...numerics._cones import Cones, Sites, length
 
-_HORIZON = 2.0**-20
+HORIZON = 2.0**-20
 """Forces are impulses over this part of a step. Unlike their limit, they exist even in a jam."""
 _MARGIN = 0.75
 """A margin is zero within eps to this power (2e-12) of its terms, a little above the accuracy to
@@ -93,7 +93,7 @@ def forces_at(
     A contact opens when it would pull, and would also have to pull against the forces that act
     once it is open: the margin is the larger of the two.
     """
-    h, eps = _HORIZON * dt, float(jnp.finfo(dt.dtype).eps)
+    h, eps = HORIZON * dt, float(jnp.finfo(dt.dtype).eps)
 
     def attempt(number: int, closed: Array) -> tuple[Cones, ConeSolution, Array]:
         cones = _force_cones(model, x._replace(closed=closed), h, support)
@@ -126,7 +126,7 @@ def friction_margins(
     model: Model, x: Point, dt: Scalar, support: Support, guess: Sites | ConeSolution
 ) -> Margins:
     """The `Margins` of static friction at `x`."""
-    h, eps = _HORIZON * dt, float(jnp.finfo(dt.dtype).eps)
+    h, eps = HORIZON * dt, float(jnp.finfo(dt.dtype).eps)
     cones = _force_cones(model, x._replace(closed=support.shut), h, support)
     start = guess if isinstance(guess, ConeSolution) else (jnp.zeros_like(x.v), h * guess)
     solution, outcome = solve_cones(cones, start)

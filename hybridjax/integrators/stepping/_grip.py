@@ -13,6 +13,7 @@ from ...mechanics._sites import Scalar, is_spatial
 from ...mechanics._state import Point
 from ...numerics._cone_solver import ConeSolution
 from ...numerics._cones import Sites
+from .._interface import Span
 from ._forces import Support, friction_margins
 from ._guards import BAND, Stops
 
@@ -63,6 +64,13 @@ def held_after_jump(model: Model, x: Point, dt: Scalar, support: Support) -> Boo
         return support.still
     guess = jnp.zeros(is_spatial(model).shape, x.q.dtype)
     return support.still & _holds(*friction_margins(model, x, dt, support, guess)[:2])
+
+
+def grip_changes(model: Model, before: Array, after: Array, span: Span) -> Bool[Array, ""] | bool:
+    """Whether a new input may break sites loose, or a step of length zero has found that it did."""
+    if model.friction.static is None:
+        return False
+    return span.new_input | ((span.h == 0) & jnp.any(before & ~after))
 
 
 def _holds(margin: Array, tolerance: Array) -> Bool[Array, " sites"]:
