@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from ..numerics._interpreter import unlocated
 from ..numerics._roots import with_finite_slopes
 from ..numerics._traced import Traced
 from ._checks import has_friction, kinetic_friction, per_gap, vector
@@ -144,7 +145,8 @@ class Coulomb(eqx.Module):
         def static(x: Point) -> Array:
             own, least = at_points("static_friction", sticking, x), kinetic(x)
             given = np.repeat([sticking[p.name] is not None for p in patches], counts)
-            return jnp.where(given & ~(own < least), own, least)
+            # The larger of the two does not jump, so this comparison is no switch.
+            return jnp.where(given & ~unlocated(jnp.less)(own, least), own, least)
 
         counts = [p.points for p in patches]
         self.slips = Traced(slips, like)

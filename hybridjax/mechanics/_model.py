@@ -68,7 +68,7 @@ class Model(eqx.Module):
 
         The input is `feedback(s)` if that is given, and otherwise `Point.u` unless it is empty.
         A `Sampled` feedback is read at every point.
-        With `slip_events`, sticking and slipping are events, and friction's switches are located.
+        With `slip_events`, sticking and slipping are events, and friction's kinks are located.
         """
         dtype = like.q.dtype
         system, control = in_precision((system, unsampled(feedback)[0]), dtype)

@@ -25,6 +25,7 @@ MOST_SWITCHES = 64
 """The most switches of one function that are located."""
 
 _LOCATED = ("lagrangian", "force", "gaps", "velocity_constraints", "aux_rates")
+_OF_FRICTION = ("slips", "kinetic", "loads", "static")
 _OPAQUE = ("hybridjax_unlocated", "hypot")
 """The functions that opt out, and a smooth one whose switches only guard against overflow."""
 _LIMITED_DOMAIN = ("sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh")
@@ -60,10 +61,15 @@ class _Held(NamedTuple):
 
 def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     """The model with its switches located, and `x` with the pieces that they are in."""
-    functions = {name: getattr(model, name) for name in _LOCATED} | _of_friction(model, x)
-    # A law in |slip| has its kink where time-stepping ends a step anyway.
-    kinks = {name: name in _LOCATED or bool(model.layout.slip_events) for name in functions}
-    counts = {name: _count(function, x, kinks[name]) for name, function in functions.items()}
+    functions = {name: getattr(model, name) for name in _LOCATED}
+    functions |= {name: getattr(model.friction, name) for name in _OF_FRICTION}
+    kinks = {name: _kinks_matter(model, name) for name in functions}
+
+    def others(name: str) -> list[Array]:
+        """A load also takes an acceleration, which has no part in its switches."""
+        return [jnp.zeros_like(x.v)] if name == "loads" else []
+
+    counts = {name: _count(f, x, kinks[name], *others(name)) for name, f in functions.items()}
     if not (total := sum(counts.values())):
         return model, x
     like = x._replace(pieces=jnp.full(total, FREE, jnp.int32))
@@ -72,14 +78,17 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     own = {name: slice(end - counts[name], end) for name, end in ends.items() if counts[name]}
 
     def survey(y: Point) -> list[Array]:
-        parts = [_hold(functions[name], y, y.pieces[own[name]], kinks[name])[1:] for name in own]
+        parts = [
+            _hold(functions[name], y, y.pieces[own[name]], kinks[name], *others(name))[1:]
+            for name in own
+        ]
         return list(map(jnp.concatenate, zip(*parts, strict=True)))
 
     def held(name: str) -> Traced:
-        def call(y: Point, *_: Array) -> Array:
-            return _continued(functions[name], y, y.pieces[own[name]], kinks[name])
+        def call(y: Point, *rest: Array) -> Array:
+            return _continued(functions[name], y, y.pieces[own[name]], kinks[name], *rest)
 
-        return Traced(call, like, *([like.v] if name == "loads" else []))
+        return Traced(call, like, *others(name))
 
     margins = Traced(lambda y: jnp.concatenate(survey(y)[1:]), like)
     switches = Switches(margins, Traced(lambda y: survey(y)[0], like), total, "lagrangian" in own)
@@ -88,22 +97,21 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     changes = {name: held(name) for name in own} | {"guards": guards, "switches": switches}
     for name, value in changes.items():
         object.__setattr__(located if hasattr(located, name) else located.friction, name, value)
-    if located.friction.static is None and not all(kinks[name] for name in own):
-        # Such a jump follows closely on breaking loose, which is located only for static friction.
+    in_slip = any(reads(functions[name], "v") for name in ("kinetic", "loads") if name in own)
+    if in_slip and located.friction.static is None and not model.layout.slip_events:
+        # A law's jump in the slip follows closely on breaking loose, which time-stepping locates
+        # only for static friction.
         object.__setattr__(located.friction, "static", located.friction.kinetic)
     return located, x._replace(pieces=switches.pieces(like))
 
 
-def _of_friction(model: Model, x: Point) -> dict[str, Traced]:
-    """The functions of friction to locate. A guard cannot watch a load that reads accelerations."""
-    friction = model.friction
-    functions = {"slips": friction.slips, "kinetic": friction.kinetic}
-    if not friction.loads.degree(-1):
-        functions["loads"] = Traced(lambda y: friction.loads(y, jnp.zeros_like(y.v)), x)
-    if model.layout.slip_events:
-        return functions
-    # Time-stepping needs only the jumps of a law in the slip, which may be static friction.
-    return {name: f for name, f in functions.items() if name != "slips" and reads(f, "v")}
+def _kinks_matter(model: Model, name: str) -> bool:
+    """Whether a function's kinks are located, besides its jumps.
+
+    In friction they cost time-stepping neither order nor derivative, and that of |slip| lies where
+    a step ends anyway. The static coefficient is only a threshold.
+    """
+    return name in _LOCATED or (bool(model.layout.slip_events) and name != "static")
 
 
 def _taking_pieces(model: Model, like: Point) -> Model:
@@ -123,24 +131,25 @@ def _is_traced(node: Any) -> bool:
     return isinstance(node, Traced)
 
 
-def _count(function: Traced | None, x: Point, kinks: bool) -> int:
+def _count(function: Traced | None, x: Point, kinks: bool, *others: Array) -> int:
     if function is None or not contains(function.jaxpr, PIECEWISE):
         return 0
-    return jax.eval_shape(lambda: _hold(function, x, None, kinks)).pieces.size
+    return jax.eval_shape(lambda: _hold(function, x, None, kinks, *others)).pieces.size
 
 
-def _continued(function: Traced, x: Point, pieces: Array, kinks: bool) -> Array:
+def _continued(function: Traced, x: Point, pieces: Array, kinks: bool, *others: Array) -> Array:
     """The function in those pieces, or as written where they cannot be continued, like √d."""
     if contains(function.jaxpr, _LIMITED_DOMAIN):
-        trial = lax.stop_gradient(_hold(function, x, pieces, kinks).value)
+        trial = lax.stop_gradient(_hold(function, x, pieces, kinks, *others).value)
         pieces = jnp.where(jnp.all(jnp.isfinite(trial)), pieces, FREE)
-    return _hold(function, x, pieces, kinks).value
+    return _hold(function, x, pieces, kinks, *others).value
 
 
-def _hold(function: Traced, x: Point, held: Array | None, kinks: bool) -> _Held:
+def _hold(function: Traced, x: Point, held: Array | None, kinks: bool, *others: Array) -> _Held:
     """Evaluate a function with its switches in the `held` pieces; `None` leaves all free.
 
-    Without `kinks`, only its jumps are switches.
+    Without `kinks`, only its jumps are switches. Nor is anything that depends on its `others`
+    arguments, as a guard cannot watch those.
     """
     x, found = x._replace(pieces=None), [(jnp.zeros(0, jnp.int32), x.q[:0], x.q[:0])]
 
@@ -151,7 +160,7 @@ def _hold(function: Traced, x: Point, held: Array | None, kinks: bool) -> _Held:
         if (pairwise := in_pairs(equation, operands)) and operands[0].size <= LARGEST_ARRAY:
             return interpret(Traced(pairwise, *operands), operands, moves, rule), True
         switch = pieces_of(equation, operands, moves)
-        if switch is None or not (kinks or switch.is_constant):
+        if switch is None or (switch.is_kink and not kinks):
             return None
         given = FREE if held is None else held[first:][: types[0].size].reshape(types[0].shape)
         k = jnp.where(given == FREE, switch.current, given)
@@ -167,5 +176,7 @@ def _hold(function: Traced, x: Point, held: Array | None, kinks: bool) -> _Held:
             result = jnp.where(countable, result, evaluate(equation, operands)[0])
         return result, not switch.is_constant
 
-    value = interpret(function, x, moving_leaves(x), rule, _OPAQUE)
+    value = interpret(
+        function, (x, others), [*moving_leaves(x), *(None for _ in others)], rule, _OPAQUE
+    )
     return _Held(value, *map(jnp.concatenate, zip(*found, strict=True)))

@@ -16,6 +16,7 @@ Rule = Callable[[JaxprEqn, list[Any], list[bool]], tuple[Array, bool] | None]
 """From an operation, its operands and which of them move, its result and whether that moves.
 `None` leaves the operation as it is."""
 
+_Value = tuple[Any, bool | None]
 _CALLS = ("jit", "closed_call", "remat2", "checkpoint")
 
 
@@ -57,18 +58,23 @@ def contains(jaxpr: Any, names: Collection[str]) -> bool:
 
 
 def interpret(
-    function: Traced, arg: PyTree, moving: Sequence[bool], rule: Rule, opaque: Collection[str] = ()
+    function: Traced,
+    arg: PyTree,
+    moving: Sequence[bool | None],
+    rule: Rule,
+    opaque: Collection[str] = (),
 ) -> PyTree:
     """`function(arg)`, with `rule` tried on each operation that depends on the `moving` leaves.
 
     A value moves if it is real and depends on those. Calls are entered unless their name is
-    `opaque`; loops, branches and functions with a derivative of their own are not.
+    `opaque`; loops, branches and functions with a derivative of their own are not. An operation
+    that depends on a leaf marked `None` is left as it is.
     """
 
-    def run(jaxpr: Any, inputs: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
+    def run(jaxpr: Any, inputs: list[_Value]) -> list[_Value]:
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-        def look_up(atom: Any) -> tuple[Any, bool]:
+        def look_up(atom: Any) -> _Value:
             return (literal_value(atom), False) if isinstance(atom, Literal) else known[atom]
 
         for equation in jaxpr.eqns:
@@ -76,15 +82,17 @@ def interpret(
             known.update(zip(equation.outvars, results, strict=True))
         return [look_up(atom) for atom in jaxpr.outvars]
 
-    def apply(equation: JaxprEqn, operands: list[tuple[Any, bool]]) -> list[tuple[Any, bool]]:
-        values, moves = [x for x, _ in operands], [flag for _, flag in operands]
+    def apply(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        values, moves = [x for x, _ in operands], [bool(flag) for _, flag in operands]
+        is_exempt = any(flag is None for _, flag in operands)
         if any(moves) and name_of(equation) not in opaque:
-            if (result := rule(equation, values, moves)) is not None:
+            if not is_exempt and (result := rule(equation, values, moves)) is not None:
                 return [result]
             if equation.primitive.name in _CALLS:
                 constants = getattr(equation.params.get("jaxpr"), "consts", ())
                 return run(_body(equation), [*((x, False) for x in constants), *operands])
-        return [(x, any(moves) and _is_real(x)) for x in evaluate(equation, values)]
+        results = evaluate(equation, values)
+        return [(x, None if is_exempt else any(moves) and _is_real(x)) for x in results]
 
     inputs = [(x, False) for x in function.constants]
     results = run(function.jaxpr, [*inputs, *zip(jax.tree.leaves(arg), moving, strict=True)])

@@ -27,6 +27,7 @@ class Pieces(NamedTuple):
         formula: The operation's result in a piece.
         is_constant: Whether that is the same throughout a piece.
         is_unbounded: Whether the numbers of the pieces can overflow.
+        is_kink: Whether the result is known not to jump between pieces.
     """
 
     argument: Float[Array, "..."]
@@ -35,6 +36,7 @@ class Pieces(NamedTuple):
     formula: Callable[[Array], Array]
     is_constant: bool = False
     is_unbounded: bool = False
+    is_kink: bool = False
 
 
 def pieces_of(equation: JaxprEqn, operands: list[Any], moves: list[bool]) -> Pieces | None:
@@ -67,7 +69,7 @@ def _extreme(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
     def formula(first: Array) -> Array:
         return jnp.where(jnp.isnan(a) | jnp.isnan(b), jnp.nan, jnp.where(first, a, b))
 
-    return _two_sides(excess, excess >= 0, formula, False)
+    return _two_sides(excess, excess >= 0, formula, False)._replace(is_kink=True)
 
 
 def _sign(_: JaxprEqn, operands: list[Array], __: Any) -> Pieces:

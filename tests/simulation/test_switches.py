@@ -229,6 +229,45 @@ def test_friction_holds_a_speed_on_its_switch_until_it_is_pushed():
     assert_allclose(speeds, np.sqrt(10 * excess) * np.tanh(0.95 * np.sqrt(0.1 * excess)), 1e-3)
 
 
+class Blocks(Pushed):
+    """Blocks that each meet one jump of friction, at a place or a time of their own."""
+
+    at: jax.Array
+
+    def force(self, s):
+        return jnp.array([0, 0, 0, 4.0])
+
+    def contacts(self):
+        def block(i, coefficient, belt=lambda s: 0, load=lambda s, a: 10.0, **settings):
+            return hj.Friction(lambda s: s.v[i] - belt(s), coefficient, load, **settings)
+
+        def step(i, before, after):
+            return lambda s: jnp.where(s.t > self.at[i], after, before)
+
+        return {
+            "patch": block(0, lambda s: jnp.where(s.q[0] % 4 > self.at[0], 0.5, 0.1)),
+            "belt": block(1, 0.3, belt=step(1, 0.0, 1.0)),
+            "load": block(2, 0.5, load=lambda s, a: step(2, 3.0, 15.0)(s) + jnp.minimum(a[2], 1)),
+            "static": block(3, 0.2, static_friction=step(3, 0.5, 0.3)),
+        }
+
+
+@pytest.mark.parametrize("method", [hj.Moreau(), hj.Rattle()], ids=["moreau", "rattle"])
+def test_time_stepping_locates_the_jumps_of_friction(method):
+    def simulated(at):
+        start = hj.State(np.zeros(4), [2, 0, 2, 0])
+        return hj.simulate(Blocks(at), start, 0.6, 0.01, method=method, save_every=None).final.q
+
+    def exact(at):
+        since = 0.6 - at.at[0].set(2 - jnp.sqrt(4 - 2 * at[0]))
+        undisturbed = jnp.array([1, 0, 1, 0]) * (2 * 0.6 - 0.6**2 / 2)
+        return undisturbed + jnp.array([-4, 3, -4, 2]) * since**2 / 2
+
+    at = jnp.array([0.5, 0.403, 0.317, 0.234])
+    found = jax.jit(lambda at: jax.jvp(simulated, (at,), (at,)))(at)
+    assert_allclose(found, jax.jvp(exact, (at,), (at,)), 1e-10)
+
+
 class TwoModes(Pushed):
     def force(self, s):
         return 2.0 * s.mode - 1
