@@ -23,15 +23,21 @@ def across_switches(model: Model, before: Point, x: Point, guard: Int[Array, ""]
     fixed, old, new = lax.stop_gradient((switches, before, x))
     margins = fixed.margins(old)
     fired = jnp.arange(margins.size, dtype=jnp.int32) == guard - len(model.resets)
-    down, up = jnp.split(_coinciding(fixed, old, margins, fired), 2)
+    rounding = _ROUNDINGS * jnp.finfo(margins.dtype).eps * magnitude(fixed.margins, old)
+    reached = _coinciding(fixed, old, margins, rounding, fired)
+    down, up = jnp.split(reached, 2)
     crossing, k = (down | up) & (old.pieces != FREE), old.pieces
 
     # An argument that has jumped may be several pieces away.
     found = fixed.pieces(new._replace(pieces=jnp.where(crossing, FREE, k)))
     k = jnp.where(crossing, jnp.where(up, jnp.maximum(found, k + 1), jnp.minimum(found, k - 1)), k)
-    # The switches whose arguments the reset or the crossing has moved find their pieces anew.
-    moved = jnp.any((fixed.margins(new._replace(pieces=k)) != margins).reshape(2, -1), axis=0)
-    found = fixed.pieces(new._replace(pieces=jnp.where(moved & ~crossing, FREE, k)))
+    # The switches whose arguments the reset or the crossing has moved find their pieces anew. So
+    # does one that crosses if it is then outside its next piece, as a table of `t % period` is.
+    shifted = fixed.margins(new._replace(pieces=k)).reshape(2, -1)
+    moved = jnp.any(shifted != margins.reshape(2, -1), axis=0)
+    slack = jnp.sum(jnp.where(reached, jnp.abs(margins) + rounding, 0).reshape(2, -1), axis=0)
+    lost = jnp.where(crossing, jnp.any(shifted < -slack, axis=0), moved)
+    found = fixed.pieces(new._replace(pieces=jnp.where(lost, FREE, k)))
     after = x._replace(pieces=jnp.where(old.pieces == FREE, FREE, found))
     if not switches.in_lagrangian:
         return after
@@ -40,7 +46,9 @@ def across_switches(model: Model, before: Point, x: Point, guard: Int[Array, ""]
     return after._replace(v=x.v + jnp.where(jnp.any(crossing), change, 0))
 
 
-def _coinciding(switches: Any, x: Point, margins: Array, fired: Array) -> Bool[Array, " margins"]:
+def _coinciding(
+    switches: Any, x: Point, margins: Array, rounding: Array, fired: Array
+) -> Bool[Array, " margins"]:
     """The margin that `fired`, and those with the same zeros, as `x % 1` and `floor(x)`.
 
     Taken one by one, they would pass through a model that was never written. Switches that only
@@ -53,6 +61,6 @@ def _coinciding(switches: Any, x: Point, margins: Array, fired: Array) -> Bool[A
     lengths, eps = jnp.where(lengths > 0, lengths, 1), float(jnp.finfo(margins.dtype).eps)
     normals, distances = gradients / lengths[:, None], margins / lengths
     parallel = normals @ jnp.sum(jnp.where(fired[:, None], normals, 0), axis=0) > 1 - eps**0.5
-    rounding = _ROUNDINGS * eps * magnitude(switches.margins, x) / lengths
+    rounding = rounding / lengths
     reach = 2 * jnp.sum(jnp.where(fired, jnp.maximum(distances, 0) + rounding, 0))
     return fired | (parallel & (distances <= reach + rounding))

@@ -138,11 +138,17 @@ def _search(equation: JaxprEqn, operands: list[Array], moves: list[bool]) -> Pie
 
 
 def _interpolation(equation: JaxprEqn, operands: list[Array], moves: list[bool]) -> Pieces | None:
-    # With a period or moving knots, the operations inside are taken one by one.
-    if moves[1] or not moves[0] or contains(equation.params["jaxpr"].jaxpr, ("sort",)):
+    # Only a table with a period, which is the last operand, sorts its knots.
+    is_periodic = contains(equation.params["jaxpr"].jaxpr, ("sort",))
+    # With moving knots, the operations inside are taken one by one.
+    if moves[1] or not moves[0] or (is_periodic and moves[-1]):
         return None
     x, knots = operands[0], operands[1].astype(operands[0].dtype)
-    bounds, width = _between(knots), knots[-1] - knots[0] + (len(knots) == 1)
+    if is_periodic:
+        current, bounds = _repeating(x, knots, jnp.abs(operands[-1]).astype(x.dtype))
+    else:
+        current, bounds = jnp.searchsorted(knots, x, side="right"), _between(knots)
+    width = knots[-1] - knots[0] + (len(knots) == 1)
 
     def formula(k: Array) -> Array:
         """The tangent at the middle of the piece, which knows the ends' settings too."""
@@ -154,7 +160,20 @@ def _interpolation(equation: JaxprEqn, operands: list[Array], moves: list[bool])
         )
         return line[0] + line[1]
 
-    return Pieces(x, jnp.searchsorted(knots, x, side="right").astype(jnp.int32), bounds, formula)
+    return Pieces(x, current.astype(jnp.int32), bounds, formula, is_unbounded=is_periodic)
+
+
+def _repeating(x: Array, knots: Array, period: Array) -> tuple[Array, Callable]:
+    """The piece of `x`, and the bounds of pieces, among knots that repeat along the whole axis."""
+    knots, count = jnp.sort(knots % period), len(knots)
+
+    def knot(k: Array) -> Array:
+        return knots[k % count] + (k // count).astype(x.dtype) * period
+
+    # Counted in reals, whose conversion saturates where integers would wrap around.
+    cycles, rest = jnp.divmod(x, period)
+    current = cycles * count + jnp.searchsorted(knots, rest, side="right").astype(x.dtype)
+    return current, lambda k: (knot(k - 1), knot(k))
 
 
 _RULES: dict[str, Any] = {

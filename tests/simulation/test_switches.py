@@ -125,6 +125,35 @@ def test_every_kind_of_switch_keeps_the_energy_and_its_derivative():
     )
 
 
+def test_a_periodic_table_is_crossed_where_it_wraps_in_either_direction():
+    knots, heights = jnp.array([0, 0.3, 1]), jnp.array([0, 1.0, 0])
+
+    def final(period, speed):
+        def control(s):
+            x, cycles = s.q[0], s.t / period
+            tables = [
+                jnp.interp(x, period * knots[:2], heights[:2], period=period),
+                jnp.interp(x, period * knots, heights, period=period),
+                jnp.interp(x % period, period * knots, heights),
+                jnp.interp(cycles - jnp.floor(cycles), knots, heights),
+            ]
+            return jnp.array([0, *tables])
+
+        start = hj.State(np.zeros(5), jnp.zeros(5).at[0].set(speed))
+        settings = {"control": control, "method": MIDPOINT, "save_every": None}
+        return hj.simulate(Pushed(), start, 2.3, 0.1, **settings).final.v[1:]
+
+    def exact(period, slopes):
+        """Three whole triangles, and the tip of a fourth."""
+        return 3 * period / 2 + (2.3 - 3 * period) ** 2 / 2 * slopes / period
+
+    found = jax.jit(lambda speed: jax.jvp(lambda period: final(period, speed), (0.73,), (1.0,)))
+    for speed, width in (1.0, 0.3), (-1.0, 0.7):
+        slopes = 1 / np.array([width, width, width, 0.3])
+        expected = jax.jvp(exact, (0.73, slopes), (1.0, 0 * slopes))
+        assert_allclose(found(speed), expected, 1e-10)
+
+
 class Impacting(hj.System):
     """A pendulum whose gravity doubles on one side, and which is pushed from a certain time on."""
 
