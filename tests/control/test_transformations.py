@@ -21,14 +21,14 @@ class Mass(hj.System):
         return self.mass * s.v @ s.v / 2
 
 
-def move(mass, start, target, time):
+def move(mass, start, target, time, leaving=0.0, arriving=0.0):
     return hj.ControlProblem(
         Mass(mass),
-        hj.State([start], [0.0]),
+        hj.State([start], [leaving]),
         inputs=1,
         duration=time,
         running_cost=lambda s, u: u @ u / 2,
-        goal=lambda s: [s.q - target, s.v],
+        goal=lambda s: [s.q - target, s.v - arriving],
     )
 
 
@@ -39,7 +39,8 @@ def effort(x):
 
 @pytest.fixture(scope="module")
 def batched():
-    return jax.jit(jax.vmap(lambda x: hj.optimize(move(*x), METHOD)))
+    plans = jax.jit(jax.vmap(lambda x, speeds: hj.optimize(move(*x, *speeds), METHOD)))
+    return lambda x, speeds=((0, 0),) * 3: plans(x, jnp.array(speeds, float))
 
 
 def test_a_batch_has_the_same_accuracy_in_any_units(batched):
@@ -47,6 +48,16 @@ def test_a_batch_has_the_same_accuracy_in_any_units(batched):
     plans = batched(x)
     assert plans.ok.all()
     np.testing.assert_allclose(plans.cost, effort(x.T), rtol=1e-7)
+
+
+@pytest.mark.parametrize("distance", [0, 1e-3])
+def test_a_motion_that_ends_where_it_began_at_another_speed(batched, distance):
+    speeds = np.array([[1, -1], [0, 1], [1, 0]])
+    plans = batched(jnp.array([[1.0, 0, distance, 1]] * 3), speeds)
+    assert plans.ok.all()
+    # A steady force makes the change of speed, and a move from rest to rest makes up the distance.
+    steady, left = np.diff(speeds)[:, 0] ** 2 / 2, distance - speeds.mean(axis=1)
+    np.testing.assert_allclose(plans.cost, steady + effort((1, 0, left, 1)), rtol=1e-7)
 
 
 def test_bad_members_of_a_batch_leave_the_others_alone(batched):

@@ -34,8 +34,13 @@ _DURATION_SPREAD = 0.7
 """The deviation of the logarithm of a random phase's length: a factor of two."""
 
 
-def straight_lines(program: DMOCProgram) -> Float[Array, "nodes width"]:
-    """Phases of equal length, with no input, each on a straight line to where it must end."""
+def straight_lines(
+    program: DMOCProgram,
+) -> tuple[Float[Array, "nodes width"], Float[Array, " width"]]:
+    """Phases of equal length, with no input, each on a straight line to where it must end.
+
+    The typical sizes of the unknowns come with them.
+    """
     grid, start = program.grid, program.grid.problem.start
     duration = equal_durations(program)
     first, last = _waypoints(program, duration[0])
@@ -45,7 +50,8 @@ def straight_lines(program: DMOCProgram) -> Float[Array, "nodes width"]:
     v = jnp.broadcast_to((moves / duration[0])[:, None], (*q.shape[:2], start.v.size))
     aux = jnp.tile(aux_of(start), (*q.shape[:2], 1))
     u = jnp.zeros((*q.shape[:2], start.u.size), q.dtype)
-    return nodes_of(program, duration, q, v, u, aux)
+    z = nodes_of(program, duration, q, v, u, aux)
+    return z, _typical_sizes(program, z, jnp.vstack([start.v, last.v]))
 
 
 def equal_durations(program: DMOCProgram) -> Float[Array, " phases"]:
@@ -139,10 +145,14 @@ def inside_bounds(program: DMOCProgram, z: Array, scale: Array, margin: Array) -
     return program.pinned(node._replace(u=u, duration=duration).flat())
 
 
-def typical_sizes(program: DMOCProgram, z: Float[Array, "nodes width"]) -> Float[Array, " width"]:
-    """The size of each unknown, from the motion `z`, in a way that no change of units affects.
+def _typical_sizes(
+    program: DMOCProgram, z: Float[Array, "nodes width"], required: Float[Array, "ends n"]
+) -> Float[Array, " width"]:
+    """The size of each unknown, in a way that no change of units affects.
 
-    In the kinetic metric all coordinates share one length and one acceleration.
+    It comes from the motion `z`, and from the velocities `required` at the start and the waypoints,
+    which straight lines lack. In the kinetic metric all coordinates share one length and one
+    acceleration.
     """
     grid, node = program.grid, program.grid.unflatten(z)
     model, start, time = grid.problem.model, grid.problem.start, equal_durations(program)[0]
@@ -152,6 +162,8 @@ def typical_sizes(program: DMOCProgram, z: Float[Array, "nodes width"]) -> Float
     if model.layout.sliders:
         falling = jnp.maximum(falling, _braking(model, start, root))
     length = jnp.max(root * jnp.maximum(jnp.abs(away), time * jnp.abs(node.v)))
+    # A motion that returns within that time goes so far, although its straight line goes nowhere.
+    length = jnp.maximum(length, jnp.max(root * jnp.abs(required)) * time / 4)
     offset = grid.lengths(node._replace(q=jnp.abs(start.q)))
     for fallback in (falling * time**2 / 8, jnp.max(root * offset), jnp.max(root)):
         length = _positive(length, fallback)

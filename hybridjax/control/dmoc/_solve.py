@@ -14,7 +14,7 @@ from ...numerics.optimisers._interior_point import COLD_START, BandedSolution, m
 from ...numerics.optimisers._multistart import Multistart, RankedResult, best_of, multistart
 from .._optimize import print_progress
 from .._plan import INSIDE_OBSTACLE, INVALID_INPUT, INVALID_START, WRONG_EVENTS
-from ._guess import inside_bounds, perturbed, straight_lines, typical_sizes
+from ._guess import inside_bounds, perturbed, straight_lines
 from ._program import DiscreteData, DMOCProgram
 from ._transitions import discrete_of, follows_sequence, resets_into_obstacle, start_is_sound
 
@@ -106,8 +106,7 @@ def best_attempt(
 @kernel
 def _first_look(program: DMOCProgram) -> tuple[Array, Float[Array, " width"], Int[Array, ""]]:
     """The guess of straight lines, the sizes of the unknowns, and a reason not to solve at all."""
-    lines = straight_lines(program)
-    scale = typical_sizes(program, lines)
+    lines, scale = straight_lines(program)
     invalid = [~program.grid.problem.valid, ~start_is_sound(program, scale)]
     return lines, scale, jnp.select(invalid, [INVALID_INPUT, INVALID_START], 0)
 

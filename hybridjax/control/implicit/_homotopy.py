@@ -14,7 +14,7 @@ from ...numerics.optimisers import _augmented_lagrangian as augmented
 from ...numerics.optimisers._banded_program import as_one_kernel
 from ...numerics.optimisers._interior_point import COLD_START, BandedSolution, minimise
 from .._problem import ControlProblem
-from ..dmoc._guess import inside_bounds, perturbed, straight_lines, typical_sizes
+from ..dmoc._guess import inside_bounds, perturbed, straight_lines
 from ..dmoc._interval import Interval
 from ..dmoc._nodes import Resolution
 from ..dmoc._program import DMOCProgram
@@ -100,8 +100,7 @@ def first_guess(
     """Straight lines with that `noise` on them, multipliers of zero, and the unknowns' sizes."""
 
     def guess(program: DMOCProgram, noise: Array) -> tuple[Array, Array]:
-        lines = straight_lines(program)
-        scale = typical_sizes(program, lines)
+        lines, scale = straight_lines(program)
         return perturbed(program, lines, scale, noise), scale
 
     program = DMOCProgram(problem, schedule, Resolution(steps, 2))
