@@ -10,7 +10,7 @@ from ..compiler.formulas._formula import Formula, degree, formula_of, variables
 from ..compiler.formulas._primitive import evaluate
 from ..compiler.formulas._terms import Scalar
 from ..mechanics._layout import check_known
-from ._description import WORLD, Description, Frame, Geom, Pair, RobotFileError, listed
+from ._description import WORLD, Description, Frame, Geom, Material, Pair, RobotFileError, listed
 from ._kinematics import Tree, exact, velocity_of
 from ._touching import NOT_DISTANCES, STAGGER, TOUCHES, Solid, slip
 
@@ -18,6 +18,8 @@ BETWEEN_LINKS = "collisions"
 """The name of the contact between links that both move."""
 RESERVED = BETWEEN_LINKS, "limits", "joint_friction"
 _ADDED_COLOR = (0.2, 0.2, 0.2)
+_YIELDING = Material(priority=-np.inf)
+"""That of the added ground, which leaves the friction to the shape that it meets."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +45,7 @@ class _Point(NamedTuple):
     slip: list[Scalar]
 
 
-def set_ground(robot: Description, ground: bool | None, friction: float) -> None:
+def set_ground(robot: Description, ground: bool | None) -> None:
     """Add the plane z = 0 unless there is a plane, or remove all planes."""
     planes = {k for k, geom in enumerate(robot.geoms) if geom.kind == "plane"}
     if ground is False:
@@ -52,11 +54,12 @@ def set_ground(robot: Description, ground: bool | None, friction: float) -> None
             robot.geoms[k] = robot.geoms[k]._replace(color=None, is_solid=False)
     elif ground and not planes:
         moving = [k for k, x in enumerate(robot.geoms) if x.is_solid and x.frame.joint != WORLD]
-        robot.pairs += [Pair(len(robot.geoms), k, friction) for k in moving]
-        robot.geoms.append(Geom("ground", "plane", 0, Frame(), np.zeros(3), _ADDED_COLOR, True))
+        plane = Geom("ground", "plane", 0, Frame(), np.zeros(3), _ADDED_COLOR, True, _YIELDING)
+        robot.geoms.append(plane)
+        robot.pairs += [robot.pair(len(robot.geoms) - 1, k) for k in moving]
 
 
-def add_spheres(robot: Description, spheres: Mapping[str, Any], friction: float) -> None:
+def add_spheres(robot: Description, spheres: Mapping[str, Any]) -> None:
     """Spheres that touch the planes, each a radius or a radius and a position on a link."""
     links = {link.name: k for k, link in enumerate(robot.links)}
     check_known("link", spheres, links)
@@ -68,8 +71,17 @@ def add_spheres(robot: Description, spheres: Mapping[str, Any], friction: float)
                 f"spheres[{name!r}] must be a radius, or (radius, (x, y, z)). Got {given!r}."
             )
         frame, size = robot.links[links[name]].frame.placed(centre), np.array([radius, 0.0, 0.0])
-        robot.pairs += [Pair(k, len(robot.geoms), friction) for k in planes]
-        robot.geoms.append(Geom(name, "sphere", links[name], frame, size, _ADDED_COLOR, True))
+        material = _material_of(robot, links[name])
+        robot.geoms.append(
+            Geom(name, "sphere", links[name], frame, size, _ADDED_COLOR, True, material)
+        )
+        robot.pairs += [robot.pair(k, len(robot.geoms) - 1) for k in planes]
+
+
+def _material_of(robot: Description, link: int) -> Material:
+    """That of the link's first solid mesh, or else of its first solid shape, or the default."""
+    solid = [x for x in robot.geoms if x.link == link and x.is_solid]
+    return min(solid, key=lambda x: x.kind != "mesh").material if solid else robot.material
 
 
 def choose_pairs(robot: Description, only_planes: bool, is_urdf: bool) -> None:

@@ -1,6 +1,7 @@
 """What a file says about a robot, in the one form that both formats are read into."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -85,6 +86,19 @@ class Link(NamedTuple):
     weight: float = 1.0
 
 
+class Material(NamedTuple):
+    """What a shape adds to the friction of its pairs. URDF has none, and gets MuJoCo's default.
+
+    Attributes:
+        is_rough: Whether it asks for friction. A pair has none only if neither shape does.
+        priority: Of two shapes, the one with the higher decides alone.
+    """
+
+    friction: float = 1.0
+    is_rough: bool = True
+    priority: float = 0
+
+
 class Geom(NamedTuple):
     """A shape on a link. The axis of a capsule or cylinder, and a plane's normal, are z.
 
@@ -101,6 +115,7 @@ class Geom(NamedTuple):
     size: Vector
     color: tuple[float, ...] | None
     is_solid: bool
+    material: Material = Material()
 
 
 class Pair(NamedTuple):
@@ -154,6 +169,8 @@ class Description:
         keyframes: By name, a `q` and a `v`.
         omissions: What the user is to be told is left out.
         softness: The settings of contacts and limits that are left out.
+        material: That of a shape which states none.
+        mixing: A pair's coefficient of friction, from those of its shapes.
     """
 
     joints: list[Joint] = dataclasses.field(default_factory=list)
@@ -169,6 +186,8 @@ class Description:
     softness: list[str] = dataclasses.field(default_factory=list)
     gravity: tuple[float, ...] = (0.0, 0.0, -9.81)
     timestep: float = 0.002
+    material: Material = Material()
+    mixing: Callable[[float, float], float] = max
 
     def add(self, joint: Joint) -> Frame:
         """Add a joint, and return the frame that it moves."""
@@ -183,6 +202,13 @@ class Description:
             frame = self.add(Joint(f"{name}.{'xyz'[k]}", "slide", frame, axis, **own))
         own = {"home": home[3:], "rest": rest[3:], "is_free": True} | settings
         return self.add(Joint(name, "ball", frame, **own))
+
+    def pair(self, first: int, second: int) -> Pair:
+        """Those two geoms, with the friction that MuJoCo's rule gives them."""
+        both = [self.geoms[k].material for k in (first, second)]
+        deciding = [x for x in both if x.priority == max(y.priority for y in both)]
+        friction = float(self.mixing(deciding[0].friction, deciding[-1].friction))
+        return Pair(first, second, friction if any(x.is_rough for x in deciding) else None)
 
     def split(self, values: Any, of_velocities: bool = False) -> list[Any]:
         """Each joint's part of `q`, or of `v`."""

@@ -16,7 +16,7 @@ from ._description import UNLIMITED, WORLD, Description, RobotFileError, listed
 from ._mjcf import read_mjcf
 from ._robot import Robot, shaped_like
 from ._structure import per_velocity, start_of, structure_of
-from ._urdf import FRICTION, read_urdf
+from ._urdf import read_urdf
 from ._xml import read_xml
 
 MOST_VELOCITIES, MOST_PAIRS = 150, 2000
@@ -48,8 +48,10 @@ def load_robot(
         path: The file. Its root element tells the format, whatever its name.
         floating: Whether to give the base a free joint, if it has none.
         ground: `True` adds the plane z = 0 unless the file has a plane; `False` removes its planes.
+            Each shape meets the added plane with its own friction.
         spheres: By a link's name, a sphere that touches the planes: a radius, or
-            `(radius, (x, y, z))` off the link's origin. They stand in for meshes, as on feet.
+            `(radius, (x, y, z))` off the link's origin. They stand in for meshes, as on feet,
+            and have the friction of the link's shapes.
         friction: Coulomb's coefficient of all pairs of shapes, in place of the file's, or of 1 for
             a URDF. With 0 the model has no friction, and can be simulated with error control.
         restitution: Newton's coefficient of all pairs of shapes. Limits do not rebound.
@@ -65,11 +67,12 @@ def load_robot(
         robot.joints = [x if x.is_free else x._replace(armature=armature) for x in robot.joints]
     if not limits:
         _remove_limits(robot, is_urdf)
-    set_ground(robot, ground, FRICTION)
-    add_spheres(robot, spheres or {}, FRICTION)
+    set_ground(robot, ground)
+    add_spheres(robot, spheres or {})
     if friction is not None:
         is_smooth = isinstance(friction, int | float) and friction == 0
-        robot.pairs = [x._replace(friction=None if is_smooth else FRICTION) for x in robot.pairs]
+        # `_built` puts in the value, which may be traced.
+        robot.pairs = [x._replace(friction=None if is_smooth else 1.0) for x in robot.pairs]
     _set_collisions(robot, collisions, is_urdf)
     if robot.softness and (robot.pairs or limits or robot.loops or robot.couplings):
         robot.omissions.append(f"contacts are hard, without {listed(robot.softness)}")

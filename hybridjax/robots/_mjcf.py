@@ -17,6 +17,7 @@ from ._description import (
     Joint,
     Link,
     Loop,
+    Material,
     Pair,
     Range,
 )
@@ -42,24 +43,26 @@ _SOFTNESS: dict[str, Any] = {
     "gap": 0,
 }
 """MuJoCo's settings for soft contact, and their defaults."""
-_MIXINGS = max, lambda a, b: np.sqrt(a * b), min
+_MIXINGS: Any = max, lambda a, b: np.sqrt(a * b), min
 _DEFAULT_COLOR = (0.5, 0.5, 0.5, 1)
 _VISIBLE_GROUPS = 3
 
 
 def read_mjcf(root: Element, path: Path, robot: Description, floating: bool) -> None:
     """Fill `robot`, in MuJoCo's order. Link 0 is the world."""
-    model, meshes = compiled(root, path, floating, robot.omissions)
+    model, meshes, default = compiled(root, path, floating, robot.omissions)
     refuse_unsimulated(model)
     robot.timestep = float(model.opt.timestep)
     robot.gravity = tuple((model.opt.gravity * _is_on(model, "GRAVITY")).tolist())
+    robot.material = _material(*default)
+    robot.mixing = _MIXINGS[getattr(model.opt, "fricmix", 0)]
     robot.links.append(Link("world", Frame()))
     for body in range(1, model.nbody):
         _add_body(robot, model, body)
     robot.geoms += [_geom(robot, model, k, k in meshes) for k in range(model.ngeom)]
     robot.sites = {name_of(model, "site", k): _site(robot, model, k) for k in range(model.nsite)}
     if _is_on(model, "CONTACT", "CONSTRAINT"):
-        robot.pairs += _pairs(model)
+        robot.pairs += _pairs(robot, model)
     if _is_on(model, "EQUALITY", "CONSTRAINT"):
         for k in np.flatnonzero(model.eq_active0).tolist():
             _add_equality(robot, model, k)
@@ -148,10 +151,15 @@ def _geom(robot: Description, model: Any, k: int, is_mesh: bool) -> Geom:
         size=model.geom_size[k],
         color=tuple(np.clip(rgba[:3], 0, 1).tolist()) if is_shown else None,
         is_solid=bool(model.geom_contype[k] or model.geom_conaffinity[k]),
+        material=_material(model.geom_friction[k], model.geom_condim[k], model.geom_priority[k]),
     )
 
 
-def _pairs(model: Any) -> list[Pair]:
+def _material(friction: Any, dimension: int, priority: int) -> Material:
+    return Material(float(friction[0]), bool(dimension > 1), int(priority))
+
+
+def _pairs(robot: Description, model: Any) -> list[Pair]:
     """Those that the file lists, and those that pass its filters."""
     explicit = {
         (min(i, j), max(i, j)): float(friction[0]) if dimension > 1 else None
@@ -174,18 +182,9 @@ def _pairs(model: Any) -> list[Pair]:
         )
 
     solid = np.flatnonzero(types | affinities).tolist()
-    found = {x: _friction(model, *x) for x in itertools.combinations(solid, 2) if may_touch(*x)}
+    found = {x: robot.pair(*x).friction for x in itertools.combinations(solid, 2) if may_touch(*x)}
     pairs = (found | explicit).items()
     return [Pair(int(i), int(j), friction) for (i, j), friction in pairs if welded[i] != welded[j]]
-
-
-def _friction(model: Any, *geoms: int) -> float | None:
-    highest = max(model.geom_priority[k] for k in geoms)
-    deciding = [k for k in geoms if model.geom_priority[k] == highest]
-    if max(model.geom_condim[deciding]) == 1:
-        return None
-    mixed: Any = _MIXINGS[getattr(model.opt, "fricmix", 0)]
-    return float(mixed(*model.geom_friction[[deciding[0], deciding[-1]], 0]))
 
 
 def _add_equality(robot: Description, model: Any, k: int) -> None:

@@ -13,8 +13,10 @@ _MOST_ELEMENTS = 100_000
 _MOST_FILES = 200
 
 
-def compiled(root: Element, path: Path, floating: bool, omissions: list[str]) -> tuple[Any, set]:
-    """The `MjModel`, and the numbers of the geoms in it that stand in for meshes."""
+def compiled(
+    root: Element, path: Path, floating: bool, omissions: list[str]
+) -> tuple[Any, set, tuple]:
+    """The `MjModel`, the numbers of geoms that stand in for meshes, and the default material."""
     try:
         import mujoco
     except ImportError as error:
@@ -38,7 +40,9 @@ def compiled(root: Element, path: Path, floating: bool, omissions: list[str]) ->
         with warnings.catch_warnings(record=True, action="always") as caught:
             model = spec.compile()
         omissions += [str(x.message) for x in caught if "deprecated" not in str(x.message)]
-        return model, {geom.id for geom in stand_ins}
+        default = spec.default.geom
+        material = list(default.friction), default.condim, default.priority
+        return model, {geom.id for geom in stand_ins}, material
     except (ValueError, mujoco.FatalError) as error:
         # Its line numbers are those of the text that it was given, not of the file.
         reason = " ".join(str(error).split()).partition(", line ")[0]

@@ -18,13 +18,10 @@ from ._description import (
     Geom,
     Joint,
     Link,
-    Pair,
     RobotFileError,
     listed,
 )
 
-FRICTION = 1.0
-"""URDF has no coefficient of friction. This is MuJoCo's default."""
 _GREY = (0.6, 0.63, 0.68)
 _KINDS: dict[str, Any] = {"revolute": "hinge", "continuous": "hinge", "prismatic": "slide"}
 _UPRIGHT = (1.0, 0.0, 0.0, 0.0)
@@ -208,7 +205,7 @@ def _add_pairs(robot: Description, parents: dict[int, int]) -> None:
     solid = [(k, geom.frame.joint) for k, geom in enumerate(robot.geoms) if geom.is_solid]
     for (i, a), (j, b) in itertools.combinations(solid, 2):
         if a != b and parents.get(a) != b and parents.get(b) != a:
-            robot.pairs.append(Pair(i, j, FRICTION))
+            robot.pairs.append(robot.pair(i, j))
 
 
 def _note_extensions(robot: Description, root: Element) -> None:

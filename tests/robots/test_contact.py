@@ -22,6 +22,25 @@ def test_on_a_slope_a_box_slides_and_round_things_roll(tmp_path):
         np.testing.assert_allclose(run.final.q[:3], [expected / 2, 0, 0.1], atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "default, own, plane, expected",
+    [
+        ('friction=".2"', "", "", [0.2, 0.2, 0.2]),
+        ('condim="1"', "", "", []),
+        ('friction=".2"', 'friction="1.5"', "", [1.5, 1.5, 0.2]),
+        ('friction=".2"', 'friction=".6"', 'friction=".4"', [0.6, 0.6, 0.4]),
+        ("", "", 'friction=".4" priority="1"', [0.4, 0.4, 0.4]),
+    ],
+)
+def test_added_ground_and_spheres_have_the_files_friction(tmp_path, default, own, plane, expected):
+    world = f'<body name="foot"><freejoint/><geom size=".1" {own}/><body name="bare"/></body>'
+    world += f'<geom type="plane" size="1 1 1" {plane}/>' * bool(plane)
+    path = mjcf(tmp_path, world, f"<default><geom {default}/></default>")
+    robot = load(path, ground=True, spheres={"foot": 0.2, "bare": 0.3})
+    assert len(robot.pairs) == 3
+    assert robot.friction.tolist() == expected
+
+
 @pytest.fixture(scope="module")
 def hopper():
     return load(path_of("hopper"))
