@@ -21,8 +21,8 @@ from ._slip_events import propose_slips, slip_events, watch_after
 from ._state import SolverState, VariationalState
 
 _MOST_JUMPS = 256
-"""With so many jumps at one instant, besides a few for each guard, friction has no mode to go on
-in."""
+"""With so many jumps at one instant, besides a few for each guard, the contacts have no mode to go
+on in."""
 
 
 class _Situation(NamedTuple):
@@ -90,13 +90,17 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     was_closed = jnp.where(now.starting, rest.closed & (trigger.declared != 0), before.x.closed)
     could_open = jnp.where(now.starting, (trigger.declared == 1) & stopped, was_closed)
     events = jnp.concatenate([strikes, rest.closed & ~was_closed, could_open & ~rest.closed])
-    if (watch := solver.watch) is not None:
+    if (watch := solver.watch) is None:
+        # Jumps that log nothing escape `max_events`, and error control allows millions of them.
+        solved &= solver.jumps < _MOST_JUMPS + 4 * model.layout.gaps
+        jumps = solver.jumps + (jnp.any(now.own) & ~jnp.any(events))
+    else:
         # What the start's forces decide within their rounding is no event.
         begun = end.x.t - watch.start > _eps(dt) ** AS_TYPED * dt + 64 * _eps(dt) * jnp.abs(end.x.t)
         logs = begun | jnp.any(strikes)
         events = jnp.concatenate([events, logs & slip_events(model, before, end, slips)])
-        decided &= watch.jumps < _MOST_JUMPS + 4 * (len(watch.peak) + model.crossings)
-        watch = watch._replace(jumps=jnp.where(jnp.any(strikes), 0, watch.jumps))
+        decided &= solver.jumps < _MOST_JUMPS + 4 * (len(watch.peak) + model.crossings)
+        jumps = jnp.where(jnp.any(strikes), 0, solver.jumps) + 1
         solver = solver._replace(watch=watch_after(model, end, watch, slips, force_scale))
     dependent = ~impulses.basis & jnp.any(geometry.rows != 0, axis=1)
     given = trigger.guard < model.crossings
@@ -114,6 +118,7 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
         balance=solver.balance.after_jump(model, end.x, now.starting),
         recent_miss=jnp.ones_like(dt),
         fastest=fastest,
+        jumps=jumps,
         speed_scale=dt * scales.acceleration[first:],
         force_scale=as_force(geometry, scales.acceleration)[first:],
     )

@@ -129,7 +129,6 @@ def watch_after(
         force_scale=scales,
         peak=jnp.where(slips.still, 0, jnp.maximum(size, watch.peak)),
         horizon=horizon(state.active_set(model), state.x),
-        jumps=watch.jumps + 1,
     )
 
 

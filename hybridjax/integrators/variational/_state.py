@@ -66,7 +66,6 @@ class SlipWatch(NamedTuple):
         peak: The largest slip of each point since it was last zero.
         horizon: The longest step that the slips in space allow.
         margin: The distance from Painlevé's paradox.
-        jumps: How many there have been since time last passed.
         start: The time at which the run began.
     """
 
@@ -74,14 +73,13 @@ class SlipWatch(NamedTuple):
     peak: Float[Array, " points"]
     horizon: Float[Array, ""]
     margin: Float[Array, ""]
-    jumps: Int[Array, ""]
     start: Float[Array, ""]
 
     @classmethod
     def at_start(cls, model: Model, x: Point) -> "SlipWatch":
         """Before the first jump, which fills it in."""
         zeros, one = jnp.zeros((len(model.friction.components), 2), x.q.dtype), jnp.ones_like(x.t)
-        return cls(zeros, zeros[:, 0], one * jnp.inf, one, jnp.int32(0), x.t)
+        return cls(zeros, zeros[:, 0], one * jnp.inf, one, x.t)
 
 
 class SolverState(NamedTuple):
@@ -99,6 +97,7 @@ class SolverState(NamedTuple):
         speed_scale: The speed that the forces at the last event would give each gap in a step.
             A contact at rest has no speed of its own to measure rounding errors by.
         force_scale: Likewise, the size of those forces on each gap.
+        jumps: How many there have been since time last passed.
         watch: The same and more for friction, if the model has any.
     """
 
@@ -112,6 +111,7 @@ class SolverState(NamedTuple):
     fastest: Float[Array, " gaps"]
     speed_scale: Float[Array, " gaps"]
     force_scale: Float[Array, " gaps"]
+    jumps: Int[Array, ""]
     watch: SlipWatch | None = None
 
     @classmethod
@@ -122,4 +122,4 @@ class SolverState(NamedTuple):
         watch = SlipWatch.at_start(model, x) if model.layout.frictional else None
         zeros, longest = jnp.zeros(x.closed.shape, x.q.dtype), jnp.full((), jnp.inf, x.q.dtype)
         limits = longest, jnp.int32(0), Balance.at_start(x), jnp.ones_like(x.t), jnp.array(False)
-        return cls(jnp.zeros_like(x.v), predictor, *limits, zeros, zeros, zeros, watch)
+        return cls(jnp.zeros_like(x.v), predictor, *limits, zeros, zeros, zeros, jnp.int32(0), watch)

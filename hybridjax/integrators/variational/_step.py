@@ -68,7 +68,6 @@ def take_step(
     if solver.watch is not None:
         slips = _read_slips(equations, solved, end, solver.watch)
         guards, watch = Guards.joined(guards, slips.guards), slips.watch
-        watch = watch._replace(jumps=jnp.where(h > _BRIEF * dt, 0, watch.jumps))
         flaw = _with_friction(flaw, slips, solver.watch)
     sound = flaw == 0
 
@@ -87,6 +86,7 @@ def take_step(
             balance=balance,
             recent_miss=jnp.where(span.new_input, 1, recent_miss),
             strict=solver.strict & (solver.longest < dt),
+            jumps=jnp.where(h > _BRIEF * dt, 0, solver.jumps),
             watch=watch,
         ),
         retry=solver._replace(
