@@ -1,6 +1,7 @@
 """Limits, loops, coupled joints and dry friction, against closed forms."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -60,6 +61,26 @@ def test_mimic_joints_make_atwoods_machine_which_stops_at_a_limit(tmp_path):
     assert run.events.time("limits.impact") == pytest.approx(np.sqrt(2 / (G / 2)))
     np.testing.assert_allclose(run.final.q, [-1, 1.2])
     np.testing.assert_allclose(run.contact_force["limits"][-1], [2 * G, 0])
+
+
+@pytest.mark.parametrize("dt", [0.002, None])
+def test_a_gripper_rests_on_limits_that_its_mimic_joint_makes_redundant(tmp_path, dt):
+    """Only one finger is driven, so nothing gives the other's gap a scale at zero."""
+    limit = '<limit lower="0" upper=".04"/>'
+    fingers = SLIDER.format("a", 0.1, limit), SLIDER.format("b", 0.1, limit + '<mimic joint="a"/>')
+    robot = sliders(tmp_path, *fingers).replace(gravity=0)
+
+    def drive(s):
+        return jnp.array([-jnp.cos(10 * s.t), 0])
+
+    # Pressed shut until 10 t = π/2, the fingers then strike the upper limit and return.
+    run = hj.simulate(robot, robot.start(), 0.8, dt, control=drive)
+    assert run.events.time("limits.release") == pytest.approx(np.pi / 20)
+    assert run.events.count("limits.impact") == 4
+    assert run.events.count("limits.release") == 6
+    late = 0.8 - np.pi / 4
+    np.testing.assert_allclose(run.final.q, (late - np.sin(10 * late) / 10) / 2, rtol=1e-4)
+    np.testing.assert_allclose(run.final.v, (1 - np.cos(10 * late)) / 2, rtol=1e-4)
 
 
 def test_dry_friction_holds_a_joint_or_slows_it(tmp_path):

@@ -7,10 +7,11 @@ from jaxtyping import Array, Float
 
 from ...mechanics._dynamics import rate
 from ...mechanics._model import Model
-from ...mechanics._surfaces import release_guards, surface_scales
+from ...mechanics._surfaces import may_be_redundant, release_guards, surface_scales
 from .._guards import Guards, along_motion, transition_guards
 from .._interface import Span
 from ._heading import steered
+from ._rounding import through_contacts
 from ._slip_guards import slip_guard_values
 from ._state import SolverState, VariationalState
 
@@ -47,13 +48,20 @@ def _contacts(
     """An open contact watches its gap, and an active one its force."""
     x, active, dt = state.x, state.active_set(model), span.dt
     size, speed = (s[model.layout.constraints :] for s in surface_scales(model, x, v_scale))
+    if model.layout.constraints:
+        size = jnp.maximum(size, solver.gap_scale)
     gaps = Guards.of(model.gaps(x), rate(model.gaps, x), size, speed + solver.speed_scale, dt)
 
     def with_forces() -> Guards:
         value, change = along_motion(lambda y: release_guards(steered(active, y), y), active, x)
         forces = Guards.of(value, change, solver.force_scale + jnp.abs(value), jnp.abs(change), dt)
         # A contact that rests without being active is redundant, as long as its gap stays zero.
-        band = gaps.tolerance * float(jnp.finfo(dt.dtype).eps) ** _REDUNDANT
+        drift = gaps.tolerance
+        if may_be_redundant(model):
+            # The forces may have grown since the last event, and their rounding with them.
+            loaded = jnp.where(state.active, (dt * solver.compliance) ** 2 * forces.tolerance, 0)
+            drift = through_contacts(jnp.maximum(drift, loaded), solver.compliance, state.active)
+        band = drift * float(jnp.finfo(dt.dtype).eps) ** _REDUNDANT
         redundant = gaps._replace(value=band - jnp.abs(gaps.value), rate=jnp.zeros_like(value))
         return jax.tree.map(
             lambda a, b, c: jnp.where(state.active, a, jnp.where(state.resting, b, c)),

@@ -11,11 +11,12 @@ from ...mechanics._jump import apply_reset, coupled, meets_kink
 from ...mechanics._model import Model
 from ...mechanics._scales import AS_TYPED, SIMULTANEOUS, Scales, as_force, scales_at
 from ...mechanics._sites import on_gaps
-from ...mechanics._surfaces import Geometry, geometry_at
+from ...mechanics._surfaces import Geometry, geometry_at, may_be_redundant
 from .._failures import all_finite, check_point, first_failure
 from .._interface import START, Jump, Trigger
 from ._choice import Negligible, choose_impact, choose_rest, with_collision
 from ._jump import Impact, JumpChoices, Rest, come_to_rest, displaced, strike, with_friction
+from ._rounding import compliance, in_coordinates, through_constraints, through_contacts
 from ._slip_choice import choose_friction
 from ._slip_events import propose_slips, slip_events, watch_after
 from ._state import SolverState, VariationalState
@@ -32,6 +33,7 @@ class _Situation(NamedTuple):
         state: The state then.
         geometry: That of its surfaces.
         scales: Those of its rounding errors.
+        inherited: The rounding that the constraints pass on to each gap, over eps.
         starting: Whether this is the start.
         own: The contact whose guard fired, if one did.
         touching: The gaps that are zero.
@@ -41,6 +43,7 @@ class _Situation(NamedTuple):
     state: VariationalState
     geometry: Geometry
     scales: Scales
+    inherited: Float[Array, " gaps"]
     starting: Bool[Array, ""]
     own: Bool[Array, " gaps"]
     touching: Bool[Array, " gaps"]
@@ -118,6 +121,9 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
         balance=solver.balance.after_jump(model, end.x, now.starting),
         recent_miss=jnp.ones_like(dt),
         fastest=fastest,
+        gap_scale=now.inherited,
+        q_scale=in_coordinates(model, geometry, scales),
+        compliance=compliance(model, geometry),
         jumps=jumps,
         speed_scale=dt * scales.acceleration[first:],
         force_scale=as_force(geometry, scales.acceleration)[first:],
@@ -134,7 +140,17 @@ def _situation(model: Model, before: VariationalState, trigger: Trigger) -> _Sit
     state = before._replace(x=apply_reset(model, before.x, trigger.guard))
     geometry = geometry_at(model, state.x)
     scales = scales_at(model, state.x, geometry, trigger.dt)
+    passed_on = through_constraints(model, geometry, scales)
+    scales = Scales(*map(jnp.maximum, scales, passed_on))
     gap, size, speed = (x[layout.constraints :] for x in (geometry.value, *scales[:2]))
+    if may_be_redundant(model):
+        holding, redundant = (
+            (compliance(model, geometry), state.active),
+            state.resting & ~state.active,
+        )
+        size, speed = (
+            jnp.where(redundant, through_contacts(x, *holding), x) for x in (size, speed)
+        )
     starting = trigger.guard == START
     own = jnp.arange(layout.gaps, dtype=jnp.int32) == trigger.guard - model.crossings
     lenient = state.active | (starting & (trigger.declared != 0))
@@ -146,7 +162,8 @@ def _situation(model: Model, before: VariationalState, trigger: Trigger) -> _Sit
         kinked = meets_kink(model, trigger.guard, state.resting & touching, speed, still)
         state = state._replace(resting=state.resting & ~kinked, active=state.active & ~kinked)
         own |= kinked
-    return _Situation(state, geometry, scales, starting, own, touching, still)
+    inherited = passed_on.value[layout.constraints :]
+    return _Situation(state, geometry, scales, inherited, starting, own, touching, still)
 
 
 def _proposed_impact(model: Model, now: _Situation) -> Impact:

@@ -32,6 +32,8 @@ _LONGEST_TURN = 2.0
 singular at 2π."""
 _BLURRED_TURN = 0.1
 """Rounding blurs the direction of a slip that is nearly zero by up to this angle."""
+_SURFACE_ROUNDINGS = 16
+"""Solving for the impulses may amplify the rounding of the surfaces' values so many times."""
 _KEEPS_JACOBIAN = 0.01
 """The most that a correction may be of the one before, for the Jacobian to be kept."""
 
@@ -53,6 +55,7 @@ class SolvedStep(NamedTuple):
         solution: The solution of its equations.
         kinetic: The kinetic energy at the end.
         held_back: About the kinetic energy that the surfaces' last impulse has prevented.
+        held_span: The sizes of that impulse times those of the coordinates that it acts on.
         v_scale: The scales of the rounding errors in the end's velocities.
         converged: Whether Newton's method reached the root that belongs to the motion.
         stiffness: How far forces move the step's Jacobian from the inertia. Above one, the step is
@@ -65,6 +68,7 @@ class SolvedStep(NamedTuple):
     solution: StepSolution
     kinetic: Float[Array, ""]
     held_back: Float[Array, ""]
+    held_span: Float[Array, ""]
     v_scale: Float[Array, " n"]
     converged: Bool[Array, ""]
     stiffness: Float[Array, ""]
@@ -130,7 +134,7 @@ def _linearise(equations: Equations, z: Unknowns) -> tuple[tuple[Array, Array], 
     return values, _Linearisation(jacobian, p_by_z, forces, inertia, stiffness, aux_scale)
 
 
-def _improve(equations: Equations, old: _Iterate) -> Update:
+def _improve(equations: Equations, q_scale: Any, old: _Iterate) -> Update:
     """One of Newton's steps. A large model keeps its Jacobian while that gains digits quickly."""
     x, h, z, eps = equations.x, equations.h, old.z, float(jnp.finfo(equations.h.dtype).eps)
     tolerance = max(equations.scheme.tolerance or 0, eps)
@@ -152,7 +156,11 @@ def _improve(equations: Equations, old: _Iterate) -> Update:
     )
     small = jnp.all(jnp.abs(change) <= tolerance**0.5 * scale)
     size, whole = squared(change), squared(scale)
-    in_rounding = h * h * size <= (4 * eps) ** 2 * (h * h * whole + squared(displacement_sizes(x)))
+    rounding = (4 * eps) ** 2 * (h * h * whole + squared(displacement_sizes(x)))
+    passable = size <= eps * whole
+    if z.impulses.size:
+        blur = rounding + (4 * eps) ** 2 * squared(q_scale)
+        passable |= h * h * size <= _SURFACE_ROUNDINGS**2 * blur
     new = old._replace(
         z=z,
         p=p - linear.p_by_z @ correction,
@@ -163,7 +171,7 @@ def _improve(equations: Equations, old: _Iterate) -> Update:
         small &= ~old.reuses | (size / old.size * size <= tolerance**2 * whole)
         quick = size <= _KEEPS_JACOBIAN**2 * jnp.where(old.reuses, old.size, whole)
         new = new._replace(linear=linear, reuses=quick, size=size)
-    update = Update(new, size, small | in_rounding, size <= eps * whole)
+    update = Update(new, size, small | (h * h * size <= rounding), passable)
     if z.aux is not None:
         moved = jnp.max(jnp.abs(z.like(correction).aux), axis=0)
         scale = jnp.abs(x.aux) + jnp.max(jnp.abs(z.aux), axis=0) + linear.aux_scale
@@ -190,13 +198,18 @@ def _steadied(equations: Equations, old: _Iterate, jacobian: Array) -> Array:
     return jacobian + jnp.diag(weight * turns)
 
 
-def solve_step(equations: Equations, guess: Unknowns, once: bool = False) -> SolvedStep:
-    """Solve a step's equations by Newton's method, or iterate only `once`."""
+def solve_step(
+    equations: Equations, guess: Unknowns, once: bool = False, q_scale: Any = 0.0
+) -> SolvedStep:
+    """Solve a step's equations by Newton's method, or iterate only `once`.
+
+    `q_scale` is the rounding that the constraints leave in the coordinates, over eps.
+    """
     linear, zero = None, jnp.zeros_like(equations.h)
     if _keeps_jacobian(guess):
         linear = jax.tree.map(jnp.zeros_like, jax.eval_shape(_linearise, equations, guess)[1])
     start = _Iterate(guess, equations.p, zero, linear, jnp.array(False), zero)
-    update = functools.partial(_improve, equations)
+    update = functools.partial(_improve, equations, q_scale)
     parts = () if guess.aux is None else (guess.aux.shape[1] + 1,)
     if guess.turns is not None:
         start = start._replace(waits=starts_from_zero(equations.active, equations.x))
@@ -207,13 +220,15 @@ def solve_step(equations: Equations, guess: Unknowns, once: bool = False) -> Sol
         stiffness = jnp.maximum(stiffness, jnp.max(z.turns**2) / _LONGEST_TURN**2)
     end = equations.arrival(z)._replace(v=z.velocities[-1])
     (v, impulse, mass), inverted = _velocity_of(equations.active, end, p)
-    reaction = impulse @ equations.active.rows(end)
+    rows = equations.active.rows(end)
+    reaction = impulse @ rows
     return SolvedStep(
         x=end._replace(v=v),
         p=p + reaction,
         solution=StepSolution(z, impulse, v),
         kinetic=v @ mass @ v / 2,
         held_back=jnp.sum(reaction**2 * (1 / diagonal(mass))),
+        held_span=jnp.abs(impulse) @ jnp.abs(rows) @ (displacement_sizes(end) + q_scale),
         v_scale=velocity_scale(mass, v),
         converged=converged & inverted,
         stiffness=stiffness,

@@ -97,7 +97,10 @@ class SolverState(NamedTuple):
         speed_scale: The speed that the forces at the last event would give each gap in a step.
             A contact at rest has no speed of its own to measure rounding errors by.
         force_scale: Likewise, the size of those forces on each gap.
-        jumps: How many there have been since time last passed.
+        gap_scale: The rounding that the constraints then passed on to each gap, over eps.
+        q_scale: The same for each coordinate.
+        compliance: The root of each gap's inverse mass then.
+        jumps: How many jumps there have been since time last passed.
         watch: The same and more for friction, if the model has any.
     """
 
@@ -111,6 +114,9 @@ class SolverState(NamedTuple):
     fastest: Float[Array, " gaps"]
     speed_scale: Float[Array, " gaps"]
     force_scale: Float[Array, " gaps"]
+    gap_scale: Float[Array, " gaps"]
+    q_scale: Float[Array, " n"]
+    compliance: Float[Array, " gaps"]
     jumps: Int[Array, ""]
     watch: SlipWatch | None = None
 
@@ -122,4 +128,5 @@ class SolverState(NamedTuple):
         watch = SlipWatch.at_start(model, x) if model.layout.frictional else None
         zeros, longest = jnp.zeros(x.closed.shape, x.q.dtype), jnp.full((), jnp.inf, x.q.dtype)
         limits = longest, jnp.int32(0), Balance.at_start(x), jnp.ones_like(x.t), jnp.array(False)
-        return cls(jnp.zeros_like(x.v), predictor, *limits, zeros, zeros, zeros, jnp.int32(0), watch)
+        scales = zeros, zeros, zeros, zeros, jnp.zeros_like(x.v), zeros
+        return cls(jnp.zeros_like(x.v), predictor, *limits, *scales, jnp.int32(0), watch)

@@ -44,6 +44,8 @@ _SUDDEN, _LEAST_SUDDEN = 64, 1e-3
 motion that the steps resolve, misses change smoothly."""
 _STRICT = 1e-4
 """After a gross miss, steps are subdivided until they miss by only this part of `_GROSS`."""
+_ROUNDINGS = 1024
+"""A few roundings of a surface, over the last impulse's share of the step: 1/20 at order 8."""
 _NEAR_JAM = 0.05
 """A step that fails within this margin of Painlevé's paradox fails because of it."""
 _BRIEF = 1e-4
@@ -56,7 +58,7 @@ def take_step(
     """Solve the step, read the guards at its end, and reject it if it is flawed."""
     h, dt = span.h, span.dt
     equations = Equations(scheme, state.active_set(model), state.x, solver.p, h, dt)
-    solved = solve_step(equations, solver.predictor.guess(equations))
+    solved = solve_step(equations, solver.predictor.guess(equations), q_scale=solver.q_scale)
     end = _arrived(model, state, span, solved.x._replace(t=span.end), solved.solution)
     guards = read_guards(model, end, solver, solved.v_scale, span)
     balance, miss = _balance(equations, solved, solver.balance)
@@ -156,7 +158,10 @@ def _balance(equations: Equations, step: SolvedStep, old: Balance) -> tuple[Bala
         works.append(jnp.sum(jax.vmap(work)(paths, jnp.asarray(table.lobatto), impulses)))
     new = step.p @ step.x.v - model.lagrangian(step.x)
     # At rest against a surface all energies may be zero, but the velocity is left with rounding.
-    noise = float(jnp.finfo(h.dtype).eps) ** 0.5 * step.held_back
+    eps = float(jnp.finfo(h.dtype).eps)
+    noise = eps**0.5 * step.held_back
+    # The step also removes the rounding of the surfaces' values, which is work against the load.
+    noise += _ROUNDINGS * eps * step.held_span / equations.dt
     old = old._replace(rounding=jnp.maximum(old.rounding, noise))
     return old.after_step(new, step.kinetic, jnp.stack(works))
 
