@@ -253,6 +253,10 @@ class AbstractIntegrator(eqx.Module):
         """The longest step to try next, if there is a limit besides the grid."""
         return None
 
+    def _free_steps(self, solver: PyTree) -> Int[Array, ""] | int:
+        """How many of the steps so far do not count against the run's budget."""
+        return 0
+
     def report(self, model: Model, state: MethodState) -> ContactReport:
         """What the contacts do, for a saved row."""
         return ContactReport({}, {}, {}, {})

@@ -72,9 +72,10 @@ class LoopState(NamedTuple):
         )
 
     def is_spent(self, task: Task) -> Bool[Array, ""]:
-        """Whether the run has taken too many steps, besides those of switches and readings."""
+        """Whether the run has too many steps, besides those of switches, readings and dampers."""
         free = 0 if self.chatter is None else 3 * self.chatter.total
         free += 0 if task.sampled is None else 4 * self.counters.inputs
+        free += task.method._free_steps(self.solver)
         return self.counters.entries - free >= task.most_entries
 
     def is_running(self, task: Task) -> Bool[Array, ""]:
