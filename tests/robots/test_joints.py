@@ -83,6 +83,24 @@ def test_a_gripper_rests_on_limits_that_its_mimic_joint_makes_redundant(tmp_path
     np.testing.assert_allclose(run.final.v, (1 - np.cos(10 * late)) / 2, rtol=1e-4)
 
 
+def test_stiffly_damped_servos_run_at_the_files_step(tmp_path):
+    world = f'<body><joint name="j" axis="0 0 1"/>{MASS.format("0 0 0")}</body>'
+    robot = load(mjcf(tmp_path, world, '<actuator><position joint="j"/></actuator>'))
+
+    def run(armature, kp, kv):
+        servo = robot.replace(armature=armature, gain=kp, bias=np.array([0, -kp, -kv]))
+        return hj.simulate(servo, hj.State([1.0], [0.0]), 3.0, robot.timestep, throw=False)
+
+    for armature, kp, kv in (0.01, 100, 10), (0.01, 500, 20), (0.1, 2000, 400), (1e-3, 4500, 450):
+        motion, mass = run(armature, kp, kv), armature + 1e-9
+        assert motion.ok
+        fast, slow = np.sort(np.roots([mass, kv, kp]))
+        v = kp / mass * (np.exp(fast * motion.t) - np.exp(slow * motion.t)) / (slow - fast)
+        np.testing.assert_allclose(motion.v[:, 0], v, atol=1e-3 * kp / kv)
+        assert motion.steps < 2.1 * 3 * kv / mass
+    assert run(1e-3, 4500, 45000).status == hj.Status.step_too_long
+
+
 def test_dry_friction_holds_a_joint_or_slows_it(tmp_path):
     rough = '<dynamics friction="15"/>'
     robot = sliders(tmp_path, SLIDER.format("held", 1, rough), SLIDER.format("slowed", 2, rough))

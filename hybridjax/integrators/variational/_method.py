@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...mechanics._layout import Layout
 from ...mechanics._model import Model
@@ -130,6 +130,9 @@ class Variational(AbstractIntegrator):
     def longest_step(self, solver: SolverState) -> Float[Array, ""]:
         watch = solver.watch
         return solver.longest if watch is None else jnp.minimum(solver.longest, watch.horizon)
+
+    def _free_steps(self, solver: SolverState) -> Int[Array, ""]:
+        return solver.damped
 
     def report(self, model: Model, state: VariationalState) -> ContactReport:
         if state.friction is not None:

@@ -25,7 +25,7 @@ from ...numerics._rounding import magnitude
 from ._auxiliary import aux_slopes, unresolved
 from ._equations import Equations, Unknowns, end_conditions
 from ._heading import starts_from_zero
-from ._legendre import Stages
+from ._legendre import Stages, tableau_of
 
 _LONGEST_TURN = 2.0
 """A step may turn a body by so many radians, or its auxiliary states by that phase. The chart is
@@ -115,9 +115,15 @@ def _keeps_jacobian(z: Unknowns) -> bool:
     return z.velocities.shape[1] > 16 and z.aux is None and z.turns is None
 
 
-def _linearise(equations: Equations, z: Unknowns) -> tuple[tuple[Array, Array], _Linearisation]:
+def _linearise(
+    equations: Equations, z: Unknowns, damping: Any
+) -> tuple[tuple[Array, Array], _Linearisation]:
     values, (jacobian, p_by_z), (forces, inertia) = equations.linearised(z)
-    departure = jnp.abs(z.like(diagonal(jacobian)).velocities * (1 / inertia) - 1)
+    own = z.like(diagonal(jacobian)).velocities
+    if damping is not None:
+        shares = tableau_of(equations.scheme, equations.x).integrals.diagonal()
+        own -= equations.h * shares[:, None] * damping
+    departure = jnp.abs(own * (1 / inertia) - 1)
     # For a spring the departure is (hω)² / 4 with one stage, and (hω)² / 24 with two.
     stiffness = jnp.max(departure) * (2 if len(inertia) == 1 else 4)
     x, h, aux_scale = equations.x, equations.h, None
@@ -134,16 +140,18 @@ def _linearise(equations: Equations, z: Unknowns) -> tuple[tuple[Array, Array], 
     return values, _Linearisation(jacobian, p_by_z, forces, inertia, stiffness, aux_scale)
 
 
-def _improve(equations: Equations, q_scale: Any, old: _Iterate) -> Update:
+def _improve(equations: Equations, q_scale: Any, damping: Any, old: _Iterate) -> Update:
     """One of Newton's steps. A large model keeps its Jacobian while that gains digits quickly."""
     x, h, z, eps = equations.x, equations.h, old.z, float(jnp.finfo(equations.h.dtype).eps)
     tolerance = max(equations.scheme.tolerance or 0, eps)
     if old.linear is None:
-        (residual, p), linear = _linearise(equations, z)
+        (residual, p), linear = _linearise(equations, z, damping)
         correction = solve(_steadied(equations, old, linear.jacobian), residual)
     else:
         residual, p = equations.discrete_euler_lagrange(z)
-        linear = lax.cond(old.reuses, lambda: old.linear, lambda: _linearise(equations, z)[1])
+        linear = lax.cond(
+            old.reuses, lambda: old.linear, lambda: _linearise(equations, z, damping)[1]
+        )
         correction = linear.jacobian @ residual
     z, change = z.like(z.ravel() - correction), z.like(correction).velocities
 
@@ -199,17 +207,23 @@ def _steadied(equations: Equations, old: _Iterate, jacobian: Array) -> Array:
 
 
 def solve_step(
-    equations: Equations, guess: Unknowns, once: bool = False, q_scale: Any = 0.0
+    equations: Equations,
+    guess: Unknowns,
+    once: bool = False,
+    q_scale: Any = 0.0,
+    damping: Any = None,
 ) -> SolvedStep:
     """Solve a step's equations by Newton's method, or iterate only `once`.
 
-    `q_scale` is the rounding that the constraints leave in the coordinates, over eps.
+    `q_scale` is the rounding that the constraints leave in the coordinates, over eps. Dampers with
+    the coefficients `damping` are left out of the `stiffness`.
     """
     linear, zero = None, jnp.zeros_like(equations.h)
     if _keeps_jacobian(guess):
-        linear = jax.tree.map(jnp.zeros_like, jax.eval_shape(_linearise, equations, guess)[1])
+        _, shapes = jax.eval_shape(_linearise, equations, guess, damping)
+        linear = jax.tree.map(jnp.zeros_like, shapes)
     start = _Iterate(guess, equations.p, zero, linear, jnp.array(False), zero)
-    update = functools.partial(_improve, equations, q_scale)
+    update = functools.partial(_improve, equations, q_scale, damping)
     parts = () if guess.aux is None else (guess.aux.shape[1] + 1,)
     if guess.turns is not None:
         start = start._replace(waits=starts_from_zero(equations.active, equations.x))

@@ -101,6 +101,7 @@ class SolverState(NamedTuple):
         q_scale: The same for each coordinate.
         compliance: The root of each gap's inverse mass then.
         jumps: How many jumps there have been since time last passed.
+        damped: How many steps were subdivided for the sake of a damper.
         watch: The same and more for friction, if the model has any.
     """
 
@@ -118,6 +119,7 @@ class SolverState(NamedTuple):
     q_scale: Float[Array, " n"]
     compliance: Float[Array, " gaps"]
     jumps: Int[Array, ""]
+    damped: Int[Array, ""]
     watch: SlipWatch | None = None
 
     @classmethod
@@ -128,5 +130,6 @@ class SolverState(NamedTuple):
         watch = SlipWatch.at_start(model, x) if model.layout.frictional else None
         zeros, longest = jnp.zeros(x.closed.shape, x.q.dtype), jnp.full((), jnp.inf, x.q.dtype)
         limits = longest, jnp.int32(0), Balance.at_start(x), jnp.ones_like(x.t), jnp.array(False)
-        scales = zeros, zeros, zeros, zeros, jnp.zeros_like(x.v), zeros
-        return cls(jnp.zeros_like(x.v), predictor, *limits, *scales, jnp.int32(0), watch)
+        like_v, count = jnp.zeros_like(x.v), jnp.int32(0)
+        scales = zeros, zeros, zeros, zeros, like_v, zeros
+        return cls(like_v, predictor, *limits, *scales, count, count, watch)

@@ -17,6 +17,7 @@ from .._failures import CODE, all_finite, first_failure
 from .._guards import Guards
 from .._interface import Span, Step
 from ._collision import discrete_energies
+from ._damping import damping_at
 from ._equations import Equations
 from ._guards import read_guards
 from ._heading import aligned, with_turns
@@ -36,6 +37,11 @@ _CALM = 1 / 40
 """Stiffness grows as h², so below this a subdivided step could be twice as long."""
 _CALM_STEPS = 16
 """Subdivided steps keep their length for so long, as steps that vary make the energy drift."""
+_DAMPED = 0.1
+"""A step of so many time constants of a damper is subdivided for its sake: `_CALM` lets steps grow
+only below twice this."""
+_MOST_DAMPED = 1024
+"""A damper may divide a step into so many parts without spending the run's budget of steps."""
 _GROSS = {2: 0.25, 4: 0.01, 6: 0.003, 8: 0.001}
 """By order, the *miss* that rejects a step: its change of energy less the work done, relative to
 the largest kinetic energy plus that work. No step of a merely coarse run reaches it."""
@@ -58,14 +64,18 @@ def take_step(
     """Solve the step, read the guards at its end, and reject it if it is flawed."""
     h, dt = span.h, span.dt
     equations = Equations(scheme, state.active_set(model), state.x, solver.p, h, dt)
-    solved = solve_step(equations, solver.predictor.guess(equations), q_scale=solver.q_scale)
+    subdivided, guess = solver.longest < dt, solver.predictor.guess(equations)
+    damping = damping_at(model, state.x, subdivided)
+    solved = solve_step(equations, guess, q_scale=solver.q_scale, damping=damping.coefficients)
+    decay = h * damping.rate
+    solved = solved._replace(stiffness=jnp.maximum(solved.stiffness, _ACCURATE * decay))
     end = _arrived(model, state, span, solved.x._replace(t=span.end), solved.solution)
     guards = read_guards(model, end, solver, solved.v_scale, span)
     balance, miss = _balance(equations, solved, solver.balance)
     miss *= 1 / _GROSS[scheme.order]
     allowed = jnp.clip(_SUDDEN * solver.recent_miss, _LEAST_SUDDEN, 1)
     allowed = jnp.where(solver.strict, _STRICT, allowed)
-    flaw = first_failure(_flaw(solved, guards, solver.longest < dt), step_too_long=miss > allowed)
+    flaw = first_failure(_flaw(solved, guards, subdivided), step_too_long=miss > allowed)
     watch = solver.watch
     if solver.watch is not None:
         slips = _read_slips(equations, solved, end, solver.watch)
@@ -87,8 +97,9 @@ def take_step(
             calm=jnp.where(calm == _CALM_STEPS, 0, calm),
             balance=balance,
             recent_miss=jnp.where(span.new_input, 1, recent_miss),
-            strict=solver.strict & (solver.longest < dt),
+            strict=solver.strict & subdivided,
             jumps=jnp.where(h > _BRIEF * dt, 0, solver.jumps),
+            damped=solver.damped + ((decay > _DAMPED) & (h * _MOST_DAMPED > dt)),
             watch=watch,
         ),
         retry=solver._replace(
