@@ -52,7 +52,7 @@ def may_cross(first: Probe, last: Probe, armed: Array, tolerance: Array) -> Bool
 
 
 def earliest(first: Probe, last: Probe, past: Array, doubtful: Array) -> Int[Array, ""]:
-    """Of the guards that are `past` their event or may be, the one whose event seems to be first."""
+    """Of the guards that are `past` their event or may be, the one that seems to be first."""
     # A guard that rises first, as in a bounce, is taken to follow a parabola.
     rise = (last.h - first.h) * first.rate
     height = jnp.where(rise > first.value, rise, first.value)
@@ -70,7 +70,7 @@ def next_length(first: Probe, last: Probe, guard: Sought, trials: Array, dt: Arr
     turn = jnp.where(turns, jnp.clip(first.rate / (first.rate - last.rate), 0.01, 0.9), 0.5)
     a, da = first.value - level, width * first.rate
     root = _falling_root(a, last.value - level, da, width * last.rate)
-    root = jnp.where(is_kinked & (0 < a) & (a < -0.99 * da), -a / da, root)
+    root = jnp.where(is_kinked & (a > 0) & (a < -0.99 * da), -a / da, root)
     useful = (root > 0) & (root < 1) & interpolates
     root = jnp.where(crossed(last, armed, binding, tolerance), jnp.where(useful, root, 0.5), 1)
     fraction = jnp.where(may_cross(first, last, armed, tolerance), turn, root)
