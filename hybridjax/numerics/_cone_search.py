@@ -172,7 +172,7 @@ def _assess(table: SiteTable, terms: Terms, s: Iteration, noise: float) -> tuple
     """The misses, and the table with the speeds. The problem's noise counts with that weight."""
     cones, floor, weights = table.cones, table.cones.least_energy(s.change), s.weights
     # Each iteration answers new noise, and so shakes every site by up to the energy of that.
-    floor += jnp.where(s.iterations < _QUICK, 0, noise**2 * cones.noise_energy)
+    floor += jnp.where(s.failures == 0, 0, noise**2 * cones.noise_energy)
     masses, v_scale = jnp.abs(diagonal(cones.mass)), cones.v_scale + jnp.abs(s.change)
 
     def add(slot: Slot, totals: tuple, found: Array) -> tuple:

@@ -14,6 +14,8 @@ _UPRIGHT = 1e-3
 """Within this angle of standing on its end, a cylinder rests on three fixed points of its rim."""
 _PARALLEL = 1e-12
 """Below this squared sine of their angle, capsules touch in the middle of their overlap."""
+_FLAT = 1e-2
+"""Within about this angle, a capsule that lies on another may rest on ends."""
 STAGGER = 1e-6
 """Where capsules meet end to end, points of contact coincide. One leads by so many radii, or else
 rounding would decide when the others close, and what share of the load they take."""
@@ -135,14 +137,22 @@ def _capsule_capsule(first: Solid, second: Solid) -> Iterator[Touch]:
 
     In space the links of one tree seldom come to rest so, and have too many pairs to afford it.
     """
-    is_planar = any(all(is_zero(x[k]) for x in _spanning(first, second)) for k in range(3))
-    if not is_planar:
+    own = [_between(first, x, second, second.nearest_on_axis(x)) for x in first.ends]
+    others = [_between(first, first.nearest_on_axis(x), second, x) for x in second.ends]
+
+    def lagging(touches: list[Touch], rank: Scalar) -> Iterator[Touch]:
+        return (x._replace(gap=x.gap + rank * STAGGER * second.size[0]) for x in touches)
+
+    if any(all(is_zero(x[k]) for x in _spanning(first, second)) for k in range(3)):
+        yield from (*own, *lagging(others, -1))
+    elif first.root == second.root:
         yield closest_of_capsules(first, second)
-    if is_planar or first.root != second.root:
-        own = [_between(first, x, second, second.nearest_on_axis(x)) for x in first.ends]
-        others = [_between(first, first.nearest_on_axis(x), second, x) for x in second.ends]
-        for rank, touches in enumerate((own, others), not is_planar):
-            yield from (x._replace(gap=x.gap - rank * STAGGER * second.size[0]) for x in touches)
+    else:
+        # The nearest points leap from end to end as the axes pass through parallel, so they yield.
+        normal = cross(first.axis, second.axis) * (1 / _FLAT)
+        flatness = 1 / (1 + (normal @ normal) * (normal @ normal))
+        yield from lagging([closest_of_capsules(first, second)], 3 * flatness)
+        yield from (*lagging(own, 1), *lagging(others, 2))
 
 
 def _spanning(first: Solid, second: Solid) -> list[Terms]:
