@@ -16,7 +16,7 @@ from ._assembly import Function
 _PLACEHOLDER = re.compile(r"#slot(\d+)")
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class _Slot:
     """The memory of one value, which is in use between two lines of the function."""
 
@@ -61,6 +61,23 @@ class Spills:
         next((read for start, read in self._loops if start > line), []).append(slot)
         return self.at_hand[key]
 
+    def carry(self, key: Hashable, name: str, type: str, bytes: int) -> None:
+        """Put what a loop carries into memory before it. `write` changes it there."""
+        self._slots[key] = _Slot(len(self._slots), bytes, len(self._out.lines))
+        self._defined[key] = name, type, bytes, len(self._out.lines) - 1
+        self.write(key, name)
+
+    def write(self, key: Hashable, name: str) -> None:
+        """Give a carried value its next one."""
+        slot = self._slots[key]
+        self._out.lines.append(f"store {self._defined[key][1]} {name}, ptr #slot{slot.number}")
+        slot.last = len(self._out.lines)
+        self.at_hand.pop(key, None)
+
+    def alias(self, key: Hashable, carried: Hashable) -> None:
+        """A loop's result stays where it was carried."""
+        self._slots[key], self._defined[key] = self._slots[carried], self._defined[carried]
+
     def end_stretch(self) -> None:
         """Call it wherever control flow branches or joins."""
         self.at_hand = {}
@@ -77,7 +94,7 @@ class Spills:
         """The finished function with its memory laid out. Values take turns in the same place."""
         names, allocations = {}, ["entry:"]
         taken: dict[int, list[tuple[int, str]]] = collections.defaultdict(list)
-        for slot in sorted(self._slots.values(), key=lambda slot: slot.first):
+        for slot in sorted(dict.fromkeys(self._slots.values()), key=lambda slot: slot.first):
             others, size = taken[slot.bytes], slot.bytes
             if others and others[0][0] < slot.first:
                 name = heapq.heappop(others)[1]

@@ -24,6 +24,8 @@ _MOST_STAGED = 4096
 """In a batch, inputs and outputs up to this size are interleaved, so that lanes need no gathers."""
 _LONGEST_BLOCK = 1500
 """LLVM's time grows faster than the length of a block, and as its square among loads and stores."""
+_MOST_IN_REGISTERS = 32
+"""In a large kernel, a loop that carries more values updates them in memory."""
 
 
 class Writer:
@@ -71,9 +73,7 @@ class Writer:
         for item in self._schedule.items[region]:
             if item in before:
                 self._move(before[item], region)
-            if len(self._out.lines) - self._out.began > _LONGEST_BLOCK:
-                self._out.split()
-                self._values.end_stretch()
+            self._split_if_long()
             if isinstance(item, Control):
                 (self._switch if item.kind == "branch" else self._loop)(item)
             elif isinstance(item, Call):
@@ -84,14 +84,21 @@ class Writer:
                 self._define(item, self._operation(item))
         self._move(self._buffers.after[region], region)
 
+    def _split_if_long(self) -> None:
+        if len(self._out.lines) - self._out.began > _LONGEST_BLOCK:
+            self._out.split()
+            self._values.end_stretch()
+
     def _define(self, node: Node, name: str) -> None:
+        self._values.define(node, name, *self._storage(node))
+
+    def _storage(self, node: Node) -> tuple[str, int]:
+        """The type of a value as it is held, and its bytes."""
         lanes = self._lanes if self._strides.get(node, 0) is None else node.width
         size = (
             self._flags.bits // 8 if self._flags.is_wide(node.dtype, lanes) else node.dtype.itemsize
         )
-        self._values.define(
-            node, name, vector(self._flags.element(node.dtype, lanes), lanes), size * lanes
-        )
+        return vector(self._flags.element(node.dtype, lanes), lanes), size * lanes
 
     def _operation(self, node: Node) -> str:
         lanes, out, flags = self._lanes_of(node), self._out, self._flags
@@ -148,6 +155,14 @@ class Writer:
     def _loop(self, control: Control) -> None:
         out, (body,) = self._out, control.bodies
         carried = [body.inputs[slot] for slot in self._scalar_slots(control)]
+        stored = []
+        if self._values.enabled and control.kind == "while" and len(carried) > _MOST_IN_REGISTERS:
+            stored = [x for x in carried if x.slot]
+            carried = [body.inputs[0]]
+        for node in stored:
+            self._split_if_long()
+            first = self._held(control.args[node.slot], self._lanes_of(node))
+            self._values.carry(node, first, *self._storage(node))
         start = [self._held(control.args[x.slot], self._lanes_of(x)) for x in carried]
         bounds = [self._scalar(x) for x in control.head]
         head, inside, done, counter = (out.name() for _ in range(4))
@@ -185,6 +200,7 @@ class Writer:
                     self._blend(mask, x, y, self._values.read(x)) if x in self._strides else y
                     for x, y in zip(carried, new, strict=True)
                 ]
+            self._update(stored, body, mask if diverges else ALL)
         entries = [
             (now[x], self._type(x), *pair) for x, *pair in zip(carried, start, new, strict=True)
         ]
@@ -197,6 +213,20 @@ class Writer:
         out.begin(done)
         for node, name in now.items():
             self._define(control.outputs[node.slot], name)
+        for node in stored:
+            self._values.alias(control.outputs[node.slot], node)
+
+    def _update(self, stored: Sequence[Node], body: Region, mask: str | None) -> None:
+        """Give what a loop carries in memory its next values. Any that change places go first."""
+        pairs, own = [(x, body.results[x.slot]) for x in stored], set(stored)
+        pairs = [(x, result) for x, result in pairs if result is not x]
+        moved = {x: self._held(result, self._lanes_of(x)) for x, result in pairs if result in own}
+        for node, result in pairs:
+            self._split_if_long()
+            new = moved.get(node) or self._held(result, self._lanes_of(node))
+            if mask is not ALL and node in self._strides:
+                new = self._blend(mask, node, new, self._values.read(node))
+            self._values.write(node, new)
 
     def _switch(self, control: Control) -> None:
         out, (index,), outer = self._out, control.head, self._masks[control.region]
