@@ -52,23 +52,35 @@ class State(eqx.Module):
         *,
         aux: PyTree = None,
     ) -> None:
-        typed = [x.dtype for x in jax.tree.leaves((q, v)) if eqx.is_inexact_array(x)]
-        dtype = jax.dtypes.canonicalize_dtype(np.result_type(*typed) if typed else float)
-        self.q = _vector("q", q, dtype)
-        self.v = _vector("v", v, dtype)
-        # Plain numbers stay on the host, so that the start time is still known under `jit`.
-        self.t = _cast(t, dtype)
-        if not np.issubdtype(_cast(mode).dtype, np.integer) and _cast(mode).dtype != bool:
-            raise TypeError(f"State.mode must be an integer, got {mode!r}. Keep reals in memory.")
-        self.mode = _cast(mode, np.int32)
-        if closed is not None and not isinstance(closed, Mapping):
-            raise TypeError(f"State.closed must map contact names to booleans, got {closed!r}.")
-        self.closed = None if closed is None else {k: _cast(x, bool) for k, x in closed.items()}
-        self.memory, self.aux = memory, real_arrays("State.aux", aux, dtype)
+        vars(self).update(_fields(q, v, t, mode, closed, memory, aux))
 
     def replace(self, **changes: Any) -> "State":
         """A copy with the given fields changed, as in `s.replace(v=-s.v)`."""
-        return dataclasses.replace(self, **changes)
+        if type(self) is not State or not changes.keys() <= vars(self).keys():
+            return dataclasses.replace(self, **changes)
+        # Every call of `simulate` comes here, and equinox's constructor would take ten times longer.
+        state = object.__new__(State)
+        vars(state).update(_fields(**vars(self) | changes))
+        return state
+
+
+def _fields(q: Any, v: Any, t: Any, mode: Any, closed: Any, memory: PyTree, aux: PyTree) -> dict:
+    """Those of a `State`, checked and as arrays."""
+    typed = [x.dtype for x in jax.tree.leaves((q, v)) if eqx.is_inexact_array(x)]
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*typed) if typed else float)
+    vectors = {"q": _vector("q", q, dtype), "v": _vector("v", v, dtype)}
+    if _cast(mode).dtype.kind not in "iub":
+        raise TypeError(f"State.mode must be an integer, got {mode!r}. Keep reals in memory.")
+    if closed is not None and not isinstance(closed, Mapping):
+        raise TypeError(f"State.closed must map contact names to booleans, got {closed!r}.")
+    return vectors | {
+        # Plain numbers stay on the host, so that the start time is still known under `jit`.
+        "t": _cast(t, dtype),
+        "mode": _cast(mode, np.int32),
+        "closed": None if closed is None else {k: _cast(x, bool) for k, x in closed.items()},
+        "memory": memory,
+        "aux": None if aux is None else real_arrays("State.aux", aux, dtype),
+    }
 
 
 def in_precision(tree: PyTree, dtype: Any) -> PyTree:

@@ -34,7 +34,7 @@ _IMMUTABLE = (
     Formula,
 )
 _CLOSED = ("builtins", "abc", "typing", "jax", "jaxlib", "equinox")
-"""The packages whose classes nobody changes. A ready model's may be."""
+"""The packages whose classes nobody changes."""
 _LIBRARIES = (*_CLOSED, "hybridjax")
 """The packages whose functions read no global that changes."""
 _MODULES = ("math", "numpy", "jax", "jax.numpy", "jax.lax", "jax.nn", "equinox", "hybridjax")
@@ -93,7 +93,7 @@ def _contents(value: Any) -> tuple[Any, Iterable[Any]]:
         return value.__code__, _read_by(value)
     itself = _Identity(id(value), value)
     if issubclass(kind, type):
-        return itself, () if package_of(value) in _CLOSED else attributes_of(value)
+        return itself, () if _is_closed(value) else attributes_of(value)
     if (dataclasses.is_dataclass(kind) or _is_record(kind)) and hasattr(value, "__dict__"):
         return kind, (kind, vars(value))
     if kind is functools.partial:
@@ -107,6 +107,12 @@ def _contents(value: Any) -> tuple[Any, Iterable[Any]]:
     if _is_constant(value):
         return itself, ()
     raise _Unknown
+
+
+def _is_closed(cls: type) -> bool:
+    """Whether nobody changes it. Of our own classes, people may change the ready models."""
+    is_own = package_of(cls) == "hybridjax" and not cls.__module__.startswith("hybridjax.models")
+    return is_own or package_of(cls) in _CLOSED
 
 
 def _is_record(kind: type) -> bool:

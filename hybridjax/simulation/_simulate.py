@@ -207,7 +207,7 @@ def cached_layout(system: System, state: State) -> Layout:
     system = snapshot(system, state)[0]
     state = state if state.closed is None else state.replace(closed=None)
     leaves, structure = jax.tree.flatten((system, state))
-    kinds = tuple(_Shaped(x.shape, jax.typeof(x).dtype) if eqx.is_array(x) else x for x in leaves)
+    kinds = tuple(_Shaped(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
     return _layout(structure, kinds)
 
 
