@@ -101,7 +101,12 @@ def try_step(
         guard=jnp.where(keeps & jumps, guard, NO_GUARD),
         residue=jnp.sum(jnp.where(fired, jnp.abs(step.guards.value) + step.guards.tolerance, 0)),
         code=code,
+        idles=jnp.array(False),
     )
+    if task.has_inputs and not speculative:
+        goes_on = begins & ~after.search.stale & after.is_running(task)
+        _, remaining, to_next = _way(task, after)
+        after = after._replace(idles=goes_on & (remaining == 0) & ~to_next)
     cuts_short = fired & ~arrives & (span.h > 0)
     timing = jnp.where(located, guard, _timing_guard(step.guards, cuts_short, span.dt))
     entry = StepEntry(
@@ -115,6 +120,19 @@ def try_step(
         record=step.record,
     )
     return after, entry, step.retry, passed
+
+
+def past_idle_step(task: Task, loop: LoopState) -> LoopState:
+    """If the loop `idles`, it goes on to its grid point and nothing else changes."""
+    count, x = loop.counters, loop.state.x
+    t = jnp.where(loop.idles, task.grid_time(count.grid), x.t)
+    count = count._replace(
+        grid=count.grid + loop.idles,
+        saved=task.saved_after(count.saved, count.grid, loop.idles, x.t),
+        entries=count.entries + loop.idles,
+    )
+    state = loop.state._replace(x=x._replace(t=t))
+    return loop._replace(state=state, counters=count, idles=jnp.array(False))
 
 
 def _timing_guard(guards: Guards, fired: Bool[Array, " guards"], dt: Array) -> Int[Array, ""]:
@@ -185,11 +203,17 @@ def _sliding(
     return chatter, slides
 
 
+def _way(task: Task, loop: LoopState) -> tuple[Array, Array, Array]:
+    """The time that the next step heads for, how far off that is, and if an input begins there."""
+    target, to_input = task.next_target(loop.counters.grid, loop.counters.inputs)
+    way = target - loop.state.x.t
+    return target, jnp.where(way <= task.time_rounding(target), 0, way), to_input
+
+
 def _next_span(task: Task, loop: LoopState, speculative: bool) -> tuple[Span, Array, Array]:
     """The step to try, whether it is a whole one, and whether it heads for a change of input."""
     search, t = loop.search, loop.state.x.t
-    target, to_input = task.next_target(loop.counters.grid, loop.counters.inputs)
-    remaining = jnp.where(target - t <= task.time_rounding(target), 0, target - t)
+    target, remaining, to_input = _way(task, loop)
     h = whole = remaining
     if not speculative:
         if (longest := task.method.longest_step(loop.solver)) is not None:

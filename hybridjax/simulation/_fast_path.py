@@ -56,7 +56,7 @@ def _in_regime(
         outputs = outputs.after_step(task, before, after, *trial)
         return (goes_on(after), changes, changing(after)), outputs
 
-    ordinary = ~search.stale & ~jnp.any(search.rising) & (search.trials == 0)
+    ordinary = ~search.stale & ~jnp.any(search.rising) & (search.trials == 0) & ~loop.idles
     go = ordinary & regime.applies(loop.state, loop.solver) & goes_on(loop)
     start = go, changing(loop), changing(loop)
     (_, earlier, _), outputs = while_loop(lambda carry: carry[0], step, start, outputs)

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..numerics._loops import while_loop
-from ..numerics._table import Table
-from ._advance import take_jump, try_step
+from ..numerics._table import Table, select
+from ._advance import past_idle_step, take_jump, try_step
 from ._fast_path import fast_steps
 from ._log import append, empty_log, log_entry
 from ._state import LoopState
@@ -131,6 +131,11 @@ def run_while(
     def step(carry: tuple[LoopState, Array], outputs: Outputs, _: Array) -> tuple[tuple, Outputs]:
         loop, outputs = fast_steps(task, is_stepping, carry[0], outputs)
         after, *trial = try_step(task, loop)
+        if task.has_inputs and outputs.tape is None:
+            after = past_idle_step(task, after)
+        elif task.has_inputs:
+            # Only a derivative needs an idle step, as the input's time may move off the grid.
+            after = select(loop.idles, past_idle_step(task, loop), after)
         return (after, carry[1] + 1), outputs.after_step(task, loop, after, *trial)
 
     return while_loop(goes_on, steps_then_jump, loop, outputs)

@@ -43,6 +43,7 @@ class LoopState(NamedTuple):
         guard: The guard whose jump is due, `START` or `NO_GUARD`.
         residue: A bound on that guard's distance from zero, as it was located.
         code: A failure, or zero.
+        idles: Whether an input has begun on a grid point, to which no step is left to take.
     """
 
     state: MethodState
@@ -54,6 +55,7 @@ class LoopState(NamedTuple):
     guard: Int[Array, ""]
     residue: Float[Array, ""]
     code: Int[Array, ""]
+    idles: Bool[Array, ""]
 
     @classmethod
     def begin(cls, task: Task) -> "LoopState":
@@ -69,6 +71,7 @@ class LoopState(NamedTuple):
             guard=jnp.int32(START),
             residue=jnp.zeros((), dtype),
             code=task.code,
+            idles=jnp.array(False),
         )
 
     def is_spent(self, task: Task) -> Bool[Array, ""]:

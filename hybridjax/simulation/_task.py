@@ -64,6 +64,11 @@ class Task(eqx.Module):
         return isinstance(self.method, ErrorControl)
 
     @property
+    def has_inputs(self) -> bool:
+        """Whether an input is held."""
+        return self.hold is not None or self.sampled is not None
+
+    @property
     def rows(self) -> int:
         """The number of chosen times, or of the grid points 0, `save_every`, ... and the end."""
         if self.save_at is not None:

@@ -36,9 +36,7 @@ class Moreau(TimeStepping):
         end = step.end._replace(x=step.end.x._replace(t=span.end))
         acceleration = jnp.where(is_short(h, dt), solver.acceleration, step.contacts.acceleration)
         guards, apart = read_guards(model, step._replace(end=end), acceleration, span)
-        stability = solver.stability.after_step(
-            model, state.x, step.motion, solver.acceleration, span
-        )
+        stability = solver.stability.after_step(state.x, step.motion, solver.acceleration, span)
         goes_on = h < span.remaining
         rattles = jnp.clip(end.rattles - (~goes_on & (h > 0)), 0, None)
         end = end._replace(stopped=end.stopped & goes_on, rattles=rattles)
@@ -49,7 +47,10 @@ class Moreau(TimeStepping):
             solver=Trend(acceleration, stability),
             retry=solver,
             guards=guards,
-            stale=jnp.any(left) | step.slip_ends | grip_changes(model, state.held, end.held, span),
+            stale=jnp.any(left)
+            | step.slip_ends
+            | (span.new_input & jnp.any(end.touching))
+            | grip_changes(model, state.held, end.held, span),
             code=first_failure(
                 step.code,
                 non_finite=~all_finite(end.x.q, end.x.v, end.x.aux, guards.value),

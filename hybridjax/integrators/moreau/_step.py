@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ...mechanics._dynamics import is_regular
+from ...mechanics._dynamics import energy, is_regular
 from ...mechanics._jump import onto_surfaces
 from ...mechanics._model import Model
 from ...mechanics._sites import Scalar, on_gaps, site_dynamics, site_speeds
@@ -144,7 +144,9 @@ def midpoint_step(
     if surfaces_move(model):
         driven = work_of_impulses(model, middle)
         works.append(solution.impulses[: len(driven), 0] @ driven)
-    motion = Motion(end, cones.mass, v_scale, contacts.acceleration, jnp.stack(works))
+    motion = Motion(
+        end.v, energy(model, end), cones.mass, v_scale, contacts.acceleration, jnp.stack(works)
+    )
     return MidpointStep(state, choices, contacts, stops, jnp.any(ending), grip, motion, code)
 
 

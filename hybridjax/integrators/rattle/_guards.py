@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ...mechanics._dynamics import rate
 from ...mechanics._model import Model
 from ...mechanics._sites import on_sites, site_slips
 from ...mechanics._state import Point
@@ -33,7 +32,7 @@ def read_guards(
     x, dt, last = step.end.x._replace(t=span.end), span.dt, solver.trial
     scale, trial = (
         solver.gap_scale[model.layout.constraints :],
-        _as_trial(model, step, x, last, span),
+        _as_trial(step, last, span),
     )
     end = _sorted(step, x, trial, scale, span)
 
@@ -155,12 +154,12 @@ def _sorted(step: RattleStep, x: Point, trial: Trial, scale: Array, span: Span) 
     )
 
 
-def _as_trial(model: Model, step: RattleStep, x: Point, last: Trial, span: Span) -> Trial:
+def _as_trial(step: RattleStep, last: Trial, span: Span) -> Trial:
     """A gap's speed misses its slope in `h` by O(h²), with which a search would converge linearly.
 
     Two trials show that lag.
     """
-    gaps, speeds, width = model.gaps(x), rate(model.gaps, x), span.h - last.h
+    gaps, speeds, width = step.gaps, step.speeds, span.h - last.h
     is_wide = (last.h > 0) & ~is_short(jnp.abs(width), span.dt)
     lag = (gaps - last.gaps) * (1 / width) - (speeds + last.speeds) / 2
     is_of_use = step.solved & ~is_short(span.h, span.dt)

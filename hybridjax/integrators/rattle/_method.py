@@ -62,9 +62,8 @@ class Rattle(TimeStepping):
         events = passed_events(end, span)
         # Where a contact closes or opens the forces jump, as they do with the input.
         jolts = span._replace(new_input=span.new_input | jnp.any(events))
-        stability = solver.stability.after_step(
-            model, state.x, step.motion, solver.acceleration, jolts
-        )
+        stability = solver.stability.after_step(state.x, step.motion, solver.acceleration, jolts)
+        stability = select(is_short(h, dt), solver.stability, stability)
         if reads(model.lagrangian, "closed"):
             changed = stability.after_jump(
                 model, end.x._replace(closed=end.resting), jnp.array(False)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ...mechanics._dynamics import is_regular, mass_matrix, restitution_of
+from ...mechanics._dynamics import is_regular, mass_matrix, rate, restitution_of
 from ...mechanics._model import Model
 from ...mechanics._sites import Scalar, is_spatial, on_gaps, on_normals, on_sites
 from ...mechanics._space import moved
@@ -15,7 +15,6 @@ from ...numerics._cone_solver import ConeSolution, Outcome, solve_cones
 from ...numerics._cones import Cones, Sites, length
 from ...numerics._linear import diagonal
 from ...numerics._table import select
-from .._balance import power
 from .._failures import all_finite, first_failure
 from ..stepping._auxiliary import with_aux_after
 from ..stepping._forces import Support
@@ -23,6 +22,7 @@ from ..stepping._grip import gripped
 from ..stepping._guards import BAND, Stops, may_rub
 from ..stepping._impact import has_bad_restitution
 from ..stepping._state import NO_SLIP, SHORT, Motion, is_short
+from ._energy import Kick, energy_after, is_passive, works_of
 from ._stages import Start, drifted, first_stage, second_stage, stiff_drag, with_slopes_at
 from ._state import RattleState, Solver, StepRecord
 
@@ -33,8 +33,6 @@ _SOFTNESS = 0.3
 """That of the first stage's search (2e-5). The gaps' rounding over it shifts redundant loads."""
 _WILDEST = 4
 """A guess is dropped if it changes the velocities by so many times their scale."""
-_MOST_GAIN = 1 / 64
-"""Contacts may give this part of the kinetic energy at hand in a step, as smooth curved ones do."""
 _CHANGES_TO_STOP = 2
 """A slip is far from stopping if it is so many times what half a step could change it by."""
 
@@ -46,8 +44,10 @@ class RattleStep(NamedTuple):
         end: Where it leads.
         record: What derivatives need of it.
         stops: The slips' guards.
-        motion: What the check of stability needs of it.
-        before: The gaps' speeds at its start.
+        motion: What the check of stability needs of it, unless it is short.
+        gaps: At its end.
+        speeds: Theirs.
+        before: Their speeds at its start.
         gap_scale: That of the rounding in the surfaces.
         jitter: That of the rounding which the solve passes from its surfaces to each gap.
         jolted: Whether a near gap has landed within it.
@@ -59,6 +59,8 @@ class RattleStep(NamedTuple):
     record: StepRecord
     stops: Stops
     motion: Motion
+    gaps: Float[Array, " gaps"]
+    speeds: Float[Array, " gaps"]
     before: Float[Array, " gaps"]
     gap_scale: Float[Array, " surfaces"]
     jitter: Float[Array, " gaps"]
@@ -83,6 +85,8 @@ def rattle_step(
     known = given if isinstance(given, StepRecord) else None
     x, span = with_aux_after(model, start.x, h / 2), jnp.where(short, eps**SHORT * dt, h)
     here = Start.at(model, x)
+    # Asked first, this factorises the mass outside the loop over the sites, which then reuses it.
+    is_singular = all_finite(here.mass) & ~is_regular(here.mass)
     free = lax.stop_gradient(force_scale(model, x) / diagonal(here.mass))
     v_scale, before = jnp.abs(x.v) + span * free, here.speeds
 
@@ -143,21 +147,32 @@ def rattle_step(
     support = Support(state.resting & (touching | short), x.closed, still)
     grip = state.forces if known is None else known.grip
     held, stops, grip = gripped(model, end, dt, start.held, stops, support, grip, jolted)
-    works = [
-        h / 2 * (power(model, x._replace(v=last.v), last.v) + power(model, last, last.v)),
-        part * (mean.impulse + outcome.impulse - drag @ second.change) @ last.v,
-        # What the two kicks add to the kinetic energy, beyond their work along the step.
-        part * (second.change @ mass @ second.change - first.change @ here.mass @ first.change) / 2,
-    ]
+    kicks = Kick(here.mass, first, mean), Kick(mass, second, outcome)
     lifts = jnp.pad(jnp.maximum(-here.gaps, 0) / dt, (0, len(before) - len(here.gaps)))
-    is_passive = _is_passive(
-        cones, (first, second), (mean, outcome), before, after, lifts - rebound
-    )
+    solved = first.solved & second.solved
+    solved &= short | is_passive(cones, *kicks, before, after, lifts - rebound)
     # What a search has left of a slip would look like an acceleration in a short step.
     gained = jnp.where(jnp.abs(change) > eps**NO_SLIP * v_scale, change, 0)
+    # These come from `last` rather than `end`, whose kinematics would have to be worked out anew.
+    whole = last._replace(v=x.v + change)
+    motion = Motion(
+        whole.v,
+        energy_after(model, last, kicks[1]),
+        mass,
+        v_scale + jnp.abs(change),
+        gained * (1 / span),
+        works_of(model, x, last, span, *kicks, drag),
+    )
+    gaps, speeds = (
+        jnp.where(short, old + part * (new - old), new)
+        for old, new in (
+            (on_gaps(model, here.gaps), model.gaps(whole)),
+            (on_gaps(model, before[:, 0]), rate(model.gaps, whole)),
+        )
+    )
     code = first_failure(
         0,
-        singular_mass=all_finite(cones.mass) & ~is_regular(cones.mass),
+        singular_mass=is_singular,
         non_finite=~all_finite(v_scale, jnp.sum(before), jnp.sum(model.friction.kinetic(x))),
         invalid_input=jnp.any(cones.active & (mean.law.coefficient < 0))
         | has_bad_restitution(model, x, struck),
@@ -166,37 +181,16 @@ def rattle_step(
         end=state._replace(held=held),
         record=StepRecord((first, second), start.near, touching, stops.slip, grip),
         stops=stops,
-        motion=Motion(end, mass, v_scale + jnp.abs(change), gained * (1 / span), jnp.stack(works)),
+        motion=motion,
+        gaps=gaps,
+        speeds=speeds,
         before=on_gaps(model, before[:, 0]),
         gap_scale=gap_scale,
         jitter=_jitter(model, cones, gap_scale),
         jolted=jolted,
-        solved=first.solved & second.solved & (short | is_passive),
+        solved=solved,
         code=code,
     )
-
-
-def _is_passive(
-    cones: Cones,
-    stages: tuple[ConeSolution, ConeSolution],
-    outcomes: tuple[Outcome, Outcome],
-    before: Sites,
-    after: Sites,
-    due: Float[Array, " sites"],
-) -> Bool[Array, ""]:
-    """Whether the impulses give no more energy than the normal speeds that are `due` account for.
-
-    Where a point of contact travels far within a step, as along the rim of a disc that lands flat,
-    the first stage pushes at the wrong place. Its only root may then throw the body clear.
-    """
-    (first, second), law = stages, outcomes[0].law
-    early, late = first.impulses * before, second.impulses * jnp.where(law.is_load, 0, after)
-    work = jnp.sum(early + late)
-    work += (outcomes[0].impulse @ first.change - outcomes[1].impulse @ second.change) / 2
-    at_hand = diagonal(cones.mass) @ cones.v_scale**2 / 2 + jnp.sum(jnp.abs(early))
-    loads = jnp.abs(first.impulses[:, 0]) + jnp.abs(second.impulses[:, 0])
-    allowed = _MOST_GAIN * at_hand + loads @ (due + BAND * jnp.finfo(due.dtype).eps * cones.noise)
-    return (work <= allowed) | ~jnp.any(first.modes.pressed & ~law.bilateral & ~law.loaded)
 
 
 def _jitter(model: Model, cones: Cones, gap_scale: Array) -> Float[Array, " gaps"]:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ...mechanics._dynamics import energy
 from ...mechanics._model import Model
 from ...mechanics._sites import Scalar
 from ...mechanics._state import Point
@@ -47,17 +46,15 @@ class Stability(NamedTuple):
         """Whether the motion owes too much to the steps."""
         return (self.swings > _MOST_SWINGS) | self.balance.has_drifted(self.ripple)
 
-    def after_step(
-        self, model: Model, x: Point, motion: Motion, old: Array, span: Span
-    ) -> "Stability":
+    def after_step(self, x: Point, motion: Motion, old: Array, span: Span) -> "Stability":
         """With one more step from `x`, given the `old` acceleration."""
-        (end, mass, v_scale, new, works), h = motion, span.h
+        (v, energy, mass, v_scale, new, works), h = motion, span.h
         weighted = diagonal(mass) * old
         rounding = float(jnp.finfo(h.dtype).eps) ** NO_SLIP * diagonal(mass) @ v_scale**2
         swung = (weighted @ new < -_GROWTH * weighted @ old) & (h * h * weighted @ old > rounding)
         swings = jnp.where(is_short(h, span.dt), self.swings, jnp.where(swung, self.swings + 1, 0))
-        kinetic, change = end.v @ mass @ end.v / 2, end.v - x.v
-        balance, _ = self.balance.after_step(energy(model, end), kinetic, works)
+        kinetic, change = v @ mass @ v / 2, v - x.v
+        balance, _ = self.balance.after_step(energy, kinetic, works)
         ripple = jnp.maximum(self.ripple, _RIPPLE * change @ mass @ change + rounding)
         # A jump of the input may reverse the acceleration at every step.
         return Stability(jnp.where(span.new_input, 0, swings), balance, ripple)

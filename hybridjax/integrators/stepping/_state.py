@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...mechanics._sites import Scalar
-from ...mechanics._state import Point
 
 # Each tolerance is a power of epsilon. The figures are for float64.
 SHORT = 0.4
@@ -28,14 +27,16 @@ class Motion(NamedTuple):
     """A step, as the check of its stability sees it.
 
     Attributes:
-        end: Where it leads.
+        v: The velocity at its end.
+        energy: The energy there.
         mass: A mass matrix from within it.
         v_scale: The scales of the rounding errors in its velocities.
         acceleration: The latest that it knows.
         works: The work that each kind of force has done.
     """
 
-    end: Point
+    v: Float[Array, " n"]
+    energy: Scalar
     mass: Float[Array, "n n"]
     v_scale: Float[Array, " n"]
     acceleration: Float[Array, " n"]
