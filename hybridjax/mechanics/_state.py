@@ -58,7 +58,7 @@ class State(eqx.Module):
         """A copy with the given fields changed, as in `s.replace(v=-s.v)`."""
         if type(self) is not State or not changes.keys() <= vars(self).keys():
             return dataclasses.replace(self, **changes)
-        # Every call of `simulate` comes here, and equinox's constructor would take ten times longer.
+        # Every call of `simulate` comes here, and equinox's constructor is slow.
         state = object.__new__(State)
         vars(state).update(_fields(**vars(self) | changes))
         return state

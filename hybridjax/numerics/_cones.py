@@ -189,7 +189,8 @@ def site_inertia(
 
     def visit(slot: Slot, nothing: tuple, table: Array) -> tuple[tuple, Array]:
         site = entry_in(active, slot)
-        return nothing, put(table, site, [_inertia(mass, row_of(rows, site))])
+        own = row_of(rows, site)
+        return nothing, put(table, site, [_inertia(jnp.sum(_moves(mass, own) * own, axis=-1))])
 
     return over_slots(active, visit, (), jnp.ones(rows.shape[:2], rows.dtype))[1]
 
@@ -197,14 +198,20 @@ def site_inertia(
 @site_inertia.defjvp
 def _site_inertia_jvp(primals: tuple, tangents: tuple) -> tuple[Sites, Sites]:
     """A loop of unknown length has no transpose."""
-    change = jax.jvp(_inertia, primals[:2], tangents[:2])[1]
-    return site_inertia(*primals), jnp.where(primals[2][:, None], change, 0)
+    (mass, rows, active), (d_mass, d_rows, _) = primals, tangents
+    moves = _moves(mass, rows)
+    d_mobility = jnp.sum(moves * (2 * d_rows - moves @ d_mass), axis=-1)
+    change = jax.jvp(_inertia, (jnp.sum(moves * rows, axis=-1),), (d_mobility,))[1]
+    return site_inertia(*primals), jnp.where(active[:, None], change, 0)
 
 
-def _inertia(mass: Float[Array, "n n"], rows: Float[Array, "*sites width n"]) -> Entries:
-    flat, width = rows.reshape(-1, len(mass)), rows.shape[-2]
-    mobility = jnp.sum(solve(mass, flat.T).T * flat, axis=1).reshape(rows.shape[:-1])
-    normal = mobility[..., :1]
+def _moves(mass: Float[Array, "n n"], rows: Array) -> Float[Array, "*sites width n"]:
+    """The change of velocity for a unit of each impulse."""
+    return solve(mass, rows.reshape(-1, len(mass)).T).T.reshape(rows.shape)
+
+
+def _inertia(mobility: Entries) -> Entries:
+    normal, width = mobility[..., :1], mobility.shape[-1]
     widest = jnp.max(mobility[..., 1:], axis=-1, keepdims=True) if width > 1 else normal
     normal = jnp.where(normal > 0, normal, widest)
     mobility = jnp.where((np.arange(width) > 0) & (widest > 0), widest, normal)
