@@ -151,8 +151,8 @@ def _capsule_capsule(first: Solid, second: Solid) -> Iterator[Touch]:
         # The nearest points leap from end to end as the axes pass through parallel, so they yield.
         normal = cross(first.axis, second.axis) * (1 / _FLAT)
         flatness = 1 / (1 + (normal @ normal) * (normal @ normal))
-        yield from lagging([closest_of_capsules(first, second)], 3 * flatness)
-        yield from (*lagging(own, 1), *lagging(others, 2))
+        yield from lagging([closest_of_capsules(first, second)], 2 * flatness)
+        yield from lagging(own + others, 1)
 
 
 def _spanning(first: Solid, second: Solid) -> list[Terms]:

@@ -136,6 +136,8 @@ def test_a_capsule_comes_to_rest_in_the_groove_between_two_others(tmp_path):
 
     world = f'{log(1, 0.06)}{log(1, -0.06)}<body pos="0 0 .09"><freejoint/>{log(0.2, 0)}</body>'
     robot = load(mjcf(tmp_path, world))
-    final = hj.simulate(robot, robot.start(), 0.5, 0.002).final
-    np.testing.assert_allclose(final.q[:3], [0, 0, np.sqrt(0.1**2 - 0.06**2)], atol=2e-7)
-    np.testing.assert_allclose(final.v, 0, atol=1e-10)
+    # In the second place it overhangs, so that it lands on one end of its own and two of theirs.
+    for x in (0, 0.9):
+        final = hj.simulate(robot, robot.start({"root.x": x}), 0.5, 0.002).final
+        np.testing.assert_allclose(final.q[:3], [x, 0, np.sqrt(0.1**2 - 0.06**2)], atol=2e-7)
+        np.testing.assert_allclose(final.v, 0, atol=1e-10)
