@@ -97,10 +97,9 @@ def _respond(sites: _Linearised, mass: Array, v_scale: Array, miss: Array) -> Un
         return jax.jvp(miss_of, (speeds, law.coefficient), changes)[1]
 
     # A light body that bears a heavy one must be as stiff as the heavy one would be.
-    own, load = (
-        _HEAVY * law.inertia[:, 0] * (jnp.abs(rows[:, 0]) @ v_scale),
-        jnp.abs(impulses[:, 0]),
-    )
+    scales = jnp.abs(rows) @ v_scale
+    own = _HEAVY * law.inertia[:, 0] * jnp.where(law.loaded, jnp.sum(scales, axis=1), scales[:, 0])
+    load = jnp.abs(impulses[:, 0])
     softness = jnp.maximum(eps**0.5 * jnp.where(load > own, own / load, 1), eps**STIFFEST)
     inverse = jax.vmap(Law.linearised)(law, law.trial(impulses, speeds), modes, softness)[0]
     coupling = jax.vmap(along, -1, -1)(gradients, by_coefficient)

@@ -73,8 +73,8 @@ def try_step(
 
     # Only a `located` event's time moves with its guard in derivatives.
     fires, located = jnp.any(hits), jnp.any(fired & verdict.transversal)
-    # What an event or an input sets off at once keeps their time, even if that is a grid point's.
-    follows = settles | (fires & (span.h == 0) & ~to_input)
+    # What an event or an input sets off at once keeps their time, even on a grid point or input.
+    follows = settles | (fires & (span.h == 0))
     arrives = keeps & ~located & ~follows & (span.h == span.remaining)
     begins = arrives & to_input
     state = select(keeps, _next_start(task, loop, step.state, guard, begins), loop.state)

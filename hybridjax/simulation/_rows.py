@@ -37,8 +37,9 @@ def rows_of(task: Task, result: Result) -> tuple[MethodState, Int[Array, ""], In
     reached = task.save_at <= end + task.time_rounding(end)
     arguments = rows, guesses, jnp.where(reached, task.save_at, end)
     rows, codes = for_each_row(_partial_step, task, arguments, result.code)
-    rows = _padded(rows, jnp.where(result.code == 0, jnp.sum(reached), saved), result.final)
+    # No step follows the event that stops a run, so a row at its time is the final state.
     stopped = result.tally.stopped | (result.code != 0)
+    rows = _padded(rows, jnp.where(stopped, saved, jnp.sum(reached)), result.final)
     code = jnp.where(result.code == 0, jnp.max(codes), result.code)
     return rows, jnp.where(stopped, saved, len(reached)), code
 

@@ -162,3 +162,16 @@ def test_energy_from_explicit_gyroscopic_forces_is_noticed():
     )
     assert fine.ok and jnp.linalg.norm(fine.final.v) == pytest.approx(0.9, rel=0.02)
     assert coarse.status == hj.Status.step_too_long
+
+
+class OnTable(hj.System):
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 - s.q[0]
+
+    def contacts(self):
+        return {"table": hj.Contact(lambda s: s.q[0] + s.t**3 / 60)}
+
+
+def test_a_mass_rides_on_a_table_that_starts_without_acceleration():
+    run = hj.simulate(OnTable(), hj.State([0.0], [0.0]), 2.0, 0.01, method=hj.Moreau())
+    assert abs(run.final.q[0] + 8 / 60) < 1e-14

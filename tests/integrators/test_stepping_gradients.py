@@ -1,5 +1,7 @@
 """Derivatives of time-stepping through stops, reversals, landings and what they break loose."""
 
+import jax
+import numpy as np
 import pytest
 
 import hybridjax as hj
@@ -36,3 +38,22 @@ RARE = {
 @pytest.mark.parametrize("case", RARE)
 def test_rare_runs_have_the_slopes_of_finite_differences(case):
     assert verdict_on(*RARE[case]) == "agree"
+
+
+class Puck(hj.System):
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 - 2 * s.q[0]
+
+    def contacts(self):
+        return {"table": hj.Friction(lambda s: s.v, 0.5, lambda s, a: 1.0)}
+
+
+@pytest.mark.parametrize("method", [hj.Moreau(), hj.Rattle()])
+def test_a_slip_that_reverses_within_rounding_of_a_grid_point(method):
+    """It slows by 2.5 until about t = 0.4, and then gains speed by 1.5."""
+
+    def speed(start):
+        return hj.simulate(Puck(), hj.State([0, 0.0], [start, 0]), 1.0, 0.01, method=method).final.v
+
+    starts = 1 + np.append(0, np.outer([1, -1], np.logspace(-16, -9, 15)))
+    np.testing.assert_allclose(jax.vmap(jax.jacfwd(speed))(starts)[:, 0], 0.6, rtol=1e-7)

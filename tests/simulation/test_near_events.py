@@ -180,3 +180,34 @@ def test_drives_that_an_input_saturates_together_do_not_feel_its_size():
         return hj.simulate(Drives(), start, 1.0, 0.01, control=push).final.v
 
     np.testing.assert_allclose(jax.jacfwd(speeds)(20.0), 0, atol=1e-12)
+
+
+class Dragged(hj.System):
+    """It falls with the acceleration 2, and rises with the deceleration 3."""
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2
+
+    def force(self, s):
+        return jnp.where(s.v > 0, -3.0, -2.0)
+
+    def contacts(self):
+        return {"floor": hj.Contact(lambda s: s.q[0], 0.5)}
+
+
+def test_an_impact_that_flips_a_switch_as_an_input_begins():
+    """From the height h it lands at √h, and then has the speed 4 √h - 3 t."""
+
+    def speed(height, t):
+        start, idle = hj.State([height], [0.0]), hj.Hold(t[None], [[0.0]])
+        return hj.simulate(Dragged(), start, 1.25, 0.25, control=idle).final.v[0]
+
+    np.testing.assert_allclose(jax.jacfwd(speed, (0, 1))(1.0, jnp.array(1.0)), [2, 0], atol=1e-12)
+
+
+def test_a_row_at_the_event_that_stops_a_run_does_not_follow_the_rebound():
+    def row(height):
+        start, settings = hj.State([height], [0.0]), {"until": "floor.impact", "save_at": [1.0]}
+        return hj.simulate(Dragged(), start, 2.0, 0.25, **settings).q[0, 0]
+
+    assert abs(jax.jacfwd(row)(1.0)) < 1e-12

@@ -58,10 +58,10 @@ def midpoint_step(
 ) -> MidpointStep:
     """The step that is `asked` for. Given its record, it can be differentiated.
 
-    If an input jumps on a grid point, a step of length zero lies between the two times. Its
-    derivative needs the new forces, so it is taken as the part zero of a very short one.
+    If an event or an input falls on a grid point, next to no time lies between the two. The
+    derivative of that step needs the new forces, so it is a part of one that is long enough.
     """
-    h, dt, is_instant = asked.h, asked.dt, asked.remaining == 0
+    h, dt, is_instant = asked.h, asked.dt, is_short(asked.remaining, asked.dt)
     x, short, eps = start.x, is_short(h, dt), float(jnp.finfo(h.dtype).eps)
     record = given if isinstance(given, StepRecord) else None
     middle, known = midpoint(model, x, h), record and record.choices
@@ -87,6 +87,7 @@ def midpoint_step(
     sliding = ~short & may_rub(law, solution.modes) & ~start.still & ~start.stopped
     before, span = site_speeds(model, x), jnp.where(short, dt, h)
     stops = Stops.of(law, (before, speeds), solution.impulses, 16 * eps * sizes, sliding, span)
+    stops = stops.ending_within(eps**NO_SLIP * sizes, asked)
 
     still = solution.modes.stuck | (length(speeds[:, 1:]) <= eps**NO_SLIP * sizes)
     still |= stops.arriving(dt) & stops.stopping(dt)
@@ -142,7 +143,9 @@ def midpoint_step(
     friction = jnp.sum(solution.impulses[:, 1:] * (cones.rows[:, 1:] @ velocity))
     works = [h * power(model, middle, velocity), friction]
     if surfaces_move(model):
-        driven = work_of_impulses(model, middle)
+        # Simpson's rule, as the midpoint alone misses much of a motion that starts from rest.
+        first, mid, last = (work_of_impulses(model, y) for y in (x, middle, end))
+        driven = (first + 4 * mid + last) / 6
         works.append(solution.impulses[: len(driven), 0] @ driven)
     motion = Motion(
         end.v, energy(model, end), cones.mass, v_scale, contacts.acceleration, jnp.stack(works)

@@ -54,7 +54,7 @@ class Rattle(TimeStepping):
 
     def step(self, model: Model, state: RattleState, solver: Solver, span: Span) -> Step:
         h, dt = span.h, span.dt
-        step = rattle_step(model, state, h, dt, solver, self.tolerance or 0.0)
+        step = rattle_step(model, state, span, solver, self.tolerance or 0.0)
         is_known = ~is_short(h, dt) | state.jumped
         acceleration = jnp.where(is_known, step.motion.acceleration, solver.acceleration)
         here = solver._replace(acceleration=acceleration, gap_scale=step.gap_scale)
@@ -106,7 +106,7 @@ class Rattle(TimeStepping):
     def replay_step(
         self, model: Model, state: RattleState, span: Span, record: StepRecord
     ) -> tuple[RattleState, StepRecord]:
-        step = rattle_step(model, state, span.h, span.dt, record)
+        step = rattle_step(model, state, span, record)
         return step.end, step.record
 
     def replay_jump(

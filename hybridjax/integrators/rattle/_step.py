@@ -16,6 +16,7 @@ from ...numerics._cones import Cones, Sites, length
 from ...numerics._linear import diagonal
 from ...numerics._table import select
 from .._failures import all_finite, first_failure
+from .._interface import Span
 from ..stepping._auxiliary import with_aux_after
 from ..stepping._forces import Support
 from ..stepping._grip import gripped
@@ -72,15 +73,15 @@ class RattleStep(NamedTuple):
 def rattle_step(
     model: Model,
     start: RattleState,
-    h: Scalar,
-    dt: Scalar,
+    asked: Span,
     given: Solver | StepRecord,
     tolerance: float = 0.0,
 ) -> RattleStep:
-    """The step of length `h`. Given its record, it can be differentiated.
+    """The step that is `asked` for. Given its record, it can be differentiated.
 
     The equations divide by the length, so a very short step is a part of one that is less so.
     """
+    h, dt = asked.h, asked.dt
     eps, short = float(jnp.finfo(h.dtype).eps), is_short(h, dt)
     known = given if isinstance(given, StepRecord) else None
     x, span = with_aux_after(model, start.x, h / 2), jnp.where(short, eps**SHORT * dt, h)
@@ -123,14 +124,15 @@ def rattle_step(
     # A landing within the step makes slips and forces jump, at a time that is not located.
     jolted = jnp.any(touching & ~start.resting) & ~short
     sliding = ~short & ~jolted & may_rub(outcome.law, second.modes) & ~start.stopped
-    zero = eps**NO_SLIP * sizes
+    zero, least = eps**NO_SLIP * sizes, BAND * eps**_TOUCHING * sizes
     stops = Stops.of(outcome.law, (before, after), second.impulses, zero, sliding, span)
+    stops = stops.ending_within(least, asked)
     if known is None:
         # At the boundary between stick and slip, differentiate the mode that the motion arrived in.
         modes = second.modes._replace(stuck=second.modes.stuck & ~stops.arriving(dt))
         second = second._replace(modes=modes)
 
-    sticking = later.active & (length(after[:, 1:]) <= BAND * eps**_TOUCHING * sizes)
+    sticking = later.active & (length(after[:, 1:]) <= least)
     lands = on_gaps(model, second.modes.pressed & (rebound == 0))
     kept, forces = short & ~start.jumped, (first.impulses + second.impulses) * (1 / span)
     state = RattleState(

@@ -15,6 +15,7 @@ from ...numerics._cones import Law, Modes, Sites, direction, length
 from ...numerics._rounding import magnitude
 from .._guards import CLEARLY, Guards, Probe, switch_noise
 from .._interface import Span
+from ._state import SHORT
 
 BAND = 16
 """A force turns this many tolerances past zero, where an unloaded redundant one never is."""
@@ -71,6 +72,12 @@ class Stops(NamedTuple):
         value = jnp.where(watched, left, length(after[:, 1:]) + BAND * zero)
         pace = jnp.where(watched, jnp.abs(length(slip) - left) * (1 / h), 0)
         return cls(left, value, zero, watched, pace)
+
+    def ending_within(self, least: Array, span: Span) -> "Stops":
+        """A slip that a whole step leaves too small to be watched again stops at its end."""
+        least += 2 * float(jnp.finfo(least.dtype).eps) ** SHORT * span.dt * self.pace
+        ends = self.watched & (self.value > 0) & (self.value <= least) & (span.h == span.remaining)
+        return self._replace(value=jnp.where(ends, 0, self.value))
 
     def rounding(self, dt: Scalar) -> Float[Array, " sites"]:
         """The tolerance with that of the step's length, which early in a step is the larger."""
