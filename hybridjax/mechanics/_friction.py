@@ -57,6 +57,8 @@ class FrictionMode(NamedTuple):
         borne: The normal force on each redundant gap. The independent ones bear the rest.
         speed_scale: The slip that the forces at the last event would give each point in a step.
             A point at rest has no speed of its own to measure rounding errors by.
+        slick: The stuck points whose coefficient is zero. They happen not to slip, but nothing
+            holds them, so they have no `basis` rows.
     """
 
     loaded: Bool[Array, " points"]
@@ -65,13 +67,14 @@ class FrictionMode(NamedTuple):
     heading: Float[Array, "points width"]
     borne: Float[Array, " gaps"]
     speed_scale: Float[Array, " points"]
+    slick: Bool[Array, " points"]
 
     @classmethod
     def free(cls, friction: "Coulomb", x: Point) -> "FrictionMode":
         """No friction anywhere."""
         zeros = jnp.zeros(friction.in_use.shape, x.q.dtype)
         none, borne = zeros != 0, jnp.zeros(x.closed.shape, x.q.dtype)
-        return cls(none[:, 0], none[:, 0], none, zeros, borne, zeros[:, 0])
+        return cls(none[:, 0], none[:, 0], none, zeros, borne, zeros[:, 0], none[:, 0])
 
     @property
     def sliding(self) -> Bool[Array, " points"]:

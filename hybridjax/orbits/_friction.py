@@ -59,11 +59,13 @@ def holding(model: Model, x: Point, slips: Slips) -> ActiveSet:
     friction, loaded = model.friction, in_contact(model, x)
     stuck, values = slips.stuck & loaded, friction.slips(x)
     sites = lax.stop_gradient(site_dynamics(model, x))
-    mask, basis = independent_sites(model, sites, 2.0 * x.closed, stuck[:, None] * friction.in_use)
+    slick = stuck & (friction.coefficients(x, True) <= 0)
+    held = (stuck & ~slick)[:, None] * friction.in_use
+    mask, basis = independent_sites(model, sites, 2.0 * x.closed, held)
     turns = np.equal(friction.components, 2) & (length(values) > _least_slip(model, x))
     heading = jnp.where(turns[:, None], direction(values), slips.heading) * ~stuck[:, None]
     zeros = jnp.zeros_like(heading[:, 0])
-    mode = FrictionMode(loaded, stuck, basis, heading, zeros[: model.layout.gaps], zeros)
+    mode = FrictionMode(loaded, stuck, basis, heading, zeros[: model.layout.gaps], zeros, slick)
     if model.layout.sliders:
         pressed = contact_forces(ActiveSet(model, mask, mode), x).normal > 0
         pressed |= stuck | on_points(model, x.closed, False)

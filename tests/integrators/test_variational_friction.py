@@ -56,6 +56,55 @@ def test_the_derivative_of_a_sliding_distance():
     assert_allclose(jacobian(Body(0.5), jnp.array([0, 0, 0, 2.0, 0, 0]))[0, 3], 2 / (0.5 * G))
 
 
+@pytest.mark.parametrize("height", [0.0, 0.2])
+def test_without_friction_a_zero_slip_keeps_its_derivative(height):
+    body, z = Body(0.0), jnp.array([0, height, 0, 0, 0, 0])
+    assert_allclose(jacobian(body, z)[::3, 3], 1, 1e-12)
+    matrix = hj.flow_jacobian(body, run(body, z[:3], z[3:])).matrix[-1]
+    assert_allclose(matrix[::3, 3], 1, 1e-12)
+
+
+class Kicked(hj.System):
+    """A unit load, whose force and friction are linear in time. At t = 1 it gets a kick."""
+
+    push: float = 0.0
+    push_rate: float = 0.0
+    friction: float = 0.0
+    friction_rate: float = 0.0
+    kick: float = 0.0
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 + (self.push + self.push_rate * s.t) * s.q[0]
+
+    def contacts(self):
+        def friction(s):
+            return self.friction + self.friction_rate * s.t
+
+        return {"floor": hj.Friction(lambda s: s.v[0], friction, lambda s, a: 1.0)}
+
+    def transitions(self):
+        return {"kick": hj.Transition(lambda s: 1 - s.t, lambda s: s.replace(v=s.v + self.kick))}
+
+
+@jax.jit
+@jax.value_and_grad
+def final_speed(system):
+    motion = run(system, [0.0], [0.0], 4.0)
+    return jnp.where(motion.ok, motion.final.v[0], jnp.nan)
+
+
+def test_a_coefficient_of_zero_holds_nothing():
+    speed, by = final_speed(Kicked())
+    assert_allclose([speed, by.push, by.kick, by.friction], [0, 4, 1, 0], 1e-12)
+    speed, by = final_speed(Kicked(push_rate=-1.0))
+    assert_allclose([speed, by.push, by.kick, by.friction], [-8, 4, 1, 4], 1e-12)
+
+
+def test_a_coefficient_that_grows_from_zero_holds():
+    speed, by = final_speed(Kicked(friction_rate=1.0))
+    assert_allclose([speed, by.push, by.kick], 0, atol=1e-14)
+
+
 @pytest.mark.parametrize(
     ("body", "z", "event"),
     [

@@ -64,7 +64,8 @@ class Impact(NamedTuple):
 class Rest(NamedTuple):
     """The contacts after an event, as in `VariationalState`, and the Zeno tails `beginning` now.
 
-    With friction, the independent slips that are `halted` are put at exactly zero.
+    With friction, the independent slips that are `halted` are put at exactly zero. Those that
+    are `pinned` would be zero in a nearby motion too. The others only lose their rounding.
     """
 
     closed: Bool[Array, " gaps"]
@@ -73,6 +74,7 @@ class Rest(NamedTuple):
     beginning: Bool[Array, " gaps"]
     friction: FrictionMode | None = None
     halted: Any = None
+    pinned: Any = None
 
 
 class JumpChoices(NamedTuple):
@@ -90,7 +92,9 @@ def apply_jump(
     geometry = geometry_at(model, state.x)
     dq, dv = strike(model, state, geometry, choices.impact)
     dv, impact = with_friction(model, state.x, dv, choices.impact, dt)
-    return come_to_rest(model, state, geometry, dq, dv, choices), choices._replace(impact=impact)
+    # Halting a slip also removes its derivative, which only a pinned one may lose.
+    nearby = choices._replace(rest=choices.rest._replace(halted=choices.rest.pinned))
+    return come_to_rest(model, state, geometry, dq, dv, nearby), choices._replace(impact=impact)
 
 
 def with_friction(

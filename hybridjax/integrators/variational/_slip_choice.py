@@ -120,14 +120,16 @@ def choose_friction(
     end = _search(model, x, proposal, slips, slow, dt)
     found, resting = end.best, end.best.tight | end.held
     normal, tangential = found.forces[first:, 0], found.forces[first:, 1:]
-    bound = friction.coefficients(x, True) * normal
+    coefficients = friction.coefficients(x, True)
+    bound, grips = coefficients * normal, coefficients > 0
+    held = found.holds & grips
 
     # Where rows are redundant, those with the most room bear the changes of the load. Gaps go
     # before slips, unless they have no room and the slips have.
     halted = friction.in_use & (found.loaded & (found.holds | slips.halted))[:, None]
     least = float(jnp.finfo(dt.dtype).eps) ** _HOLDS * force_scale
     room = bound - length(tangential)
-    room = jnp.where(found.holds, jnp.where(room > least[:, 1], 4 + _rank(room), 2), 1)
+    room = jnp.where(held, jnp.where(room > least[:, 1], 4 + _rank(room), 2), 1)
     gaps = resting * jnp.where(normal > least[:, 0], 5 + _rank(normal), 3)[: len(resting)]
     active, halted = independent_sites(model, sites, gaps, jnp.where(halted, room[:, None], 0))
 
@@ -142,13 +144,15 @@ def choose_friction(
     mode = FrictionMode(
         loaded=found.loaded,
         stuck=found.holds,
-        basis=halted & found.holds[:, None],
+        basis=halted & held[:, None],
         heading=jnp.where(found.holds[:, None], jnp.where(halted, 0, shares), heading),
         borne=jnp.where(resting & ~active, normal[: len(resting)], 0),
         speed_scale=dt * accelerations[:, 1],
+        slick=found.holds & ~grips,
     )
     beginning = resting & proposal.beginning
-    rest = Rest(resting & proposal.closed, resting, active, beginning, mode, halted)
+    pinned = halted & grips[:, None]
+    rest = Rest(resting & proposal.closed, resting, active, beginning, mode, halted, pinned)
     return rest, force_scale, found.solved & ~_may_jam(model, x, sites, proposal.resting, slips)
 
 

@@ -26,7 +26,10 @@ from ._state import SlipWatch, VariationalState
 _ARRIVED = 0.7
 """A slip in space has ended at this part (1e-11) of its scale, where it still has a direction."""
 _DRIFT = 0.72
-"""A redundant slip that sticks may drift to this part (5e-12) before the rows are chosen anew."""
+"""A stuck slip without a row may drift to this part (5e-12) before the rows are chosen anew."""
+_GRIPS = 0.5
+"""A coefficient that was zero holds its point from this size on (1e-8). One that grows with the
+slip is still below it after such a drift."""
 _PARADOX = 0.25
 """Below this margin (1e-4), friction raises a normal force so much that the contact jams."""
 _SHARING = 0.25
@@ -86,7 +89,8 @@ def read_slips(
     normal_scale = watch.force_scale[:, 0] + jnp.abs(forces.normal)
     loads = magnitude(lambda y: friction.loads(*y), (x, forces.acceleration))
     normal_scale += jnp.pad(loads, (model.layout.gaps, 0))
-    cone_scale = watch.force_scale[:, 1] + friction.coefficients(x, True) * normal_scale
+    coefficients = friction.coefficients(x, True)
+    cone_scale = watch.force_scale[:, 1] + coefficients * normal_scale
     sizes = jnp.concatenate([normal_scale[rough], jnp.where(mode.stuck, cone_scale, scale)[rough]])
     guards = Guards.of(value, change, sizes, jnp.abs(change), dt)
 
@@ -101,6 +105,7 @@ def read_slips(
     own = jnp.where(mode.sliding[rough], value[len(rough) :] - arrived[rough], own)
     drifted = (mode.stuck & (length(slips) > eps**_DRIFT * scale))[rough]
     drifted &= jnp.any(friction.in_use & ~mode.basis, axis=1)[rough]
+    drifted |= (mode.slick & (coefficients > eps**_GRIPS))[rough]
     # A slip that has only just begun ends by its value, as its rate may be all rounding.
     begins = (mode.sliding & (watch.peak <= eps**DISTINCT * scale))[rough]
     begins &= jnp.abs(own) <= guards.tolerance[len(rough) :]
@@ -111,9 +116,11 @@ def read_slips(
     rate = jnp.where(
         (mode.sliding & is_spatial & (along >= watch.peak))[rough] & (rate > 0), 0, rate
     )
+    # Without forces a cone has no scale, but its guard must still be negative to fire.
+    outside = -jnp.where(cone_scale > 0, cone_scale, 1)[rough]
     guards = guards._replace(
         rate=jnp.concatenate([load_rate, rate]),
-        value=jnp.concatenate([load, jnp.where(drifted, -cone_scale[rough], own)]),
+        value=jnp.concatenate([load, jnp.where(drifted, outside, own)]),
         is_smooth=jnp.concatenate([jnp.ones_like(drifted), ~drifted]),
     )
 
