@@ -179,6 +179,9 @@ class Search(NamedTuple):
         slack = float(jnp.finfo(self.h.dtype).eps) ** _UNMOVED * guards.tolerance
         unmoved = jnp.abs(guards.value - self.safe.value) <= slack
         armed = self.armed & jnp.where(roles.of_model, unmoved, ~guards.is_negative)
+        # A gap that closes a few roundings after another must fix its own time in derivatives.
+        closing = guards.is_gap & (guards.rate < -guards.rate_tolerance)
+        armed |= closing & (guards.value > guards.tolerance)
         here = Probe(jnp.zeros_like(self.h), guards.value, guards.rate)
         return self._replace(safe=here, bracketed=jnp.array(False), armed=armed | positive)
 
