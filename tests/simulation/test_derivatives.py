@@ -131,9 +131,25 @@ class Pair(hj.System):
         return {"floor": hj.Contact(lambda s: s.q, 0.8)}
 
 
+@jax.jit
+@jax.jacfwd
+def pair_jacobians(heights, t1):
+    """Of the final heights, and of each ball's closing time."""
+    run = fly(Pair(), hj.State(heights, [0, 0]), t1, max_events=256)
+    closes = run.events.kind == run.events.names.index("floor.close")
+    own = closes & (run.events.component == np.arange(2)[:, None])
+    return run.final.q, jnp.sum(jnp.where(own, run.events.t, 0), axis=1)
+
+
 def test_independent_simultaneous_impacts_keep_their_own_times():
-    jacobian = jax.jacfwd(lambda q: fly(Pair(), hj.State(q, [0, 0]), 1.0).final.q)(jnp.ones(2))
-    assert_allclose(jacobian, 1.3865022 * np.eye(2), atol=1e-7)
+    assert_allclose(pair_jacobians(jnp.ones(2), 1.0)[0], 1.3865022 * np.eye(2), atol=1e-7)
+
+
+@pytest.mark.parametrize("roundings", [0, 4, 16, 64])
+def test_independent_zeno_points_keep_their_own_times(roundings):
+    """Each ball closes at 9 sqrt(2 h / g)."""
+    heights = jnp.array([1, 1 + roundings * np.finfo(float).eps])
+    assert_allclose(pair_jacobians(heights, 5.0)[1], 9 / np.sqrt(2 * G) * np.eye(2), atol=1e-9)
 
 
 class Free(hj.System):

@@ -77,12 +77,13 @@ def _contacts(
 
 
 def _until_tail_end(state: VariationalState) -> Float[Array, " 1"]:
-    ends = state.tail_end
-    first = jnp.arange(ends.size) == jnp.argmin(jnp.where(state.in_tail, ends, jnp.inf))
-    return jnp.sum(jnp.where(first, ends, 0), keepdims=True) - state.x.t
+    return jnp.sum(jnp.where(state.next_tail, state.tail_end, 0), keepdims=True) - state.x.t
 
 
 def _tail(state: VariationalState, dt: Array) -> Guards:
     waiting = jnp.any(state.in_tail, keepdims=True)
     value, change = jnp.where(waiting, _until_tail_end(state), dt), -waiting.astype(dt.dtype)
-    return Guards.of(value, change, jnp.abs(state.x.t)[None], -change, dt)
+    guard = Guards.of(value, change, jnp.abs(state.x.t)[None], -change, dt)
+    # A tail that ends with the one just closed has no time to arm this guard. As a gap's, its
+    # zero still fixes the time of the event.
+    return guard._replace(is_gap=waiting)

@@ -76,7 +76,7 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
         impulses = impulses._replace(solved=impulses.solved & impact.collision.solved)
     slow = Negligible.of(model, scales, impact.struck, restitution, fastest)
     bouncing = now.touching & ~stopped & slow.includes(after.speed[first:]) & jnp.any(strikes)
-    proposal = _proposed_rest(trigger, now, impact.struck, stopped, bouncing)
+    proposal = _proposed_rest(model, trigger, now, impact.struck, stopped, bouncing)
     x = state.x._replace(v=state.x.v + dv, closed=proposal.closed & ~proposal.active)
     solved = decided = jnp.array(True)
     if state.friction is None:
@@ -183,12 +183,25 @@ def _proposed_impact(model: Model, now: _Situation) -> Impact:
 
 
 def _proposed_rest(
-    trigger: Trigger, now: _Situation, struck: Array, stopped: Array, bouncing: Array
+    model: Model, trigger: Trigger, now: _Situation, struck: Array, stopped: Array, bouncing: Array
 ) -> Rest:
     """The candidates for `choose_rest`. In this proposal `active` marks those that are opening."""
     state = now.state
-    rounding = 32 * _eps(trigger.dt) * (jnp.abs(state.tail_end) + trigger.dt)
-    in_tail = state.in_tail & (state.tail_end - state.x.t > rounding)
+    in_tail = state.in_tail & ~_ending_tails(model, trigger, now)
     was_open = jnp.where(now.starting, trigger.declared == 0, ~state.resting & ~struck)
     opening = was_open | (now.own & state.active)
     return Rest(stopped & ~in_tail, stopped | bouncing, opening & stopped, bouncing)
+
+
+def _ending_tails(model: Model, trigger: Trigger, now: _Situation) -> Bool[Array, " gaps"]:
+    """The Zeno tail whose guard fired, and those coupled to it that end at the same time.
+
+    Any other that is due fires as the next event, and so keeps its own time in derivatives.
+    """
+    state, gaps = now.state, model.layout.gaps
+    if not gaps:
+        return state.in_tail
+    own = state.next_tail & (trigger.guard == model.crossings + gaps)
+    rounding = 32 * _eps(trigger.dt) * (jnp.abs(state.tail_end) + trigger.dt)
+    is_due = state.tail_end - state.x.t <= rounding
+    return is_due & coupled(model, now.geometry, own, state.resting)

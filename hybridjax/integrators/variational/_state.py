@@ -57,6 +57,12 @@ class VariationalState(NamedTuple):
         """The contacts that rest but have yet to close."""
         return self.resting & ~self.x.closed
 
+    @property
+    def next_tail(self) -> Bool[Array, " gaps"]:
+        """The one of those that closes first, if there are any."""
+        ends = jnp.where(self.in_tail, self.tail_end, jnp.inf)
+        return jnp.arange(ends.size) == jnp.argmin(ends)
+
 
 class SlipWatch(NamedTuple):
     """What a run with friction keeps track of.
