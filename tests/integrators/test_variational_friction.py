@@ -100,6 +100,12 @@ def test_a_coefficient_of_zero_holds_nothing():
     assert_allclose([speed, by.push, by.kick, by.friction], [-8, 4, 1, 4], 1e-12)
 
 
+def test_a_reset_onto_zero_slip_keeps_its_derivative():
+    """The force is outside the cone. A weaker kick leaves v(4) = 4 (push - friction) + kick."""
+    speed, by = final_speed(Kicked(push=2.0, friction=1.0, kick=-1.0))
+    assert_allclose([speed, by.push, by.kick, by.friction], [3, 4, 1, -4], 1e-12)
+
+
 def test_a_coefficient_that_grows_from_zero_holds():
     speed, by = final_speed(Kicked(friction_rate=1.0))
     assert_allclose([speed, by.push, by.kick], 0, atol=1e-14)

@@ -54,6 +54,7 @@ class SlipProposal(NamedTuple):
     Attributes:
         still: Those without slip, which may stick.
         halted: Those of them whose slip is to be put at exactly zero, even if they slide on.
+        ended: Those of them that have slid to zero, and were not put or left there.
         breaking: Those of them that get a nudge along their `heading`.
         broken: Those of them that have already broken loose, and lost their static friction.
         heading: The direction of each slip, or that in which it would begin.
@@ -65,6 +66,7 @@ class SlipProposal(NamedTuple):
 
     still: Bool[Array, " points"]
     halted: Bool[Array, " points"]
+    ended: Bool[Array, " points"]
     breaking: Bool[Array, " points"]
     broken: Bool[Array, " points"]
     heading: Float[Array, "points width"]
@@ -122,14 +124,14 @@ def choose_friction(
     normal, tangential = found.forces[first:, 0], found.forces[first:, 1:]
     coefficients = friction.coefficients(x, True)
     bound, grips = coefficients * normal, coefficients > 0
-    held = found.holds & grips
+    held, ended = found.holds & grips, slips.ended & grips
 
     # Where rows are redundant, those with the most room bear the changes of the load. Gaps go
     # before slips, unless they have no room and the slips have.
     halted = friction.in_use & (found.loaded & (found.holds | slips.halted))[:, None]
     least = float(jnp.finfo(dt.dtype).eps) ** _HOLDS * force_scale
     room = bound - length(tangential)
-    room = jnp.where(held, jnp.where(room > least[:, 1], 4 + _rank(room), 2), 1)
+    room = jnp.where(held, jnp.where(room > least[:, 1], 4 + _rank(room), 2), 1 + ended / 2)
     gaps = resting * jnp.where(normal > least[:, 0], 5 + _rank(normal), 3)[: len(resting)]
     active, halted = independent_sites(model, sites, gaps, jnp.where(halted, room[:, None], 0))
 
@@ -151,7 +153,8 @@ def choose_friction(
         slick=found.holds & ~grips,
     )
     beginning = resting & proposal.beginning
-    pinned = halted & grips[:, None]
+    # A slip that a reset has put at zero, and that slides on, is not zero in a nearby motion.
+    pinned = halted & (held | ended)[:, None]
     rest = Rest(resting & proposal.closed, resting, active, beginning, mode, halted, pinned)
     return rest, force_scale, found.solved & ~_may_jam(model, x, sites, proposal.resting, slips)
 

@@ -97,6 +97,7 @@ def propose_slips(
     return SlipProposal(
         still=still,
         halted=still & ~starting,
+        ended=still & slides_on & ~broken,
         breaking=(breaks & (length(forces.tangential) > 0)) | broken,
         broken=broken,
         heading=heading,
