@@ -57,7 +57,7 @@ class FrictionMode(NamedTuple):
         borne: The normal force on each redundant gap. The independent ones bear the rest.
         speed_scale: The slip that the forces at the last event would give each point in a step.
             A point at rest has no speed of its own to measure rounding errors by.
-        slick: The stuck points whose coefficient is zero. They happen not to slip, but nothing
+        slick: The stuck points whose cone has no width. They happen not to slip, but nothing
             holds them, so they have no `basis` rows.
     """
 

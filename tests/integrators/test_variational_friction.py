@@ -64,6 +64,15 @@ def test_without_friction_a_zero_slip_keeps_its_derivative(height):
     assert_allclose(matrix[::3, 3], 1, 1e-12)
 
 
+class Weightless(Body):
+    def lagrangian(self, s):
+        return s.v @ s.v / 2
+
+
+def test_without_a_load_a_zero_slip_keeps_its_derivative():
+    assert_allclose(jacobian(Weightless(0.5), jnp.zeros(6))[::3, 3], 1, 1e-12)
+
+
 class Kicked(hj.System):
     """A unit load, whose force and friction are linear in time. At t = 1 it gets a kick."""
 

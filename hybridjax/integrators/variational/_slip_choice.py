@@ -122,8 +122,8 @@ def choose_friction(
     end = _search(model, x, proposal, slips, slow, dt)
     found, resting = end.best, end.best.tight | end.held
     normal, tangential = found.forces[first:, 0], found.forces[first:, 1:]
-    coefficients = friction.coefficients(x, True)
-    bound, grips = coefficients * normal, coefficients > 0
+    bound = friction.coefficients(x, True) * normal
+    grips = bound > 0
     held, ended = found.holds & grips, slips.ended & grips
 
     # Where rows are redundant, those with the most room bear the changes of the load. Gaps go
@@ -136,7 +136,7 @@ def choose_friction(
     active, halted = independent_sites(model, sites, gaps, jnp.where(halted, room[:, None], 0))
 
     shares = (
-        -tangential / jnp.maximum(jnp.where(bound > 0, bound, jnp.inf), length(tangential))[:, None]
+        -tangential / jnp.maximum(jnp.where(grips, bound, jnp.inf), length(tangential))[:, None]
     )
     begins = direction(jnp.where(length(tangential)[:, None] > 0, -tangential, found.rates))
     # A slip that only a nudge has turned begins as it would have without.

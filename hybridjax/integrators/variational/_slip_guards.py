@@ -28,8 +28,8 @@ _ARRIVED = 0.7
 _DRIFT = 0.72
 """A stuck slip without a row may drift to this part (5e-12) before the rows are chosen anew."""
 _GRIPS = 0.5
-"""A coefficient that was zero holds its point from this size on (1e-8). One that grows with the
-slip is still below it after such a drift."""
+"""A cone without width holds again once its coefficient, and its load over its scale, exceed this
+(1e-8). A coefficient that grows with the slip is still below it after such a drift."""
 _PARADOX = 0.25
 """Below this margin (1e-4), friction raises a normal force so much that the contact jams."""
 _SHARING = 0.25
@@ -105,7 +105,8 @@ def read_slips(
     own = jnp.where(mode.sliding[rough], value[len(rough) :] - arrived[rough], own)
     drifted = (mode.stuck & (length(slips) > eps**_DRIFT * scale))[rough]
     drifted &= jnp.any(friction.in_use & ~mode.basis, axis=1)[rough]
-    drifted |= (mode.slick & (coefficients > eps**_GRIPS))[rough]
+    grips = (coefficients > eps**_GRIPS) & (forces.normal > eps**_GRIPS * normal_scale)
+    drifted |= (mode.slick & grips)[rough]
     # A slip that has only just begun ends by its value, as its rate may be all rounding.
     begins = (mode.sliding & (watch.peak <= eps**DISTINCT * scale))[rough]
     begins &= jnp.abs(own) <= guards.tolerance[len(rough) :]
