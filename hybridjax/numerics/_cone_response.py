@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from ._cone_search import STIFFEST
 from ._cones import Cones, Law, Modes, Sites
+from ._jacobian import with_jacobian
 from ._linear import solve
 
 Unknowns = tuple[Float[Array, " n"], Sites]
@@ -55,9 +56,11 @@ def response(at: tuple[Cones, Modes, Unknowns], changes: tuple[Unknowns, Any]) -
     and rows.
     """
     (cones, modes, (change, impulses)), ((miss, residual), weights) = at, changes
-    (mass, *slopes), terms = jax.jacfwd(cones.terms)(change), cones.terms(change)
+    terms, (mass, gradients, by_coefficient) = with_jacobian(cones.terms, change)
     law, v_scale = cones.law(terms.coefficients), cones.v_scale + jnp.abs(change)
-    sites = _Linearised(law, modes, impulses, terms.speeds, cones.rows, *slopes, residual, weights)
+    sites = _Linearised(
+        law, modes, impulses, terms.speeds, cones.rows, gradients, by_coefficient, residual, weights
+    )
     if len(impulses) < 2 * _FEW_PRESSED:
         return _respond(sites, mass, v_scale, miss)
     ranks = jnp.cumsum(modes.pressed, dtype=jnp.int32)

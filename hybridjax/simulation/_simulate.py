@@ -219,7 +219,11 @@ class _Shaped:
 
 @functools.lru_cache(maxsize=256)
 def _layout(structure: Any, kinds: tuple[Any, ...]) -> Layout:
-    leaves = [jax.ShapeDtypeStruct(x.shape, x.dtype) if type(x) is _Shaped else x for x in kinds]
+    def like(x: _Shaped) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct(x.shape, dtype)
+
+    leaves = [like(x) if type(x) is _Shaped else x for x in kinds]
     return eqx.filter_eval_shape(layout_of, *jax.tree.unflatten(structure, leaves))
 
 
