@@ -17,8 +17,8 @@ Unknowns = tuple[Float[Array, " n"], Sites]
 
 _HEAVY = 100
 """A site bears a heavy body if its load would change its speed by so many times the usual one."""
-_FEW_PRESSED = 8
-"""Among twice as many sites or more, so few pressed ones are gathered and solved by themselves."""
+_MANY_SITES = 16
+"""Among so many sites, it pays to gather the pressed ones, while they are few."""
 
 
 class _Linearised(NamedTuple):
@@ -61,12 +61,13 @@ def response(at: tuple[Cones, Modes, Unknowns], changes: tuple[Unknowns, Any]) -
     sites = _Linearised(
         law, modes, impulses, terms.speeds, cones.rows, gradients, by_coefficient, residual, weights
     )
-    if len(impulses) < 2 * _FEW_PRESSED:
+    most = max(len(change) // 2, 4)
+    if len(impulses) < max(_MANY_SITES, 3 * most):
         return _respond(sites, mass, v_scale, miss)
     ranks = jnp.cumsum(modes.pressed, dtype=jnp.int32)
 
     def among_pressed() -> Unknowns:
-        slots = np.arange(_FEW_PRESSED, dtype=np.int32)
+        slots = np.arange(most, dtype=np.int32)
         numbers = jnp.sum(ranks[:-1] <= slots[:, None], axis=1, dtype=jnp.int32)
         few, used = jax.tree.map(lambda x: _take(x, numbers), sites), slots < ranks[-1]
         few = few._replace(
@@ -74,12 +75,12 @@ def response(at: tuple[Cones, Modes, Unknowns], changes: tuple[Unknowns, Any]) -
             residual=jnp.where(used[:, None], few.residual, 0),
         )
         move, steps = _respond(few, mass, v_scale, miss)
-        steps = _take(steps, jnp.clip(ranks - 1, 0, _FEW_PRESSED - 1))
+        steps = _take(steps, jnp.clip(ranks - 1, 0, most - 1))
         return move, jnp.where(modes.pressed[:, None], steps, -residual)
 
     # Reverse mode would otherwise carry the factors of both branches from one `cond` to the next.
     branches = map(jax.checkpoint, (among_pressed, lambda: _respond(sites, mass, v_scale, miss)))
-    return lax.cond(ranks[-1] <= _FEW_PRESSED, *branches)
+    return lax.cond(ranks[-1] <= most, *branches)
 
 
 def _take(values: Any, numbers: Array) -> Any:
