@@ -129,11 +129,14 @@ def search(
 
     def iterate(s: Iteration) -> Iteration:
         terms = cones.terms(s.change)
-        misses, found = _assess(table, terms, s, 8 * eps / max(tolerance, 8 * eps))
         allowed = jnp.where(s.iterations < 2 * _ROUND, eps**_ACCURATE, eps**_PASSABLE)
         rounding = eps * jnp.where(s.iterations < _QUICK, 8, 32)
         allowed = jnp.maximum(tolerance, jnp.where(s.iterations < _PATIENCE, rounding, allowed))
-        solved = misses.error <= allowed.astype(dtype) ** 2
+        allowed = allowed.astype(dtype)
+        # Each iteration answers new noise, and so shakes every site by up to the energy of that.
+        shaken = jnp.where(s.failures == 0, 0, (8 * eps / allowed) ** 2 * cones.noise_energy)
+        misses, found = _assess(table, terms, s, 8 * eps / max(tolerance, 8 * eps), shaken)
+        solved = misses.error <= allowed**2
         hopeless = ((s.iterations == 0) & ~jnp.isfinite(misses.merit)) | (s.softness > _SOFTEST)
         done = solved | hopeless | (s.iterations >= _MOST_ITERATIONS)
         s = s._replace(momentum=terms.momentum, found=found, done=done, solved=solved)
@@ -168,11 +171,14 @@ def _softened(given: Given, site: Found, law: Law, s: Iteration) -> Float[Array,
     return site.speeds + jnp.where(law.is_load, 0, give)
 
 
-def _assess(table: SiteTable, terms: Terms, s: Iteration, noise: float) -> tuple[_Misses, Array]:
-    """The misses, and the table with the speeds. The problem's noise counts with that weight."""
-    cones, floor, weights = table.cones, table.cones.least_energy(s.change), s.weights
-    # Each iteration answers new noise, and so shakes every site by up to the energy of that.
-    floor += jnp.where(s.failures == 0, 0, noise**2 * cones.noise_energy)
+def _assess(
+    table: SiteTable, terms: Terms, s: Iteration, noise: float, shaken: Scalar
+) -> tuple[_Misses, Array]:
+    """The misses, and the table with the speeds. The problem's noise counts with that weight.
+
+    No site's terms count as smaller than the energy `shaken`.
+    """
+    cones, floor, weights = table.cones, table.cones.least_energy(s.change) + shaken, s.weights
     masses, v_scale = jnp.abs(diagonal(cones.mass)), cones.v_scale + jnp.abs(s.change)
 
     def add(slot: Slot, totals: tuple, found: Array) -> tuple:
