@@ -157,11 +157,14 @@ def _sorted(step: RattleStep, x: Point, trial: Trial, scale: Array, span: Span) 
 def _as_trial(step: RattleStep, last: Trial, span: Span) -> Trial:
     """A gap's speed misses its slope in `h` by O(h²), with which a search would converge linearly.
 
-    Two trials show that lag.
+    The secant to the last trial shows that lag, and the gap's third derivative. The secant to the
+    start has them in another proportion, which tells them apart.
     """
     gaps, speeds, width = step.gaps, step.speeds, span.h - last.h
     is_wide = (last.h > 0) & ~is_short(jnp.abs(width), span.dt)
-    lag = (gaps - last.gaps) * (1 / width) - (speeds + last.speeds) / 2
+    to_last = (gaps - last.gaps) * (1 / width) - (speeds + last.speeds) / 2
+    to_start = (gaps - step.start) * (1 / span.h) - (speeds + step.before) / 2
+    lag = (to_last - (width / span.h) ** 2 * to_start) * (span.h / last.h)
     is_of_use = step.solved & ~is_short(span.h, span.dt)
     change, impulses = step.record.stages[0][:2]
     per_time = 2 / jnp.where(is_of_use, span.h, 1)

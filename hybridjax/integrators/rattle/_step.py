@@ -48,7 +48,8 @@ class RattleStep(NamedTuple):
         motion: What the check of stability needs of it, unless it is short.
         gaps: At its end.
         speeds: Theirs.
-        before: Their speeds at its start.
+        start: The gaps at its start.
+        before: Their speeds there.
         gap_scale: That of the rounding in the surfaces.
         jitter: That of the rounding which the solve passes from its surfaces to each gap.
         jolted: Whether a near gap has landed within it.
@@ -62,6 +63,7 @@ class RattleStep(NamedTuple):
     motion: Motion
     gaps: Float[Array, " gaps"]
     speeds: Float[Array, " gaps"]
+    start: Float[Array, " gaps"]
     before: Float[Array, " gaps"]
     gap_scale: Float[Array, " surfaces"]
     jitter: Float[Array, " gaps"]
@@ -186,6 +188,7 @@ def rattle_step(
         motion=motion,
         gaps=gaps,
         speeds=speeds,
+        start=on_gaps(model, here.gaps),
         before=on_gaps(model, before[:, 0]),
         gap_scale=gap_scale,
         jitter=_jitter(model, cones, gap_scale),
