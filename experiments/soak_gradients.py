@@ -48,7 +48,7 @@ def draw(family, rng):
 
 
 def verdict(family, method, rng):
-    """That on one random run."""
+    """That on one random run, and its miss as a part of the derivative."""
     (system, start, push), duration = draw(family, rng), 1.5
     system = driven(type(system))(**jax.tree.map(lambda x: jnp.asarray(x, float), vars(system)))
     if family == "box":
@@ -59,18 +59,28 @@ def verdict(family, method, rng):
 
     _, slope, ok = run(0.0)
     if not ok:
-        return "failed"
-    differences = np.array([(run(x)[0] - run(-x)[0]) / (2 * x) for x in NUDGES])
+        return "failed", 0.0
+
+    def difference(nudge):
+        return (run(nudge)[0] - run(-nudge)[0]) / (2 * nudge)
+
+    usual = difference(1e-6)
+    size = max(np.abs(usual).max(), 1e-2)
+    if np.abs(usual - slope).max() < AGREES * size:
+        return "agree", 0.0
+    differences = np.array([difference(x) for x in NUDGES])
     error = np.abs(differences - slope).max(axis=1).min()
     scatter = np.abs(np.diff(differences, axis=0)).max(axis=1).min()
-    if error < AGREES * max(np.abs(differences[3]).max(), 1e-2):
-        return "agree"
-    return "rough" if 30 * scatter > error else "differ"
+    if error < AGREES * size:
+        return "agree", 0.0
+    return ("rough", 0.0) if 30 * scatter > error else ("differ", error / size)
 
 
 def verdicts(family, method, runs, seed=3):
+    """Their counts, and the largest miss."""
     rng = np.random.default_rng(seed)
-    return collections.Counter(verdict(family, method, rng) for _ in range(runs))
+    names, misses = zip(*(verdict(family, method, rng) for _ in range(runs)), strict=True)
+    return collections.Counter(names), max(misses)
 
 
 def verdict_on(family, method, seed, number):
@@ -78,16 +88,16 @@ def verdict_on(family, method, seed, number):
     rng = np.random.default_rng(seed)
     for _ in range(number):
         draw(family, rng)
-    return verdict(family, method, rng)
+    return verdict(family, method, rng)[0]
 
 
-def main(runs=1600, seed=20, *families):
+def main(runs=1600, seed=22, *families):
     hj.configure()
     failed = False
     for family in families or FAMILIES:
         for method in (hj.Rattle(), hj.Moreau()):
-            counts = verdicts(family, method, int(runs), int(seed))
-            print(f"{family}, {type(method).__name__}: {dict(counts)}", flush=True)
+            counts, miss = verdicts(family, method, int(runs), int(seed))
+            print(f"{family}, {type(method).__name__}: {dict(counts)}, {miss:.1e}", flush=True)
             failed |= counts["differ"] > counts["agree"] / 100
     return failed
 

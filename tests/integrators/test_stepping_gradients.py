@@ -12,7 +12,7 @@ from experiments.soak_gradients import verdict_on, verdicts
     "family, method", [("blocks", hj.Moreau()), ("plank", hj.Rattle()), ("box", hj.Rattle())]
 )
 def test_random_runs_have_the_slopes_of_finite_differences(family, method):
-    counts = verdicts(family, method, 120)
+    counts, _ = verdicts(family, method, 120)
     assert counts["differ"] == 0 and counts["agree"] > 110
 
 
