@@ -106,7 +106,7 @@ class Stops(NamedTuple):
         """
         pace = where_rough(model, self.pace)
         pace = jnp.pad(pace, (len(guards.value) - len(pace), 0))
-        is_found = (pace > 0) & (guards.value < 2 * BAND * guards.tolerance) & ~guards.is_negative
+        is_found = (pace > 0) & ~guards.is_positive & ~guards.is_negative
         return guards._replace(rate=jnp.where(is_found, -pace, guards.rate))
 
 
