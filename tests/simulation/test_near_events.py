@@ -211,3 +211,21 @@ def test_a_row_at_the_event_that_stops_a_run_does_not_follow_the_rebound():
         return hj.simulate(Dragged(), start, 2.0, 0.25, **settings).q[0, 0]
 
     assert abs(jax.jacfwd(row)(1.0)) < 1e-12
+
+
+def test_a_run_that_skips_its_idle_steps_is_the_one_that_is_differentiated():
+    """Each reading falls on a grid point, and shrinks the speed by the factor 1 - gain dt."""
+
+    class Free(hj.System):
+        def lagrangian(self, s):
+            return s.v @ s.v / 2
+
+    def speeds(gain):
+        control = hj.Sampled(lambda s: -gain * s.v, 0.01)
+        return hj.simulate(Free(), hj.State([0.0], [1.0]), 1.0, 0.01, control=control).v[:, 0]
+
+    values, slopes = jax.jvp(speeds, (3.0,), (1.0,))
+    k = np.arange(101)
+    np.testing.assert_array_equal(values, speeds(3.0))
+    np.testing.assert_allclose(values, 0.97**k, rtol=1e-12)
+    np.testing.assert_allclose(slopes, -0.01 * k * 0.97 ** (k - 1), rtol=1e-10)
