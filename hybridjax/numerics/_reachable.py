@@ -110,9 +110,8 @@ def _contents(value: Any) -> tuple[Any, Iterable[Any]]:
 
 
 def _is_closed(cls: type) -> bool:
-    """Whether nobody changes it. Of our own classes, people may change the ready models."""
-    is_own = package_of(cls) == "hybridjax" and not cls.__module__.startswith("hybridjax.models")
-    return is_own or package_of(cls) in _CLOSED
+    """Whether nobody changes it. A ready model or `Robot` may be, but not `System` itself."""
+    return package_of(cls) in _CLOSED or str(cls.__module__).startswith("hybridjax.mechanics.")
 
 
 def _is_record(kind: type) -> bool:
