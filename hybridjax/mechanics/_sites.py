@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..numerics._complementarity import independent_rows
-from ..numerics._cones import Cones, Sites, Terms, site_inertia
+from ..numerics._cones import Cones, Sites, Terms, responses, site_inertia
 from ..numerics._linear import diagonal, solve
 from ._dynamics import free_force, mass_matrix, rate, restitution_of
 from ._model import Model
@@ -79,8 +79,7 @@ def site_dynamics(model: Model, x: Point) -> SiteDynamics:
     mass, force = mass_matrix(model, x), free_force(model, x)
     speeds, bias = site_speeds(model, x), rate(lambda y: site_speeds(model, y), x)
     rows = site_rows(model, x)
-    response = solve(mass, rows.reshape(-1, x.v.size).T).T.reshape(rows.shape)
-    return SiteDynamics(mass, force, solve(mass, force), rows, response, speeds, bias)
+    return SiteDynamics(mass, force, solve(mass, force), rows, responses(mass, rows), speeds, bias)
 
 
 def independent_sites(

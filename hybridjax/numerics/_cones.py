@@ -190,7 +190,7 @@ def site_inertia(
     def visit(slot: Slot, nothing: tuple, table: Array) -> tuple[tuple, Array]:
         site = entry_in(active, slot)
         own = row_of(rows, site)
-        return nothing, put(table, site, [_inertia(jnp.sum(_moves(mass, own) * own, axis=-1))])
+        return nothing, put(table, site, [_inertia(jnp.sum(responses(mass, own) * own, axis=-1))])
 
     return over_slots(active, visit, (), jnp.ones(rows.shape[:2], rows.dtype))[1]
 
@@ -199,13 +199,13 @@ def site_inertia(
 def _site_inertia_jvp(primals: tuple, tangents: tuple) -> tuple[Sites, Sites]:
     """A loop of unknown length has no transpose."""
     (mass, rows, active), (d_mass, d_rows, _) = primals, tangents
-    moves = _moves(mass, rows)
+    moves = responses(mass, rows)
     d_mobility = jnp.sum(moves * (2 * d_rows - moves @ d_mass), axis=-1)
     change = jax.jvp(_inertia, (jnp.sum(moves * rows, axis=-1),), (d_mobility,))[1]
     return site_inertia(*primals), jnp.where(active[:, None], change, 0)
 
 
-def _moves(mass: Float[Array, "n n"], rows: Array) -> Float[Array, "*sites width n"]:
+def responses(mass: Float[Array, "n n"], rows: Array) -> Float[Array, "*sites width n"]:
     """The change of velocity for a unit of each impulse."""
     return solve(mass, rows.reshape(-1, len(mass)).T).T.reshape(rows.shape)
 

@@ -47,14 +47,14 @@ def step_cones(
     """
     sites = site_dynamics(model, middle)
     offset = sites.speeds + (h - jnp.where(is_spatial(model), dt, 0)) / 2 * sites.bias
-    is_slip, closed = np.arange(offset.shape[1]) > 0, on_sites(model, middle.closed, False)
+    is_slip = np.arange(offset.shape[1]) > 0
     kept = is_instant & jnp.where(
         is_slip, start.still[:, None], on_sites(model, middle.closed, True)[:, None]
     )
     if known is not None:
         slips = known.modes.stuck & _keeps_slip(offset, sites.rows @ known.change)
         # The closed gaps are projected anyway, and beside a stuck slip would amplify rounding.
-        normals = closed & jnp.any(slips)
+        normals = on_sites(model, middle.closed, False) & jnp.any(slips)
         kept |= is_short(h, dt) & jnp.where(is_slip, slips[:, None], normals[:, None])
     offset = jnp.where(kept, h * sites.bias, offset)
     time = h + jnp.finfo(dt.dtype).eps ** 2 * dt  # Loads divide by it.

@@ -15,7 +15,7 @@ from ...numerics._linear import diagonal
 from .._balance import power
 from ..stepping._guards import BAND
 
-_MOST_GAIN = 1 / 64
+_MOST_ADDED = 1 / 64
 """Contacts may give this part of the kinetic energy at hand in a step, as smooth curved ones do."""
 
 
@@ -61,5 +61,5 @@ def is_passive(
     work += (first.outcome.impulse @ first.change - second.outcome.impulse @ second.change) / 2
     at_hand = diagonal(cones.mass) @ cones.v_scale**2 / 2 + jnp.sum(jnp.abs(early * before))
     due += BAND * jnp.finfo(due.dtype).eps * cones.noise
-    allowed = _MOST_GAIN * at_hand + jnp.abs(early[:, 0] + late[:, 0]) @ due
+    allowed = _MOST_ADDED * at_hand + jnp.abs(early[:, 0] + late[:, 0]) @ due
     return (work <= allowed) | ~jnp.any(first.solution.modes.pressed & ~law.bilateral & ~law.loaded)
