@@ -72,13 +72,14 @@ def _compile(
     lanes = 1 if graph.callees else min(width, 1 << (batch.members - 1).bit_length())
     schedule = Schedule(graph, width if hot and lanes == 1 else 1)
     flags = Flags(1 if host().has_masks else 64 if double else 32)
-    writer = Writer(schedule, batch, lanes, width, flags)
+    # Plain code gives each value its own place on the stack, which vectors could overflow.
+    optimised = hot or lanes > 1
+    writer = Writer(schedule, batch, lanes, width, flags, optimised and host().has_masks)
     groups, outputs = math.ceil(batch.members / lanes), len(graph.root.results) + 1
     grain = max(1, int(_GRAIN / (1 + schedule.cost(schedule.root))))
     threads = min(cores(), math.ceil(groups / grain))
     entry = handler(len(batch.mapped), outputs, groups, grain, threads, writer.scratch)
-    # Plain code gives each value its own place on the stack, which vectors could overflow.
-    name = register(writer.text + entry, hot or lanes > 1, graph.callees)
+    name = register(writer.text + entry, optimised, graph.callees)
     return Callee(name, threads * writer.scratch + ALIGNMENT)
 
 

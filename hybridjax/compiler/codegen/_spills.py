@@ -4,26 +4,14 @@ LLVM would put most of them there too. But its time grows with the number of liv
 number of blocks that they outlive, which for a robot is most of a compilation.
 """
 
-import collections
 import contextlib
-import dataclasses
-import heapq
-import re
 from collections.abc import Hashable, Iterator
 
 from ._assembly import Function
+from ._frame import Slot, with_frame
 
-_PLACEHOLDER = re.compile(r"#slot(\d+)")
-
-
-@dataclasses.dataclass(eq=False)
-class _Slot:
-    """The memory of one value, which is in use between two lines of the function."""
-
-    number: int
-    bytes: int
-    first: int
-    last: int = 0
+_LONGEST_IDLE = 200
+"""A value that is not used for so many lines would lose its register, so it waits in memory."""
 
 
 class Spills:
@@ -37,25 +25,27 @@ class Spills:
         self._out, self.enabled = out, enabled
         self.at_hand: dict[Hashable, str] = {}
         self._defined: dict[Hashable, tuple[str, str, int, int]] = {}
-        self._slots: dict[Hashable, _Slot] = {}
-        self._loops: list[tuple[int, list[_Slot]]] = []
+        self._last_use: dict[Hashable, int] = {}
+        self._slots: dict[Hashable, Slot] = {}
+        self._loops: list[tuple[int, list[Slot]]] = []
 
     def define(self, key: Hashable, name: str, type: str, bytes: int) -> None:
         """Note a value that is known from the latest line on."""
-        self.at_hand[key] = name
+        self.at_hand[key], self._last_use[key] = name, len(self._out.lines)
         self._defined[key] = name, type, bytes, len(self._out.lines) - 1
 
     def read(self, key: Hashable) -> str:
         """Its name here."""
-        if key in self.at_hand:
-            return self.at_hand[key]
         out, (name, type, bytes, line) = self._out, self._defined[key]
         if not self.enabled:
             return name
+        last, self._last_use[key] = self._last_use.get(key, 0), len(out.lines)
+        if key in self.at_hand and len(out.lines) - last <= _LONGEST_IDLE:
+            return self.at_hand[key]
         if (slot := self._slots.get(key)) is None:
-            slot = self._slots[key] = _Slot(len(self._slots), bytes, line)
-            out.lines[line] += f"\nstore {type} {name}, ptr #slot{slot.number}"
-        self.at_hand[key] = out.put(f"load {type}, ptr #slot{slot.number}")
+            slot = self._slots[key] = Slot(len(self._slots), bytes, line)
+            out.lines[line] += f"\nstore {type} {name}, ptr {slot}"
+        self.at_hand[key] = out.put(f"load {type}, ptr {slot}")
         slot.last = len(out.lines)
         # A value from before a loop is read again in its next round.
         next((read for start, read in self._loops if start > line), []).append(slot)
@@ -63,14 +53,14 @@ class Spills:
 
     def carry(self, key: Hashable, name: str, type: str, bytes: int) -> None:
         """Put what a loop carries into memory before it. `write` changes it there."""
-        self._slots[key] = _Slot(len(self._slots), bytes, len(self._out.lines))
+        self._slots[key] = Slot(len(self._slots), bytes, len(self._out.lines))
         self._defined[key] = name, type, bytes, len(self._out.lines) - 1
         self.write(key, name)
 
     def write(self, key: Hashable, name: str) -> None:
         """Give a carried value its next one."""
         slot = self._slots[key]
-        self._out.lines.append(f"store {self._defined[key][1]} {name}, ptr #slot{slot.number}")
+        self._out.lines.append(f"store {self._defined[key][1]} {name}, ptr {slot}")
         slot.last = len(self._out.lines)
         self.at_hand.pop(key, None)
 
@@ -90,18 +80,6 @@ class Spills:
         for slot in self._loops.pop()[1]:
             slot.last = len(self._out.lines)
 
-    def placed(self, text: str) -> str:
-        """The finished function with its memory laid out. Values take turns in the same place."""
-        names, allocations = {}, ["entry:"]
-        taken: dict[int, list[tuple[int, str]]] = collections.defaultdict(list)
-        for slot in sorted(dict.fromkeys(self._slots.values()), key=lambda slot: slot.first):
-            others, size = taken[slot.bytes], slot.bytes
-            if others and others[0][0] < slot.first:
-                name = heapq.heappop(others)[1]
-            else:
-                name = f"%spill{slot.number}"
-                allocations.append(f"{name} = alloca [{size} x i8], align {size}")
-            heapq.heappush(others, (slot.last, name))
-            names[str(slot.number)] = name
-        text = text.replace("entry:", "\n".join(allocations), 1)
-        return _PLACEHOLDER.sub(lambda match: names[match[1]], text)
+    def placed(self, function: str, has_windows: bool) -> str:
+        """The finished function with its memory laid out, as in `with_frame`."""
+        return with_frame(function, dict.fromkeys(self._slots.values()), has_windows)

@@ -5,6 +5,7 @@ count: a loop goes on while any lane wants to, and a branch is taken if any lane
 """
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 
 from ..graph._nodes import BOOL, Call, Control, Node, Region
@@ -32,6 +33,7 @@ class Writer:
     """The function `@group(ptr %buffers, ptr %scratch, i64 %group)`, for so many `members` at once.
 
     `%buffers` is as in `handler`. A single member uses vectors of `width` lanes for its own loops.
+    `has_windows` is as in `with_frame`.
 
     Attributes:
         text: The function, with all that it refers to.
@@ -39,7 +41,13 @@ class Writer:
     """
 
     def __init__(
-        self, schedule: Schedule, batch: Batch, members: int, width: int, flags: Flags
+        self,
+        schedule: Schedule,
+        batch: Batch,
+        members: int,
+        width: int,
+        flags: Flags,
+        has_windows: bool = False,
     ) -> None:
         self._schedule, self._batch, self._members, self._flags = schedule, batch, members, flags
         self._lanes, self._width = members, width if members == 1 else 1
@@ -64,7 +72,7 @@ class Writer:
         self._region(root)
         out.lines.append("ret void")
         parameters = "ptr %buffers", "ptr noalias align 64 %scratch", "i64 %group"
-        group = self._values.placed(out.definition("void", "group", parameters))
+        group = self._values.placed(out.definition("void", "group", parameters), has_windows)
         self.text = "\n".join([*out.globals.values(), group])
         self.scratch = buffers.scratch
 
@@ -95,10 +103,8 @@ class Writer:
     def _storage(self, node: Node) -> tuple[str, int]:
         """The type of a value as it is held, and its bytes."""
         lanes = self._lanes if self._strides.get(node, 0) is None else node.width
-        size = (
-            self._flags.bits // 8 if self._flags.is_wide(node.dtype, lanes) else node.dtype.itemsize
-        )
-        return vector(self._flags.element(node.dtype, lanes), lanes), size * lanes
+        bits = self._flags.bits if node.dtype == BOOL and lanes > 1 else 8 * node.dtype.itemsize
+        return vector(self._flags.element(node.dtype, lanes), lanes), math.ceil(bits * lanes / 8)
 
     def _operation(self, node: Node) -> str:
         lanes, out, flags = self._lanes_of(node), self._out, self._flags
