@@ -84,7 +84,9 @@ def try_step(
         state, tally, code, passed = _passing(task, state, tally, code, step.contact_events & keeps)
         on_grid &= ~tally.stopped & (code == 0)
     search = search.after_firing(roles, fired, hits, step.guards)
-    search = search._replace(stale=(count.grid == 0) | (keeps & (fires | step.stale)))
+    # A guard that only ends the step, and does so alone, leaves the others as they were read.
+    changes = jumps | jnp.any(hits & ~fired) | step.stale
+    search = search._replace(stale=(count.grid == 0) | (keeps & changes))
     after = LoopState(
         state=state,
         solver=select(keeps, step.solver, step.retry),
