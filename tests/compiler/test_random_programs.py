@@ -7,7 +7,7 @@ import pytest
 from hybridjax.compiler import _native
 from hybridjax.compiler._as_written import as_written
 from hybridjax.compiler._native import call_natively
-from hybridjax.compiler.codegen import _machine, _schedule, _targets, _writer
+from hybridjax.compiler.codegen import _frame, _machine, _schedule, _spills, _targets, _writer
 from hybridjax.compiler.codegen._batch import Batch
 from tests.compiler.programs import arguments, program
 
@@ -41,6 +41,8 @@ def test_a_random_program_equals_jit(seed):
 def test_with_the_order_and_the_spills_of_a_large_kernel(seed, monkeypatch):
     monkeypatch.setattr(_schedule, "_LARGE", 0)
     monkeypatch.setattr(_writer, "_LONGEST_BLOCK", 40)
+    monkeypatch.setattr(_spills, "_LONGEST_IDLE", 8)
+    monkeypatch.setattr(_frame, "_WINDOW", 4)
     test_a_random_program_equals_jit(seed)
 
 

@@ -31,6 +31,7 @@ RARE = {
     "rounding presses the fourth corner": ("box", hj.Rattle(), 3, 476),
     "the fourth corner is pressed without a load": ("box", hj.Rattle(), 12, 1498),
     "the fourth corner lands with the third": ("box", hj.Rattle(), 11, 311),
+    "it does so without a change of its speed": ("box", hj.Rattle(), 22, 92),
     "it is at zero at the end of a whole step": ("box", hj.Rattle(), 12, 832),
 }
 
@@ -55,5 +56,5 @@ def test_a_slip_that_reverses_within_rounding_of_a_grid_point(method):
     def speed(start):
         return hj.simulate(Puck(), hj.State([0, 0.0], [start, 0]), 1.0, 0.01, method=method).final.v
 
-    starts = 1 + np.append(0, np.outer([1, -1], np.logspace(-16, -9, 15)))
+    starts = 1 + np.append(0, np.outer([1, -1], np.logspace(-16, -6, 81)))
     np.testing.assert_allclose(jax.vmap(jax.jacfwd(speed))(starts)[:, 0], 0.6, rtol=1e-7)

@@ -23,6 +23,8 @@ _LOWEST_FALL = 1 / 8
 """A gap is clear above this part of its deceleration times dt²: a fall of half a step."""
 _SHAKEN = 1 / 4
 """A landing has moved another gap if the speed of that has changed by this part."""
+_ROUGH = 1e-3
+"""From this part of a step away, with a slope that is off by this part, no trial hits a root."""
 
 
 def read_guards(
@@ -62,7 +64,7 @@ def read_guards(
     is_smooth = is_at_zero(guards, dt)
     crossed = last.crossed | (step.solved & gaps.is_negative)
     overshoots = last.overshoots + (jnp.any(guards.is_negative) & ~jnp.any(own.is_negative))
-    unlocated = last.unlocated | _lands_along(step, gaps, trial.speeds, dt)
+    unlocated = last.unlocated | _lands_along(step, gaps, trial, last, dt)
     trial = trial._replace(
         slips=slips.value,
         slopes=slips.rate,
@@ -113,14 +115,19 @@ def given_up(model: Model, trial: Trial, span: Span) -> tuple[Trial, Bool[Array,
     ), gives_up
 
 
-def _lands_along(step: RattleStep, gaps: Guards, speeds: Array, dt: Array) -> Bool[Array, " gaps"]:
+def _lands_along(
+    step: RattleStep, gaps: Guards, trial: Trial, last: Trial, dt: Array
+) -> Bool[Array, " gaps"]:
     """The gaps that a landing within the step has brought to zero. They must land within it too.
 
     Once three corners of a face are down, so is the fourth, whatever the step's length. Such a
     zero fixes no time.
     """
-    is_shaken = (speeds < 0) & (jnp.abs(speeds - step.before) > _SHAKEN * -speeds)
-    return step.jolted & step.solved & gaps.is_gap & is_at_zero(gaps, dt) & is_shaken
+    fall, is_far = -trial.speeds, (last.h > 0) & (jnp.abs(trial.h - last.h) > _ROUGH * dt)
+    is_shaken = jnp.abs(trial.speeds - step.before) > _SHAKEN * fall
+    is_lucky = is_far & (jnp.abs(trial.lag) > _ROUGH * fall)
+    lands = gaps.is_gap & is_at_zero(gaps, dt) & (fall > 0) & (is_shaken | is_lucky)
+    return step.jolted & step.solved & lands
 
 
 def _arrives(span: Span) -> Bool[Array, ""]:

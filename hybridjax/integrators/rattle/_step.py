@@ -92,6 +92,10 @@ def rattle_step(
     is_singular = all_finite(here.mass) & ~is_regular(here.mass)
     free = lax.stop_gradient(force_scale(model, x) / diagonal(here.mass))
     v_scale, before = jnp.abs(x.v) + span * free, here.speeds
+    kept = short & ~start.jumped
+    left = _left_over(before, kept & start.sticking)
+    # The first stage takes the mean of the slips here and at its end, and both have what is left.
+    here = here._replace(speeds=before - 2 * left)
 
     if isinstance(given, Solver):
         gap_scale = given.gap_scale + here.gap_scale(dt)
@@ -112,7 +116,7 @@ def rattle_step(
     struck = touching & ~start.resting & (on_gaps(model, before[:, 0]) < 0) & ~short
     rebound = on_sites(model, restitution_of(model, x, struck), 0) * before[:, 0]
     lead, drag = _lead(model, cones, first, before, mean), stiff_drag(model, last, span)
-    offset, mass = on_normals(before, rebound) + lead, mass_matrix(model, last)
+    offset, mass = on_normals(before, rebound) + lead - left, mass_matrix(model, last)
     later = second_stage(model, x, last, span, offset, touching, start.held, cones, drag)
     second, outcome = solve_cones(later, first[:2] if known is None else known.stages[1], tolerance)
 
@@ -135,8 +139,9 @@ def rattle_step(
         second = second._replace(modes=modes)
 
     sticking = later.active & (length(after[:, 1:]) <= least)
+    sticking |= stops.arriving(dt) & stops.stopping(dt)
     lands = on_gaps(model, second.modes.pressed & (rebound == 0))
-    kept, forces = short & ~start.jumped, (first.impulses + second.impulses) * (1 / span)
+    forces = (first.impulses + second.impulses) * (1 / span)
     state = RattleState(
         x=end,
         resting=jnp.where(short, start.resting, start.resting | lands),
@@ -196,6 +201,15 @@ def rattle_step(
         solved=solved,
         code=code,
     )
+
+
+def _left_over(speeds: Sites, stopped: Bool[Array, " sites"]) -> Sites:
+    """What is left of the slips that have `stopped`.
+
+    A short step must not see it, as it stands for the motion after the stop in derivatives.
+    """
+    slips = jnp.where(stopped[:, None], lax.stop_gradient(speeds[:, 1:]), 0)
+    return jnp.pad(slips, ((0, 0), (1, 0)))
 
 
 def _jitter(model: Model, cones: Cones, gap_scale: Array) -> Float[Array, " gaps"]:
