@@ -70,7 +70,8 @@ def _compile(
     double = any(x.dtype == np.float64 for x in (*jaxpr.in_avals, *jaxpr.out_avals))
     width = host().vector_bytes // (8 if double else 4)
     lanes = 1 if graph.callees else min(width, 1 << (batch.members - 1).bit_length())
-    schedule = Schedule(graph, width if hot and lanes == 1 else 1)
+    is_bulky = lanes == width and host().has_masks
+    schedule = Schedule(graph, width if hot and lanes == 1 else 1, is_bulky)
     flags = Flags(1 if host().has_masks else 64 if double else 32)
     # Plain code gives each value its own place on the stack, which vectors could overflow.
     optimised = hot or lanes > 1

@@ -22,17 +22,18 @@ class Schedule:
     Attributes:
         items: The operations and controls of each region, in order.
         slots: The outputs of each control that are needed.
-        is_large: Whether LLVM needs its work done for it.
+        is_large: Whether LLVM needs its work done for it. That pays at any size if it `is_bulky`,
+            with every value in a register of 64 bytes.
     """
 
-    def __init__(self, graph: Graph, width: int = 1) -> None:
+    def __init__(self, graph: Graph, width: int = 1, is_bulky: bool = False) -> None:
         live = Live(graph.root)
         fuse(live)
         if width > 1:
             pack(graph, live, min(width, _NARROW) if len(live.uses) > _HUGE else width)
             live = Live(graph.root)
         self.root, self.items, self.slots, self._uses = live.root, live.items, live.slots, live.uses
-        self.is_large = len(self._uses) > _LARGE
+        self.is_large = is_bulky or len(self._uses) > _LARGE
         if self.is_large:
             self.items.update({region: self._reordered(x) for region, x in self.items.items()})
 
