@@ -155,6 +155,7 @@ class Coupling(NamedTuple):
 class Loop(NamedTuple):
     """Two frames keep the same origin, and if it is a weld the same axes."""
 
+    name: str
     first: Frame
     second: Frame
     is_weld: bool

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ..compiler.formulas._terms import Scalar, atan2, cos, sin, sqrt
 from ._description import WORLD, Description, Frame, Joint
@@ -61,6 +62,21 @@ class Tree:
         moved = self._poses[frame.joint]
         position = moved.position + moved.rotation @ exact(frame.position)
         return Pose(position, moved.rotation @ exact(frame.rotation), frame.joint)
+
+    def quaternion(self, frame: Frame) -> Terms:
+        """Of any frame's rotation. Its length is the product of those of the balls on the way."""
+        own = exact(quaternion_of(frame.rotation))
+        if frame.joint == WORLD:
+            return own
+        joint, turn = self.robot.joints[frame.joint], self.q[frame.joint]
+        if joint.kind != "ball":
+            half = (turn[0] - joint.zero) / 2 if joint.kind == "hinge" else 0.0
+            turn = np.array([cos(half), *(exact(joint.axis) * sin(half))], object)
+        return product(self.quaternion(joint.origin), product(turn, own))
+
+    def between(self, first: int, second: int) -> list[int]:
+        """The joints on the way from what one joint moves to what another does."""
+        return sorted(set(self._paths[first]) ^ set(self._paths[second]))
 
     def root(self, joint: int) -> int:
         """The first joint on the way from the world to that one."""
@@ -208,6 +224,17 @@ def rotation_of(quaternion: Any) -> Terms:
         [a * z - b * w, b * z + a * w, 1 - (a * x + b * y)],
     ]
     return np.array(rows, object)
+
+
+def quaternion_of(rotation: np.ndarray) -> np.ndarray:
+    """The unit quaternion (w, x, y, z) of a matrix of numbers."""
+    return np.roll(Rotation.from_matrix(rotation).as_quat(), 1)
+
+
+def product(a: Terms, b: Terms) -> Terms:
+    """Of two quaternions."""
+    vector = b[1:] * a[0] + a[1:] * b[0] + cross(a[1:], b[1:])
+    return np.array([a[0] * b[0] - a[1:] @ b[1:], *vector], object)
 
 
 def cross(a: Terms, b: Terms) -> Terms:

@@ -191,21 +191,22 @@ def _add_equality(robot: Description, model: Any, k: int) -> None:
     from mujoco import mjtObj
 
     first, second, data = model.eq_obj1id[k], model.eq_obj2id[k], model.eq_data[k]
-    is_weld = bool(model.eq_type[k] == WELD)
+    name, is_weld = name_of(model, "equality", k), bool(model.eq_type[k] == WELD)
     if model.eq_type[k] == COUPLING:
         follower = _joint_number(model, first)
         leader = _joint_number(model, second) if second >= 0 else None
         polynomial = (data[0] + robot.joints[follower].zero, *data[1:5])
         robot.couplings.append(Coupling(follower, leader, tuple(map(float, polynomial))))
-    elif model.eq_objtype[k] == mjtObj.mjOBJ_SITE:
-        robot.loops.append(Loop(_site(robot, model, first), _site(robot, model, second), is_weld))
+        return
+    if model.eq_objtype[k] == mjtObj.mjOBJ_SITE:
+        ends = _site(robot, model, first), _site(robot, model, second)
     else:
         a, b = robot.links[first].frame, robot.links[second].frame
         if is_weld:
             ends = a.placed(data[3:6], _matrix(data[6:10])), b.placed(data[:3])
         else:
             ends = a.placed(data[:3]), b.placed(data[3:6])
-        robot.loops.append(Loop(*ends, is_weld))
+    robot.loops.append(Loop(name, *ends, is_weld))
 
 
 def _actuator(robot: Description, model: Any, k: int) -> Actuator:

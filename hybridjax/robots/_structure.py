@@ -92,7 +92,7 @@ def structure_of(robot: Description) -> Structure:
         efforts=_if_limited(per_velocity(robot, "effort")),
         lagrangian=formula_of([q, v, *parameters], [lagrangian(tree, *parameters)]),
         poses=formula_of([q], [[x.position for x in poses], [x.rotation for x in poses]]),
-        constraints=constraints_of(robot),
+        constraints=constraints_of(robot)[0],
         limits=formula_of([q], [_limit_gaps(tree)]),
         transmissions=formula_of([q, v], [lengths, speeds]),
         drive=transposed(formula_of([q, v], [speeds]), (False, True)),

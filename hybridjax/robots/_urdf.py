@@ -21,6 +21,7 @@ from ._description import (
     RobotFileError,
     listed,
 )
+from ._kinematics import quaternion_of
 
 _GREY = (0.6, 0.63, 0.68)
 _KINDS: dict[str, Any] = {"revolute": "hinge", "continuous": "hinge", "prismatic": "slide"}
@@ -95,7 +96,7 @@ def _add_joint(robot: Description, element: Element, origin: Frame) -> Frame:
     dynamics, limit = _child(element, "dynamics"), _child(element, "limit")
     passive: Any = {x: _number(dynamics, x, name, 0.0) for x in ("damping", "friction")}
     if kind == "floating" and origin.joint == WORLD:
-        home = (*origin.position, *np.roll(Rotation.from_matrix(origin.rotation).as_quat(), 1))
+        home = (*origin.position, *quaternion_of(origin.rotation))
         return robot.add_free(name, home, home, **passive)
     axis = _numbers(_child(element, "axis"), "xyz", name, (1, 0, 0))
     if not axis.any():

@@ -36,6 +36,30 @@ def mjcf(folder, world, more=""):
     return path
 
 
+def linkage(folder, chains, equalities):
+    """Chains of hinges about y, each a name, a position, and attributes of its joint and body."""
+
+    def opening(name, position, joint="", body=""):
+        inertial = '<inertial pos="0 0 -.1" mass="1" diaginertia="1 1 1"/>'
+        return (
+            f'<body name="{name}" pos="{position}" {body}><joint name="{name}" {joint}/>{inertial}'
+        )
+
+    world = "".join(
+        "".join(opening(*x) for x in chain) + "</body>" * len(chain) for chain in chains
+    )
+    settings = '<compiler angle="radian"/><default><joint axis="0 1 0"/></default>'
+    return mjcf(folder, world, f"{settings}<equality>{equalities}</equality>")
+
+
+def four_bar(folder, scale=1, euler="0 0 0", axis="0 1 0", crank="", drop=0.2):
+    """A parallelogram, whose coordinates are (x, -x, x) if the last hinge is about y."""
+    first = [("a", "0 0 0", crank), ("b", f"{0.1 * scale} 0 {-drop * scale}")]
+    second = [("c", f"{0.4 * scale} 0 0", f'axis="{axis}"', f'euler="{euler}"')]
+    loop = f'<connect body1="b" body2="c" anchor="{0.4 * scale} 0 0"/>'
+    return linkage(folder, [first, second], loop)
+
+
 def lowest_gap(robot, run):
     """Of all contacts and limits, over all rows."""
     contacts = [x for x in robot.contacts().values() if isinstance(x, hj.Contact)]
