@@ -18,6 +18,8 @@ BETWEEN_LINKS = "collisions"
 """The name of the contact between links that both move."""
 RESERVED = BETWEEN_LINKS, "limits", "joint_friction"
 _ADDED_COLOR = (0.2, 0.2, 0.2)
+_RESTING = 1e-9
+"""An overlap below this is the rounding of shapes that touch."""
 _YIELDING = Material(priority=-np.inf)
 """That of the added ground, which leaves the friction to the shape that it meets."""
 
@@ -115,9 +117,18 @@ def choose_pairs(robot: Description, only_planes: bool, is_urdf: bool) -> None:
 def drop_overlapping(robot: Description, start: np.ndarray) -> None:
     """Of the pairs of links, leave out those that overlap at the start."""
     sizes, overlapping = np.array([geom.size for geom in robot.geoms]), set()
+    tree = Tree(robot, exact(start), exact(np.zeros(robot.velocities)))
+
+    def least_gap(pair: Pair) -> float:
+        """A free body may start at rest on something else. Links that just meet are built so."""
+        roots = {tree.root(robot.geoms[k].frame.joint) for k in pair[:2]}
+        is_loose = len(roots) == 2 and any(robot.joints[k].is_free for k in roots - {WORLD})
+        return -_RESTING if is_loose else 0.0
+
     for patch in patches_of(robot):
         (gaps,) = evaluate(patch.gaps, start, sizes)
-        overlapping |= {patch.pairs[k] for k in np.flatnonzero(gaps <= 0)}
+        points = zip(patch.pairs, gaps, strict=True)
+        overlapping |= {k for k, gap in points if gap <= least_gap(robot.pairs[k])}
     overlapping = {k for k in overlapping if robot.geoms[robot.pairs[k].first].kind != "plane"}
     if names := [" with ".join(names_of(robot, robot.pairs[k])) for k in sorted(overlapping)]:
         robot.omissions.append(

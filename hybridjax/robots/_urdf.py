@@ -43,7 +43,8 @@ def read_urdf(root: Element, robot: Description, floating: bool) -> None:
     while waiting:
         joint, parent = waiting.pop()
         frame = _add_joint(robot, joint, _placed(parent, joint))
-        parents.setdefault(frame.joint, parent.joint)
+        if joint.get("type") != "floating":
+            parents.setdefault(frame.joint, parent.joint)
         waiting += _add_link(robot, links[_end(joint, "child")], frame, colors, children)
     _add_mimics(robot, joints)
     _add_pairs(robot, parents)
@@ -202,7 +203,7 @@ def _add_mimics(robot: Description, joints: dict[str, Element]) -> None:
 
 
 def _add_pairs(robot: Description, parents: dict[int, int]) -> None:
-    """Shapes may touch unless they move together, or one joint lies between them."""
+    """Shapes may touch unless they move together, or one joint that is not floating joins them."""
     solid = [(k, geom.frame.joint) for k, geom in enumerate(robot.geoms) if geom.is_solid]
     for (i, a), (j, b) in itertools.combinations(solid, 2):
         if a != b and parents.get(a) != b and parents.get(b) != a:

@@ -161,3 +161,13 @@ def test_options_and_names():
     ]:
         with pytest.raises(ValueError, match=cause):
             mistake()
+
+
+@pytest.mark.parametrize("height", [0.3, 0.15])
+def test_a_floating_link_meets_what_is_fixed_but_an_arm_not_its_base(tmp_path, height):
+    solid = "<collision><geometry>{}</geometry></collision>".format
+    parts = links("w", solid('<box size="1 1 .2"/>')) + links("ab", solid('<sphere radius=".05"/>'))
+    ball = joint("w", "b", "floating", f'<origin xyz=".3 0 {height}"/>')
+    robot = hj.load_robot(urdf(tmp_path, parts + joint("w", "a") + ball))
+    assert {frozenset(x) for x in robot.pairs} == {frozenset("wb"), frozenset("ab")}
+    np.testing.assert_allclose(robot.contacts()["b"].gap(robot.start()), height - 0.15, atol=1e-9)
