@@ -95,8 +95,10 @@ def _drop_assets(spec: Any, mujoco: Any) -> list[Any]:
         material.textures = [""] * len(material.textures)
     for light in spec.lights:
         light.texture = ""
-    stand_ins, from_geoms = [], spec.compiler.inertiafromgeom
+    stand_ins = []
     for geom in spec.geoms:
+        # An attached body keeps the settings of its own file.
+        from_geoms = geom.parent.compiler.inertiafromgeom
         is_given = from_geoms == 0 or (from_geoms != 1 and geom.parent.explicitinertial)
         is_massless = geom.mass == 0 or (geom.density == 0 and not geom.mass > 0)
         if geom.type == mujoco.mjtGeom.mjGEOM_MESH and (

@@ -138,3 +138,17 @@ def test_the_pairs_are_those_that_mujoco_tests(name):
     mujoco.mj_forward(model, data)
     expected = {frozenset(model.geom(k).name for k in x.geom) for x in data.contact}
     assert {frozenset(pair) for pair in load(path_of(name)).pairs} == expected
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner"), [("auto", "true"), ("false", "auto"), ("true", "auto")]
+)
+def test_an_attached_mesh_gives_mass_as_its_own_file_says(outer, inner, tmp_path):
+    given = '<inertial pos="0 0 0" mass="3" diaginertia="1 1 1"/>' * (outer != "false")
+    body = f'<body name="b"><joint/>{given}<geom type="mesh" mesh="m"/><geom size=".02"/></body>'
+    mesh = '<asset><mesh name="m" vertex="0 0 0 .3 0 0 0 .2 0 0 0 .1"/></asset>'
+    compiler = '<compiler inertiafromgeom="{}"/>'.format
+    mjcf(tmp_path, body, compiler(inner) + mesh).rename(tmp_path / "part.xml")
+    part = '<asset><model name="p" file="part.xml"/></asset>'
+    path = mjcf(tmp_path, '<attach model="p" body="b" prefix="p"/>', compiler(outer) + part)
+    np.testing.assert_allclose(load(path).mass, peer_of(path)[0].body_mass)
