@@ -56,6 +56,8 @@ def read_mjcf(root: Element, path: Path, robot: Description, floating: bool) -> 
     robot.gravity = tuple((model.opt.gravity * _is_on(model, "GRAVITY")).tolist())
     robot.material = _material(*default)
     robot.mixing = _MIXINGS[getattr(model.opt, "fricmix", 0)]
+    if _overrides(model):
+        robot.mixing = lambda *_: model.opt.o_friction[0]
     robot.links.append(Link("world", Frame()))
     for body in range(1, model.nbody):
         _add_body(robot, model, body)
@@ -79,6 +81,18 @@ def _is_on(model: Any, *flags: str) -> bool:
     return not model.opt.disableflags & bits
 
 
+def _overrides(model: Any) -> bool:
+    """Whether the options `o_friction` and so on stand for the settings of every contact."""
+    from mujoco import mjtEnableBit
+
+    return bool(model.opt.enableflags & int(mjtEnableBit.mjENBL_OVERRIDE))
+
+
+def _listed_frictions(model: Any) -> np.ndarray:
+    """The coefficients of each pair that the file lists."""
+    return np.where(_overrides(model), model.opt.o_friction, model.pair_friction)
+
+
 def _matrix(quaternion: Any) -> np.ndarray:
     return rotation_of(np.asarray(quaternion)).astype(float)
 
@@ -98,7 +112,9 @@ def _add_body(robot: Description, model: Any, body: int) -> None:
         model.body_ipos[body],
         axes * model.body_inertia[body] @ axes.T,
     )
-    weight = 1 - float(model.body_gravcomp[body])
+    # Without both springs and dampers, MuJoCo leaves out all passive forces.
+    is_passive = _is_on(model, "SPRING") or _is_on(model, "DAMPER")
+    weight = 1 - float(model.body_gravcomp[body]) * is_passive
     robot.links.append(Link(name_of(model, "body", body), frame, *inertial, weight))
 
 
@@ -164,7 +180,11 @@ def _pairs(robot: Description, model: Any) -> list[Pair]:
     explicit = {
         (min(i, j), max(i, j)): float(friction[0]) if dimension > 1 else None
         for i, j, friction, dimension in zip(
-            model.pair_geom1, model.pair_geom2, model.pair_friction, model.pair_dim, strict=True
+            model.pair_geom1,
+            model.pair_geom2,
+            _listed_frictions(model),
+            model.pair_dim,
+            strict=True,
         )
     }
     excluded = {frozenset((x >> 16, x & 0xFFFF)) for x in model.exclude_signature}
@@ -206,7 +226,8 @@ def _add_equality(robot: Description, model: Any, k: int) -> None:
             ends = a.placed(data[3:6], _matrix(data[6:10])), b.placed(data[:3])
         else:
             ends = a.placed(data[:3]), b.placed(data[3:6])
-    robot.loops.append(Loop(name, *ends, is_weld))
+    # A weld whose torquescale is zero holds no torque.
+    robot.loops.append(Loop(name, *ends, is_weld and bool(data[10])))
 
 
 def _actuator(robot: Description, model: Any, k: int) -> Actuator:
@@ -255,5 +276,13 @@ def _note_softness(robot: Description, model: Any) -> None:
     robot.softness += soft
     if np.any(model.geom_condim[touching] > 3) or np.any(model.pair_dim > 3):
         robot.softness.append("condim above 3 (torsional and rolling friction)")
-    if np.any((model.pair_friction[:, 0] != model.pair_friction[:, 1]) & (model.pair_dim > 1)):
+    frictions = _listed_frictions(model)[model.pair_dim > 1]
+    if _overrides(model):
+        frictions = model.opt.o_friction[None]
+        robot.softness += [
+            f"o_{setting}"
+            for setting, default in _SOFTNESS.items()
+            if not np.allclose(getattr(model.opt, f"o_{setting}", default), default)
+        ]
+    if np.any(frictions[:, 0] != frictions[:, 1]):
         robot.softness.append("a pair's second coefficient of friction")

@@ -152,3 +152,24 @@ def test_an_attached_mesh_gives_mass_as_its_own_file_says(outer, inner, tmp_path
     part = '<asset><model name="p" file="part.xml"/></asset>'
     path = mjcf(tmp_path, '<attach model="p" body="b" prefix="p"/>', compiler(outer) + part)
     np.testing.assert_allclose(load(path).mass, peer_of(path)[0].body_mass)
+
+
+def test_overridden_friction_is_that_of_mujocos_contacts(tmp_path):
+    ball = '<body pos="{0} 0 0"><freejoint/><geom name="{0}" size=".1"/></body>'.format
+    world = f'<geom name="p" type="plane" size="1 1 1"/>{ball(0)}{ball(1)}'
+    more = '<option o_friction=".1 .1 0 0 0" o_margin=".01"><flag override="enable"/></option>'
+    more += '<contact><pair geom1="p" geom2="0" friction=".7 .7"/></contact>'
+    model, data = peer_of(path := mjcf(tmp_path, world, more))
+    model.opt.disableflags = 0
+    mujoco.mj_forward(model, data)
+    with pytest.warns(hj.RobotWarning, match="o_margin"):
+        assert set(hj.load_robot(path).friction) == set(data.contact.friction[:, 0]) == {0.1}
+
+
+@pytest.mark.parametrize("flags", ['spring="disable"', 'spring="disable" damper="disable"'])
+def test_gravity_is_compensated_unless_springs_and_dampers_are_both_off(flags, tmp_path):
+    body = '<body gravcomp=".7"><joint type="slide"/><geom size=".1"/></body>'
+    model, data = peer_of(path := mjcf(tmp_path, body, f"<option><flag {flags}/></option>"))
+    mujoco.mj_forward(model, data)
+    work = load(path).lagrangian(hj.State([1.0], [0.0]))
+    assert work == pytest.approx(data.qfrc_smooth[0])

@@ -79,3 +79,11 @@ def test_a_weld_has_six_rows_and_one_pose_however_far_that_is_from_the_files(tmp
         np.testing.assert_allclose(opening(q), np.zeros(6), atol=1e-14)
         assert np.linalg.matrix_rank(jax.jacfwd(opening)(q)) == 6
     assert np.linalg.norm(opening(turned(degrees - 180))) > 1
+
+
+@pytest.mark.parametrize("ends", ['body1="b"', 'site1="a" site2="b"'])
+def test_a_weld_without_torque_is_a_ball_joint(tmp_path, ends):
+    world = '<site name="a"/><body name="b"><freejoint/><geom size="1"/><site name="b"/></body>'
+    path = mjcf(tmp_path, world, f'<equality><weld {ends} torquescale="0"/></equality>')
+    turned = hj.State([0, 0, 0, 0.5, 0.5, 0.5, 0.5], np.zeros(6))
+    np.testing.assert_array_equal(hj.load_robot(path).constraints(turned), np.zeros(3))
