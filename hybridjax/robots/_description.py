@@ -20,6 +20,10 @@ class RobotFileError(ValueError):
     """A robot's file cannot be read, or holds something that is not simulated."""
 
 
+class RobotWarning(UserWarning):
+    """Tells what is left out of a robot's file or amiss in it, or that a request has no effect."""
+
+
 class Frame(NamedTuple):
     """A position and axes that are fixed in the frame which a joint moves, or in the world."""
 
@@ -161,13 +165,21 @@ class Loop(NamedTuple):
     is_weld: bool
 
 
+class Keyframe(NamedTuple):
+    """A named state, and the mocap bodies that it would put elsewhere than the file does."""
+
+    name: str
+    q: tuple[float, ...]
+    v: tuple[float, ...]
+    moved: tuple[str, ...]
+
+
 @dataclasses.dataclass
 class Description:
     """A robot as it is read. Joints come after those that they hang from, in the order of `q`.
 
     Attributes:
         sites: Further frames that have a name.
-        keyframes: By name, a `q` and a `v`.
         omissions: What the user is to be told is left out.
         softness: The settings of contacts and limits that are left out.
         material: That of a shape which states none.
@@ -182,7 +194,7 @@ class Description:
     couplings: list[Coupling] = dataclasses.field(default_factory=list)
     loops: list[Loop] = dataclasses.field(default_factory=list)
     sites: dict[str, Frame] = dataclasses.field(default_factory=dict)
-    keyframes: dict[str, tuple[Any, Any]] = dataclasses.field(default_factory=dict)
+    keyframes: list[Keyframe] = dataclasses.field(default_factory=list)
     omissions: list[str] = dataclasses.field(default_factory=list)
     softness: list[str] = dataclasses.field(default_factory=list)
     gravity: tuple[float, ...] = (0.0, 0.0, -9.81)

@@ -12,7 +12,7 @@ from ..compiler.formulas._primitive import evaluate
 from ..mechanics._checks import is_concrete
 from ..simulation._archive import PathLike
 from ._collisions import add_spheres, choose_pairs, drop_overlapping, set_ground
-from ._description import UNLIMITED, WORLD, Description, RobotFileError, listed
+from ._description import UNLIMITED, WORLD, Description, RobotFileError, RobotWarning, listed
 from ._mjcf import read_mjcf
 from ._robot import Robot, shaped_like
 from ._structure import per_velocity, start_of, structure_of
@@ -20,10 +20,6 @@ from ._urdf import read_urdf
 from ._xml import read_xml
 
 MOST_VELOCITIES, MOST_PAIRS = 150, 2000
-
-
-class RobotWarning(UserWarning):
-    """Tells what `load_robot` left out of a file, or found amiss in it."""
 
 
 def load_robot(

@@ -15,6 +15,7 @@ from ._description import (
     Frame,
     Geom,
     Joint,
+    Keyframe,
     Link,
     Loop,
     Material,
@@ -69,8 +70,7 @@ def read_mjcf(root: Element, path: Path, robot: Description, floating: bool) -> 
         for k in np.flatnonzero(model.eq_active0).tolist():
             _add_equality(robot, model, k)
     robot.actuators += [_actuator(robot, model, k) for k in range(model.nu)]
-    for k in range(model.nkey):
-        robot.keyframes[name_of(model, "keyframe", k)] = model.key_qpos[k], model.key_qvel[k]
+    robot.keyframes += [_keyframe(model, k) for k in range(model.nkey)]
     _note_softness(robot, model)
 
 
@@ -260,6 +260,21 @@ def _actuator(robot: Description, model: Any, k: int) -> Actuator:
         force_limits=_range(model.actuator_forcelimited[k] and is_on, model.actuator_forcerange[k]),
         **drives,
     )
+
+
+def _keyframe(model: Any, k: int) -> Keyframe:
+    positions, turns = model.key_mpos[k].reshape(-1, 3), model.key_mquat[k].reshape(-1, 4)
+    moved = [
+        name_of(model, "body", body)
+        for body, own in enumerate(model.body_mocapid)
+        if own >= 0
+        and not (
+            np.allclose(positions[own], model.body_pos[body])
+            and np.allclose(_matrix(turns[own]), _matrix(model.body_quat[body]), atol=1e-5)
+        )
+    ]
+    q, v = tuple(model.key_qpos[k].tolist()), tuple(model.key_qvel[k].tolist())
+    return Keyframe(name_of(model, "keyframe", k), q, v, tuple(moved))
 
 
 def _note_softness(robot: Description, model: Any) -> None:

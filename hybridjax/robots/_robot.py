@@ -1,6 +1,7 @@
 """A robot from a file, as a `System`."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..mechanics._pen import Pen
 from ..mechanics._state import State
 from ..mechanics._system import Contact, Friction, System
 from ._collisions import Patch
+from ._description import RobotWarning, listed
 from ._looks import draw
 from ._structure import Ranges, Structure
 
@@ -121,15 +123,21 @@ class Robot(System):
 
         Args:
             pose: Other values for some of the `coordinates`, by name. Or the name of a keyframe,
-                whose `q` and `v` are taken but for that raising.
+                whose `q` and `v` are taken but for that raising. Its `ctrl` and `time` are not
+                applied, and if it moves a mocap body a `RobotWarning` says that this is not either.
         """
         own = self._structure
         q: Any = np.array(own.home)
         v = np.zeros(len(own.home) - len(own.quaternions))
         if isinstance(pose, str):
-            keyframes = {name: state for name, *state in own.keyframes}
+            keyframes = {x.name: x for x in own.keyframes}
             check_known("keyframe", [pose], keyframes)
-            q, v = map(np.array, keyframes[pose])
+            q, v = np.array(keyframes[pose].q), np.array(keyframes[pose].v)
+            if moved := keyframes[pose].moved:
+                _warn(
+                    f"The mpos and mquat of keyframe {pose!r} are not applied: {listed(moved)} "
+                    "will stay as in the file. Change the body's pos and quat there instead."
+                )
         elif pose:
             check_known("coordinate", pose, own.coordinates)
             given = [pose.get(name, x) for name, x in zip(own.coordinates, q, strict=True)]
@@ -233,6 +241,11 @@ class Robot(System):
         if self.bias is None and all(low <= 0 <= high for low, high in ranges):
             return 0
         return self._driven(s, jnp.zeros(self.inputs, s.q.dtype))
+
+
+def _warn(message: str) -> None:
+    """At the line that called a method of `Robot`."""
+    warnings.warn(message, RobotWarning, stacklevel=3)
 
 
 def shaped_like(name: str, value: Any, shape: tuple[int, ...]) -> Any:

@@ -9,7 +9,7 @@ from ..compiler.formulas._formula import Formula, formula_of, record, transposed
 from ..compiler.formulas._terms import Scalar, is_zero
 from ._collisions import Patch, names_of, patches_of
 from ._constraints import constraints_of, followed
-from ._description import UNLIMITED, WORLD, Actuator, Description, Range
+from ._description import UNLIMITED, WORLD, Actuator, Description, Keyframe, Range
 from ._kinematics import Terms, Tree, exact, lagrangian
 from ._looks import Look, looks_of, travelling_base
 from ._touching import TOUCHES, Solid
@@ -45,7 +45,7 @@ class Structure:
     actuators: tuple[str, ...]
     timestep: float
     home: Numbers
-    keyframes: tuple[tuple[str, Numbers, Numbers], ...]
+    keyframes: tuple[Keyframe, ...]
     rubbing: tuple[int, ...]
     input_limits: Ranges
     force_limits: Ranges
@@ -85,7 +85,7 @@ def structure_of(robot: Description) -> Structure:
         actuators=tuple(actuator.name for actuator in robot.actuators),
         timestep=robot.timestep,
         home=_numbers(start_of(robot)),
-        keyframes=tuple((n, _numbers(q), _numbers(v)) for n, (q, v) in robot.keyframes.items()),
+        keyframes=tuple(robot.keyframes),
         rubbing=tuple(np.flatnonzero(per_velocity(robot, "friction")).tolist()),
         input_limits=_if_limited([actuator.input_limits for actuator in robot.actuators]),
         force_limits=_if_limited([actuator.force_limits for actuator in robot.actuators]),

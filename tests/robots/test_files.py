@@ -171,3 +171,13 @@ def test_a_floating_link_meets_what_is_fixed_but_an_arm_not_its_base(tmp_path, h
     robot = hj.load_robot(urdf(tmp_path, parts + joint("w", "a") + ball))
     assert {frozenset(x) for x in robot.pairs} == {frozenset("wb"), frozenset("ab")}
     np.testing.assert_allclose(robot.contacts()["b"].gap(robot.start()), height - 0.15, atol=1e-9)
+
+
+def test_a_keyframe_that_moves_a_mocap_body_is_reported_when_it_is_used(tmp_path):
+    keys = '<key name="still"/><key name="up" mpos="0 0 2"/><key name="turned" mquat="0 1 0 0"/>'
+    world = f'<body name="hand" mocap="true" pos="0 0 1" euler="10 0 0"/>{BODY}'
+    robot = hj.load_robot(mjcf(tmp_path, world, f"<keyframe>{keys}</keyframe>"))
+    robot.start("still")
+    for name in "up", "turned":
+        with pytest.warns(hj.RobotWarning, match=f"{name}.*'hand'"):
+            robot.start(name)
