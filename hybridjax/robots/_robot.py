@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..compiler.formulas._primitive import call, evaluate
+from ..mechanics._checks import is_concrete
 from ..mechanics._layout import check_known
 from ..mechanics._pen import Pen
 from ..mechanics._state import State
@@ -19,6 +20,12 @@ from ._collisions import Patch
 from ._description import RobotWarning, listed
 from ._looks import draw
 from ._structure import Ranges, Structure
+
+_TO_GET_ENTRIES = {
+    "friction": "Pass a friction above 0 to load_robot, and ground=True if no shapes may touch",
+    "restitution": "No shapes may touch: see ground, spheres and collisions in load_robot",
+    "joint_friction": "Give the joints a frictionloss in MJCF, or <dynamics friction=...> in URDF",
+}
 
 
 class Robot(System):
@@ -108,12 +115,21 @@ class Robot(System):
         return self._structure.timestep
 
     def replace(self, **parameters: Any) -> "Robot":
-        """A copy with other parameters, each broadcast to its shape: `replace(friction=0.5)`."""
+        """A copy with other parameters, each broadcast to its shape: `replace(friction=0.5)`.
+
+        A parameter without entries, such as the friction of a robot that was loaded with none,
+        stays so. A `RobotWarning` then says how to give it some.
+        """
         known = {
             x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.name[0] != "_"
         }
         check_known("parameter", parameters, [name for name in known if known[name] is not None])
         changed = {name: shaped_like(name, x, known[name].shape) for name, x in parameters.items()}
+        for name, x in parameters.items():
+            asks = np.any(x) if is_concrete(x) else np.size(x)
+            if not known[name].size and asks:
+                remedy = _TO_GET_ENTRIES.get(name, "Add what it belongs to in the file")
+                _warn(f"The robot's {name} has no entries, so replacing it does nothing. {remedy}.")
         return dataclasses.replace(self, **changed)
 
     def start(self, pose: str | Mapping[str, float] | None = None) -> State:
