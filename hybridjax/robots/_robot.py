@@ -31,9 +31,12 @@ _TO_GET_ENTRIES = {
 class Robot(System):
     """What `load_robot` returns. Its attributes are parameters, to be fitted or batched.
 
-    `q`, `v` and the inputs have MuJoCo's order and conventions. Its contacts are one for each link
-    that may touch something fixed, named after the link; `"collisions"`, between links that both
-    move; `"limits"`; and `"joint_friction"`. Each is there only if it has points.
+    `q`, `v` and the inputs have MuJoCo's order and conventions, except that a URDF's planar joint
+    about x slides along y and z, and one about y along z and x.
+
+    Its contacts are one for each link that may touch something fixed, named after the link;
+    `"collisions"`, between links that both move; `"limits"`; and `"joint_friction"`. Each is there
+    only if it has points.
 
     Attributes:
         mass: Of each of the `links`.

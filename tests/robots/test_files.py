@@ -190,3 +190,11 @@ def test_replacing_a_parameter_without_entries_names_the_remedy(tmp_path):
         robot.replace(friction=0.5)
     with pytest.warns(hj.RobotWarning, match="frictionloss"):
         jax.eval_shape(lambda x: robot.replace(joint_friction=x), 0.5)
+
+
+@pytest.mark.parametrize(
+    ("axis", "position"), [("0 0 1", [1, 2, 0]), ("1 0 0", [0, 1, 2]), ("0 1 0", [2, 0, 1])]
+)
+def test_a_planar_joint_slides_along_the_next_two_axes(axis, position, tmp_path):
+    robot = load(urdf(tmp_path, links("ab") + joint("a", "b", "planar", f'<axis xyz="{axis}"/>')))
+    np.testing.assert_allclose(robot.position(robot.start({"ab.x": 1, "ab.y": 2}), "b"), position)
