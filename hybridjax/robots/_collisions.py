@@ -12,6 +12,7 @@ from ..compiler.formulas._terms import Scalar
 from ..mechanics._layout import check_known
 from ._description import WORLD, Description, Frame, Geom, Material, Pair, RobotFileError, listed
 from ._kinematics import Tree, exact, velocity_of
+from ._rank import ROUNDING
 from ._touching import NOT_DISTANCES, STAGGER, TOUCHES, Solid, slip
 
 BETWEEN_LINKS = "collisions"
@@ -48,17 +49,24 @@ class _Point(NamedTuple):
 
 
 def set_ground(robot: Description, ground: bool | None) -> None:
-    """Add the plane z = 0 unless there is a plane, or remove all planes."""
+    """Add the plane z = 0 unless there is a floor, or remove all planes."""
     planes = {k for k, geom in enumerate(robot.geoms) if geom.kind == "plane"}
     if ground is False:
         robot.pairs = [pair for pair in robot.pairs if not planes & {pair.first, pair.second}]
         for k in planes:
             robot.geoms[k] = robot.geoms[k]._replace(color=None, is_solid=False)
-    elif ground and not planes:
+    elif ground and not any(_is_floor(robot, k) for k in planes):
         moving = [k for k, x in enumerate(robot.geoms) if x.is_solid and x.frame.joint != WORLD]
         plane = Geom("ground", "plane", 0, Frame(), np.zeros(3), _ADDED_COLOR, True, _YIELDING)
         robot.geoms.append(plane)
         robot.pairs += [robot.pair(len(robot.geoms) - 1, k) for k in moving]
+
+
+def _is_floor(robot: Description, plane: int) -> bool:
+    """Whether it collides and faces up. A slope does, but not a wall whose angle is rounded."""
+    geom = robot.geoms[plane]
+    collides = geom.is_solid or any(plane in pair[:2] for pair in robot.pairs)
+    return collides and geom.frame.rotation[2, 2] > ROUNDING
 
 
 def add_spheres(robot: Description, spheres: Mapping[str, Any]) -> None:

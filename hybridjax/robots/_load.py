@@ -43,8 +43,9 @@ def load_robot(
     Args:
         path: The file. Its root element tells the format, whatever its name.
         floating: Whether to give the base a free joint, if it has none.
-        ground: `True` adds the plane z = 0 unless the file has a plane; `False` removes its planes.
-            Each shape meets the added plane with its own friction.
+        ground: `True` adds the plane z = 0 unless the file has a floor, a plane that collides
+            and faces up. `False` removes its planes. Each shape meets the added plane with its
+            own friction.
         spheres: By a link's name, a sphere that touches the planes: a radius, or
             `(radius, (x, y, z))` off the link's origin. They stand in for meshes, as on feet,
             and have the friction of the link's shapes.
@@ -69,7 +70,7 @@ def load_robot(
         is_smooth = isinstance(friction, int | float) and friction == 0
         # `_built` puts in the value, which may be traced.
         robot.pairs = [x._replace(friction=None if is_smooth else 1.0) for x in robot.pairs]
-    _set_collisions(robot, collisions, is_urdf)
+    _set_collisions(robot, collisions, bool(ground), is_urdf)
     if robot.softness and (robot.pairs or limits or robot.loops or robot.couplings):
         robot.omissions.append(f"contacts are hard, without {listed(robot.softness)}")
     loaded = _built(robot, friction, restitution)
@@ -106,7 +107,9 @@ def _remove_limits(robot: Description, is_urdf: bool) -> None:
         robot.actuators = [x._replace(input_limits=UNLIMITED) for x in robot.actuators]
 
 
-def _set_collisions(robot: Description, collisions: bool | str, is_urdf: bool) -> None:
+def _set_collisions(
+    robot: Description, collisions: bool | str, ground: bool, is_urdf: bool
+) -> None:
     robot.pairs = robot.pairs if collisions else []
     has_plane = any(robot.geoms[k].kind == "plane" for pair in robot.pairs for k in pair[:2])
     choose_pairs(robot, collisions == "ground", is_urdf)
@@ -117,7 +120,8 @@ def _set_collisions(robot: Description, collisions: bool | str, is_urdf: bool) -
         )
     if is_urdf and robot.pairs:
         drop_overlapping(robot, start_of(robot))
-    if has_plane and not any(robot.geoms[pair.first].kind == "plane" for pair in robot.pairs):
+    wants_ground = has_plane or (ground and collisions)
+    if wants_ground and not any(robot.geoms[pair.first].kind == "plane" for pair in robot.pairs):
         robot.omissions.append("nothing touches the ground")
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -28,6 +29,12 @@ _KINDS: dict[str, Any] = {"revolute": "hinge", "continuous": "hinge", "prismatic
 _UPRIGHT = (1.0, 0.0, 0.0, 0.0)
 _NO_ELEMENT = Element("")
 _MOST_LINKS = 2000
+_GAZEBO = {
+    *("mu", "mu1", "mu2", "fdir1", "slip1", "slip2", "kp", "kd", "bounce", "torsional"),
+    *("gravity", "turnGravityOff", "static", "kinematic", "dampingFactor", "velocity_decay"),
+    *("joint", "springStiffness", "springReference", "spring_stiffness", "spring_reference"),
+}
+"""Gazebo's tags and attributes that bear on the motion."""
 
 
 def read_urdf(root: Element, robot: Description, floating: bool) -> None:
@@ -212,13 +219,28 @@ def _add_pairs(robot: Description, parents: dict[int, int]) -> None:
 
 def _note_extensions(robot: Description, root: Element) -> None:
     """What other simulators read from a URDF, and would move the robot by."""
-    physical = {"mu1", "mu2", "kp", "kd", "joint", "springStiffness", "dampingFactor", "gravity"}
-    found = {f"gazebo/{x.tag}" for x in root.findall("gazebo/*") if x.tag in physical}
-    found |= {x.tag for x in root.findall("link/contact")}
+    inside = [x for gazebo in root.findall("gazebo") for x in _outside_sensors(gazebo)]
+    found = {f"gazebo/{name}" for x in inside for name in _GAZEBO & {x.tag, *x.keys()}}
+    found |= {x.tag for x in root.findall("link/contact") + root.findall("joint/safety_controller")}
+    found |= {
+        f"dynamics/{name}"
+        for x in root.findall("joint/dynamics")
+        for name in x.attrib
+        if name not in ("damping", "friction")
+    }
     found |= {f"mujoco/{x.tag}" for x in root.findall("mujoco/*")}
-    found |= {x.tag for x in root if x.tag.startswith("drake:") or x.tag in ("loop", "loop_joint")}
+    found |= {x.tag for x in root if x.tag in ("loop", "loop_joint")}
+    found |= {x.tag for x in _outside_sensors(root) if x.tag.startswith("drake:")}
     if found:
-        robot.omissions.append(f"the extensions {listed(sorted(found))} are not read")
+        robot.omissions.append(f"the extensions {listed(sorted(found), 20)} are not read")
+
+
+def _outside_sensors(element: Element) -> Iterator[Element]:
+    """It and all within it, but for what only senses, shows or belongs to a plugin."""
+    yield element
+    for child in element:
+        if child.tag not in ("sensor", "visual", "plugin"):
+            yield from _outside_sensors(child)
 
 
 def _child(element: Element, tag: str) -> Element:

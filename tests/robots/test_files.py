@@ -198,3 +198,34 @@ def test_replacing_a_parameter_without_entries_names_the_remedy(tmp_path):
 def test_a_planar_joint_slides_along_the_next_two_axes(axis, position, tmp_path):
     robot = load(urdf(tmp_path, links("ab") + joint("a", "b", "planar", f'<axis xyz="{axis}"/>')))
     np.testing.assert_allclose(robot.position(robot.start({"ab.x": 1, "ab.y": 2}), "b"), position)
+
+
+@pytest.mark.parametrize(
+    ("plane", "is_added"),
+    [
+        ('contype="0" conaffinity="0"', True),
+        ('euler="89.99 0 0"', True),
+        ('euler="30 0 0"', False),
+    ],
+)
+def test_ground_is_added_unless_a_plane_is_a_floor(plane, is_added, tmp_path):
+    world = f'<geom type="plane" size="1 1 1" {plane}/>{BODY}'
+    assert (("ground", "g") in hj.load_robot(mjcf(tmp_path, world), ground=True).pairs) == is_added
+
+
+def test_a_ground_that_nothing_touches_is_reported(tmp_path):
+    with pytest.warns(hj.RobotWarning, match="nothing touches the ground"):
+        hj.load_robot(urdf(tmp_path, links("a")), floating=True, ground=True)
+
+
+def test_other_simulators_tags_are_named_wherever_they_stand(tmp_path):
+    inside = '<safety_controller k_velocity="1"/><dynamics damping="1" spring_stiffness="1"/>'
+    more = """<transmission><actuator><drake:gear_ratio/><drake:rotor_inertia/></actuator>
+    </transmission><gazebo mu1="1"><turnGravityOff/><static/><sensor><gravity/></sensor>
+    <collision><surface><friction><ode><mu/></ode></friction></surface></collision></gazebo>"""
+    with pytest.warns(hj.RobotWarning) as caught:
+        hj.load_robot(urdf(tmp_path, links("ab") + joint("a", "b", more=inside) + more))
+    (message,) = (str(x.message) for x in caught)
+    names = "safety_controller spring_stiffness gear_ratio rotor_inertia mu1 mu static GravityOff"
+    assert all(f"{name}'" in message for name in names.split())
+    assert "gravity" not in message and "damping" not in message
