@@ -19,7 +19,7 @@ BETWEEN_LINKS = "collisions"
 """The name of the contact between links that both move."""
 RESERVED = BETWEEN_LINKS, "limits", "joint_friction"
 _ADDED_COLOR = (0.2, 0.2, 0.2)
-_RESTING = 1e-9
+RESTING = 1e-9
 """An overlap below this is the rounding of shapes that touch."""
 _YIELDING = Material(priority=-np.inf)
 """That of the added ground, which leaves the friction to the shape that it meets."""
@@ -131,7 +131,7 @@ def drop_overlapping(robot: Description, start: np.ndarray) -> None:
         """A free body may start at rest on something else. Links that just meet are built so."""
         roots = {tree.root(robot.geoms[k].frame.joint) for k in pair[:2]}
         is_loose = len(roots) == 2 and any(robot.joints[k].is_free for k in roots - {WORLD})
-        return -_RESTING if is_loose else 0.0
+        return -RESTING if is_loose else 0.0
 
     for patch in patches_of(robot):
         (gaps,) = evaluate(patch.gaps, start, sizes)

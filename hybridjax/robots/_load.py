@@ -11,11 +11,12 @@ import numpy as np
 from ..compiler.formulas._primitive import evaluate
 from ..mechanics._checks import is_concrete
 from ..simulation._archive import PathLike
+from ._assembly import Assembly, assembly_of
 from ._collisions import add_spheres, choose_pairs, drop_overlapping, set_ground
 from ._description import UNLIMITED, WORLD, Description, RobotFileError, RobotWarning, listed
 from ._mjcf import read_mjcf
 from ._robot import Robot, shaped_like
-from ._structure import per_velocity, start_of, structure_of
+from ._structure import per_velocity, structure_of
 from ._urdf import read_urdf
 from ._xml import read_xml
 
@@ -70,10 +71,11 @@ def load_robot(
         is_smooth = isinstance(friction, int | float) and friction == 0
         # `_built` puts in the value, which may be traced.
         robot.pairs = [x._replace(friction=None if is_smooth else 1.0) for x in robot.pairs]
-    _set_collisions(robot, collisions, bool(ground), is_urdf)
+    assembly = assembly_of(robot)
+    _set_collisions(robot, assembly, collisions, bool(ground), is_urdf)
     if robot.softness and (robot.pairs or limits or robot.loops or robot.couplings):
         robot.omissions.append(f"contacts are hard, without {listed(robot.softness)}")
-    loaded = _built(robot, friction, restitution)
+    loaded = _built(robot, assembly, friction, restitution)
     _check_inertias(robot, loaded)
     if robot.omissions:
         warnings.warn(f"{path.name}: {'; '.join(robot.omissions)}.", RobotWarning, stacklevel=2)
@@ -108,7 +110,7 @@ def _remove_limits(robot: Description, is_urdf: bool) -> None:
 
 
 def _set_collisions(
-    robot: Description, collisions: bool | str, ground: bool, is_urdf: bool
+    robot: Description, assembly: Assembly, collisions: bool | str, ground: bool, is_urdf: bool
 ) -> None:
     robot.pairs = robot.pairs if collisions else []
     has_plane = any(robot.geoms[k].kind == "plane" for pair in robot.pairs for k in pair[:2])
@@ -119,13 +121,13 @@ def _set_collisions(
             'Filter them in the file, or pass collisions="ground".'
         )
     if is_urdf and robot.pairs:
-        drop_overlapping(robot, start_of(robot))
+        drop_overlapping(robot, assembly.pose({}))
     wants_ground = has_plane or (ground and collisions)
     if wants_ground and not any(robot.geoms[pair.first].kind == "plane" for pair in robot.pairs):
         robot.omissions.append("nothing touches the ground")
 
 
-def _built(robot: Description, friction: Any, restitution: Any) -> Robot:
+def _built(robot: Description, assembly: Assembly, friction: Any, restitution: Any) -> Robot:
     def of(items: Any, field: str, *shape: int) -> Any:
         return np.array([getattr(x, field) for x in items], float).reshape(len(items), *shape)
 
@@ -151,7 +153,7 @@ def _built(robot: Description, friction: Any, restitution: Any) -> Robot:
         friction=rough if friction is None else shaped_like("friction", friction, rough.shape),
         restitution=shaped_like("restitution", restitution, (len(robot.pairs),)),
         gravity=of([robot], "gravity", 3)[0],
-        _structure=structure_of(robot),
+        _structure=structure_of(robot, assembly),
     )
 
 

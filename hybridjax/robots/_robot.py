@@ -16,7 +16,7 @@ from ..mechanics._layout import check_known
 from ..mechanics._pen import Pen
 from ..mechanics._state import State
 from ..mechanics._system import Contact, Friction, System
-from ._collisions import Patch
+from ._collisions import BETWEEN_LINKS, RESTING, Patch
 from ._description import RobotWarning, listed
 from ._looks import draw
 from ._structure import Ranges, Structure
@@ -136,18 +136,20 @@ class Robot(System):
         return dataclasses.replace(self, **changed)
 
     def start(self, pose: str | Mapping[str, float] | None = None) -> State:
-        """At rest in the file's pose, with each joint moved into its limits.
+        """At rest in the file's pose, with each joint moved into its limits and each loop closed.
 
-        A floating robot is raised just so far that nothing is below the floor.
+        Each floating tree is raised just so far that nothing is below the floor. If the loops
+        cannot be closed, or are singular in that pose, a `RobotWarning` says so, unless `pose` is
+        traced.
 
         Args:
-            pose: Other values for some of the `coordinates`, by name. Or the name of a keyframe,
-                whose `q` and `v` are taken but for that raising. Its `ctrl` and `time` are not
-                applied, and if it moves a mocap body a `RobotWarning` says that this is not either.
+            pose: Other values for some of the `coordinates`, by name. The rest move as the loops
+                and couplings need. Or the name of a keyframe, whose `q` and `v` are taken but for
+                that raising. Its `ctrl` and `time` are not applied. Nor are its `mpos` and `mquat`,
+                with a warning if they would move a body.
         """
         own = self._structure
-        q: Any = np.array(own.home)
-        v = np.zeros(len(own.home) - len(own.quaternions))
+        v = np.zeros(len(own.coordinates) - len(own.quaternions))
         if isinstance(pose, str):
             keyframes = {x.name: x for x in own.keyframes}
             check_known("keyframe", [pose], keyframes)
@@ -157,14 +159,12 @@ class Robot(System):
                     f"The mpos and mquat of keyframe {pose!r} are not applied: {listed(moved)} "
                     "will stay as in the file. Change the body's pos and quat there instead."
                 )
-        elif pose:
-            check_known("coordinate", pose, own.coordinates)
-            given = [pose.get(name, x) for name, x in zip(own.coordinates, q, strict=True)]
-            (q,) = call(own.assembled, jnp.asarray(given))
-        if own.height is not None and own.clearance.outputs:
-            (heights,) = call(own.clearance, q, self.size)
-            q = q - jnp.min(heights, initial=0) * (np.arange(len(q)) == own.height)
-        return State(q, v)
+            return State(self._raised(q), v)
+        check_known("coordinate", pose := pose or {}, own.coordinates)
+        q = own.assembly.pose({k: pose[x] for k, x in enumerate(own.coordinates) if x in pose})
+        if is_concrete(q) and (fault := own.assembly.fault(q)):
+            _warn(fault)
+        return State(self._raised(q), v)
 
     def position(self, s: State, name: str) -> Float[Array, "*batch 3"]:
         """Of a link's origin, or of a site, in the world. `s` may also be a trajectory."""
@@ -194,13 +194,13 @@ class Robot(System):
         return self._driven(s, jnp.ravel(u)) - self._idle(s)
 
     def constraints(self, s: State) -> Float[Array, " c"]:
-        return call(self._structure.constraints, s.q)[0]
+        return call(self._structure.assembly.constraints, s.q)[0]
 
     def contacts(self) -> Mapping[str, Contact | Friction]:
         own = self._structure
         contacts: dict[str, Any] = {patch.name: self._contact(patch) for patch in own.patches}
-        if own.limits.outputs:
-            contacts["limits"] = Contact(lambda s: call(own.limits, s.q)[0])
+        if own.assembly.limits.outputs:
+            contacts["limits"] = Contact(lambda s: call(own.assembly.limits, s.q)[0])
         if own.rubbing:
             contacts["joint_friction"] = Friction(
                 slip=lambda s: _picked(s.v, own.rubbing),
@@ -222,6 +222,20 @@ class Robot(System):
     @property
     def _has_many_contacts(self) -> bool:
         return bool(self._structure.patches or self._structure.rubbing)
+
+    def _raised(self, q: Any) -> Any:
+        """With each free tree clear of the floor. All rise alike if they are joined or stacked."""
+        own = self._structure
+        if not own.clearances.outputs:
+            return q
+        depths = jnp.stack([-jnp.min(x, initial=0) for x in call(own.clearances, q, self.size)])
+        upwards = np.eye(len(q), dtype=depths.dtype)[list(own.heights)]
+        apart, together = q + depths @ upwards, q + depths.max() * upwards.sum(0)
+        if len(depths) == 1:
+            return apart
+        gaps = [call(x.gaps, apart, self.size)[0] for x in own.patches if x.name == BETWEEN_LINKS]
+        overlaps = bool(gaps) and gaps[0].min() < -RESTING
+        return jnp.where(overlaps | ~own.assembly.is_valid(apart), together, apart)
 
     def _pose(self, s: State, name: str) -> tuple[Array, Array]:
         check_known("link", [name], self._structure.frames)
@@ -263,8 +277,8 @@ class Robot(System):
 
 
 def _warn(message: str) -> None:
-    """At the line that called a method of `Robot`."""
-    warnings.warn(message, RobotWarning, stacklevel=3)
+    """At the line that called a method of `Robot`, which equinox wraps in one more call."""
+    warnings.warn(message, RobotWarning, stacklevel=4)
 
 
 def shaped_like(name: str, value: Any, shape: tuple[int, ...]) -> Any:

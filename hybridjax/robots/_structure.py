@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..compiler.formulas._formula import Formula, formula_of, record, transposed, variables
+from ..compiler.formulas._formula import Formula, formula_of, transposed, variables
 from ..compiler.formulas._terms import Scalar, is_zero
+from ._assembly import Assembly
 from ._collisions import Patch, names_of, patches_of
-from ._constraints import constraints_of, followed
 from ._description import UNLIMITED, WORLD, Actuator, Description, Keyframe, Range
 from ._kinematics import Terms, Tree, exact, lagrangian
 from ._looks import Look, looks_of, travelling_base
@@ -27,12 +27,10 @@ class Structure:
         rubbing: The entries of `v` that have dry friction.
         lagrangian: Of `q`, `v` and the parameters of `_kinematics.lagrangian`.
         poses: Of `q`: the position and the rotation of each frame.
-        limits: Of `q`: the gaps of the joints' limits.
         transmissions: Of `q` and `v`: each actuator's length and speed, before its gear.
         drive: Of `q` and the actuators' forces after their gears: the generalised force.
-        assembled: Of `q`: the same with coupled joints where their leaders put them.
-        clearance: Of `q` and the sizes: the heights above the floor of the one free tree.
-        height: The entry of `q` that raises that tree.
+        clearances: Of `q` and the sizes: for each free tree, its heights above the floor.
+        heights: For each free tree, the entry of `q` that raises it.
         base: The link that a camera follows, if any.
     """
 
@@ -44,7 +42,6 @@ class Structure:
     pairs: tuple[tuple[str, str], ...]
     actuators: tuple[str, ...]
     timestep: float
-    home: Numbers
     keyframes: tuple[Keyframe, ...]
     rubbing: tuple[int, ...]
     input_limits: Ranges
@@ -52,19 +49,17 @@ class Structure:
     efforts: Ranges
     lagrangian: Formula
     poses: Formula
-    constraints: Formula
-    limits: Formula
+    assembly: Assembly
     transmissions: Formula
     drive: Formula
-    assembled: Formula
-    clearance: Formula
-    height: int | None
+    clearances: Formula
+    heights: tuple[int, ...]
     patches: tuple[Patch, ...]
     looks: tuple[Look, ...]
     base: int | None
 
 
-def structure_of(robot: Description) -> Structure:
+def structure_of(robot: Description, assembly: Assembly) -> Structure:
     """Work out the formulas."""
     count, links = robot.velocities, len(robot.links)
     q, v, sizes = variables(robot.home.shape, (count,), (len(robot.geoms), 3))
@@ -74,7 +69,7 @@ def structure_of(robot: Description) -> Structure:
     lengths, speeds = (
         [_driven(tree, x, part) for x in robot.actuators] for part in (tree.q, tree.v)
     )
-    free = [k for k, joint in enumerate(robot.joints) if joint.is_free]
+    free = [k for k, joint in enumerate(robot.joints) if joint.is_free][::4]
     return Structure(
         coordinates=tuple(name for joint in robot.joints for name in joint.coordinates),
         quaternions=tuple(int(own[0]) for own in indices if len(own) == 4),
@@ -84,7 +79,6 @@ def structure_of(robot: Description) -> Structure:
         pairs=tuple(names_of(robot, pair) for pair in robot.pairs),
         actuators=tuple(actuator.name for actuator in robot.actuators),
         timestep=robot.timestep,
-        home=_numbers(start_of(robot)),
         keyframes=tuple(robot.keyframes),
         rubbing=tuple(np.flatnonzero(per_velocity(robot, "friction")).tolist()),
         input_limits=_if_limited([actuator.input_limits for actuator in robot.actuators]),
@@ -92,13 +86,11 @@ def structure_of(robot: Description) -> Structure:
         efforts=_if_limited(per_velocity(robot, "effort")),
         lagrangian=formula_of([q, v, *parameters], [lagrangian(tree, *parameters)]),
         poses=formula_of([q], [[x.position for x in poses], [x.rotation for x in poses]]),
-        constraints=constraints_of(robot)[0],
-        limits=formula_of([q], [_limit_gaps(tree)]),
+        assembly=assembly,
         transmissions=formula_of([q, v], [lengths, speeds]),
         drive=transposed(formula_of([q, v], [speeds]), (False, True)),
-        assembled=record(lambda q: [_assembled(robot, q)], q.shape),
-        clearance=formula_of([q, sizes], [_clearances(tree, sizes, free)]),
-        height=int(indices[free[2]][0]) if len(free) == 4 else None,
+        clearances=formula_of([q, sizes], [_clearances(tree, sizes, k) for k in free]),
+        heights=tuple(int(indices[k + 2][0]) for k in free),
         patches=patches_of(robot),
         looks=looks_of(robot),
         base=travelling_base(robot),
@@ -108,20 +100,6 @@ def structure_of(robot: Description) -> Structure:
 def per_velocity(robot: Description, field: str) -> Any:
     """A field of the joints, repeated for each entry of `v`."""
     return np.array([getattr(x, field) for x in robot.joints for _ in range(x.velocities)], float)
-
-
-def start_of(robot: Description) -> np.ndarray:
-    """The file's pose, with each joint moved into its limits, and coupled ones in place."""
-    parts = [x.home if x.kind == "ball" else np.clip(x.home, *x.limits) for x in robot.joints]
-    return _assembled(robot, np.concatenate(parts))
-
-
-def _assembled(robot: Description, q: Terms) -> Terms:
-    parts = robot.split(q.copy())
-    # A leader may itself follow a joint that comes later.
-    for coupling in robot.couplings * min(len(robot.couplings), 4):
-        parts[coupling.follower][0] = followed(robot, coupling, parts)
-    return np.concatenate(parts)
 
 
 def _driven(tree: Tree, actuator: Actuator, parts: list[Terms]) -> Scalar:
@@ -134,27 +112,14 @@ def _driven(tree: Tree, actuator: Actuator, parts: list[Terms]) -> Scalar:
     return sum(parts[k] @ exact(x) for k, x in actuator.joints if len(parts[k]) == len(x))
 
 
-def _limit_gaps(tree: Tree) -> list[Scalar]:
-    """For each limited joint, the distance from its lower limit and then from its upper."""
-    gaps = []
-    for joint, q in zip(tree.robot.joints, tree.q, strict=True):
-        low, high = joint.limits
-        if joint.kind != "ball":
-            gaps += [q[0] - low] * (low > -np.inf) + [high - q[0]] * (high < np.inf)
-        elif high < np.pi:
-            # Unlike the angle, this is smooth at zero. Near the limit it is in radians.
-            gaps.append((np.sin(high / 2) ** 2 - q[1:] @ q[1:]) * (2 / np.sin(high)))
-    return gaps
-
-
-def _clearances(tree: Tree, sizes: Terms, free: list[int]) -> list[Scalar]:
-    robot, gaps, carried = tree.robot, [], set(free)
-    for k, joint in enumerate(robot.joints):
-        carried |= {k} if joint.origin.joint in carried else set()
+def _clearances(tree: Tree, sizes: Terms, root: int) -> list[Scalar]:
+    """The heights above level floors of the tree that begins with that joint."""
+    robot, gaps = tree.robot, []
     for pair in robot.pairs:
         floor, geom = robot.geoms[pair.first], robot.geoms[pair.second]
-        solids = [Solid(tree.pose(robot.geoms[k].frame), sizes[k]) for k in pair[:2]]
-        if floor.kind == "plane" and floor.frame.joint == WORLD and geom.frame.joint in carried:  # noqa: SIM102
+        is_fixed_plane = floor.kind == "plane" and floor.frame.joint == WORLD
+        if is_fixed_plane and tree.root(geom.frame.joint) == root:
+            solids = [Solid(tree.pose(robot.geoms[k].frame), sizes[k]) for k in pair[:2]]
             if is_zero(solids[0].axis[2] - 1):
                 gaps += [touch.gap for touch in TOUCHES["plane", geom.kind](*solids)]
     return gaps

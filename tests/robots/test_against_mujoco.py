@@ -44,7 +44,7 @@ def test_mass_matrices_accelerations_and_positions(name, floating):
     @jax.jit
     def equations(robot, s, u):
         x = point_of(s, np.zeros(0, bool), u, robot.quaternions)
-        x = x._replace(closed=np.zeros(robot._structure.limits.results[0], bool))
+        x = x._replace(closed=np.zeros(robot._structure.assembly.limits.results[0], bool))
         traced = Model(robot, x)
         return mass_matrix(traced, x), free_force(traced, x)
 

@@ -186,8 +186,9 @@ def test_a_keyframe_that_moves_a_mocap_body_is_reported_when_it_is_used(tmp_path
 def test_replacing_a_parameter_without_entries_names_the_remedy(tmp_path):
     robot = hj.load_robot(mjcf(tmp_path, BODY), ground=True, friction=0)
     robot.replace(friction=0, joint_friction=robot.joint_friction, restitution=0.5)
-    with pytest.warns(hj.RobotWarning, match="friction above 0 to load_robot"):
+    with pytest.warns(hj.RobotWarning, match="friction above 0 to load_robot") as caught:
         robot.replace(friction=0.5)
+    assert caught[0].filename == __file__
     with pytest.warns(hj.RobotWarning, match="frictionloss"):
         jax.eval_shape(lambda x: robot.replace(joint_friction=x), 0.5)
 

@@ -9,7 +9,7 @@ from tests.robots.files import four_bar, linkage, mjcf
 
 
 def rows(robot):
-    return len(robot.constraints(hj.State(robot._structure.home, np.zeros(len(robot.damping)))))
+    return len(robot.constraints(robot.start()))
 
 
 ROUNDED = [
