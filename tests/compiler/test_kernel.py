@@ -81,6 +81,19 @@ def test_a_long_sparse_jacobian_equals_array_code():
         np.testing.assert_allclose(actual, expected, atol=1e-12)
 
 
+def test_products_of_a_long_dense_array_with_unit_vectors():
+    def products(rows, v):
+        eye = jnp.eye(len(v))
+        moved = rows.transpose(2, 0, 1)
+        by_units = rows @ eye, jnp.tensordot(eye, moved, 1), jnp.einsum("ij,kli->jlk", eye, rows)
+        return *by_units, rows @ eye[::-1], rows @ (2 * eye), rows @ v, moved.transpose(1, 2, 0) @ v
+
+    rng = np.random.default_rng(0)
+    args = rng.normal(size=(60, 3, 24)), rng.normal(size=24)
+    for actual, expected in zip(jax.jit(kernel(products))(*args), products(*args), strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-12)
+
+
 def test_an_exported_kernel_equals_array_code():
     exported = jax.export.export(jax.jit(kernel(many_primitives)))(X)
     assert "@hybridjax_" not in exported.mlir_module()

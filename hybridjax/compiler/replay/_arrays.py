@@ -60,7 +60,7 @@ class Arrays:
         """Numbers, in the form that suits their count."""
         if values.dtype == float0:  # The derivative of an integer, which nothing reads.
             values = np.zeros(values.shape, bool)
-        if values.size > MOST_MOVED or is_long(values.shape):
+        if is_long(values.shape) or (values.size > MOST_MOVED and values.ndim != 2):
             return Lazy.of(self.graph.table(values), values.shape)
         nodes = [self.graph.constant(x, values.dtype) for x in values.ravel().tolist()]
         return from_nodes(nodes, values.shape)
@@ -114,7 +114,7 @@ class Arrays:
         if shapes == {()}:
             return from_nodes([function(*[self.scalars(x).item() for x in operands])], ())
         shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-        if self.is_small(shape, *operands):
+        if self.is_small(shape, *operands) or (is_short_matrix(shape) and _are_known(operands)):
             return each(function, *map(self.scalars, operands))
         lazies = [self.lazy(self.broadcast(x, shape)) for x in operands]
         formulas: Any = tuple(x.formula for x in lazies)
@@ -238,6 +238,15 @@ class Arrays:
 def is_long(shape: Shape) -> bool:
     """Whether an axis is better served by a loop, however small the array."""
     return max(shape, default=0) > _LONG_AXIS
+
+
+def is_short_matrix(shape: Shape) -> bool:
+    """Whether to fold it if it is constant. An identity then saves the products with it."""
+    return len(shape) == 2 and not is_long(shape)
+
+
+def _are_known(parts: Sequence[Value]) -> bool:
+    return all(not isinstance(x, Lazy) and all(y.value is not None for y in x.flat) for x in parts)
 
 
 def are_sparse(parts: Sequence[Value], size: int) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..graph._nodes import INDEX
-from ._arrays import MOST_MOVED, Arrays, Value, are_sparse
+from ._arrays import MOST_MOVED, Arrays, Value, are_sparse, is_short_matrix
 from ._elementwise import conversion
 from ._lazy import Lazy, Shape, Window, row_major
 
@@ -114,7 +114,7 @@ def _pad(arrays: Arrays, equation: Any, x: Value, fill: Value) -> Value:
 
 def _iota(arrays: Arrays, equation: Any) -> Value:
     like, axis = equation.outvars[0].aval, equation.params["dimension"]
-    if arrays.is_small(like.shape):
+    if arrays.is_small(like.shape) or is_short_matrix(like.shape):
         return arrays.constant(np.indices(like.shape)[axis].astype(like.dtype))
     strides = tuple(int(k == axis and n != 1) for k, n in enumerate(like.shape))
     positions = Lazy(Window(None, 0, strides), like.shape, INDEX)

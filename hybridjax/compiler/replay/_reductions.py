@@ -51,6 +51,9 @@ def _reduce_last(arrays: Arrays, combine: Scalar, x: Lazy) -> Value:
     def build() -> Value:
         if length >= 4 * _PARTIAL_SUMS and fastest_axis(x) == len(shape):
             return _reduce_in_parts(arrays, combine, x)
+        merged = x.reshaped((math.prod(shape), length)) if sum(n > 1 for n in shape) > 1 else None
+        if merged is not None and all(abs(w.strides[0]) < 2 for w in merged.windows()):
+            return arrays.reshape(_reduce_last(arrays, combine, merged), shape)
         return arrays.tabulate(shape, x.dtype, element, fastest_axis(x, among=range(len(shape))))
 
     return arrays.once((combine, x), x.sources(), build)
@@ -154,6 +157,15 @@ def _is_sparse_product(*operands: Value) -> bool:
     return sum(not x.vanishes for x in short.flat) <= min(short.shape, default=1)
 
 
+def _identity_axis(factor: Value) -> int | None:
+    """Its other long axis, if it is an identity matrix, as the directions of a Jacobian are."""
+    axes = [k for k, n in enumerate(factor.shape[:-1]) if n > 1]
+    if isinstance(factor, Lazy) or len(axes) != 1 or factor.size != factor.shape[-1] ** 2:
+        return None
+    entries = np.ndenumerate(factor.reshape(factor.shape[-1], -1))
+    return axes[0] if all(x.value == 1 if i == j else x.vanishes for (i, j), x in entries) else None
+
+
 def _dot(arrays: Arrays, equation: Any, *operands: Value) -> Value:
     like = equation.outvars[0].aval
     if operands[0].size == 0:
@@ -178,6 +190,10 @@ def _dot(arrays: Arrays, equation: Any, *operands: Value) -> Value:
     factors = factor(0, 0), factor(1, operands[0].ndim - len(summed[0]) - len(batch[0]))
     if unrolled:
         return _reduce_scalars(plus, each(times, *map(arrays.scalars, factors)))
+    for x, other in (factors, factors[::-1]):
+        if (axis := _identity_axis(other)) is not None and x.shape[axis] == 1:
+            order = [x.ndim - 1 if k == axis else k for k in range(like.ndim)]
+            return arrays.reshape(x.transpose([*order, axis]), like.shape)
     shape, lazies = (*like.shape, length), [arrays.lazy(x) for x in factors]
     if zeros := [x for x in lazies if isinstance(x.formula, Node) and x.formula.vanishes]:
         return Lazy(zeros[0].formula, like.shape, like.dtype)
