@@ -108,14 +108,18 @@ def transition_guards(
     return Guards.of(value, change, size, jnp.abs(change), dt)
 
 
-def switch_noise(model: Model, x: Point, dt: Array) -> Float[Array, " crossings"] | float:
+def switch_noise(
+    model: Model, x: Point, dt: Array, mass: Float[Array, "n n"] | None = None
+) -> Float[Array, " crossings"] | float:
     """The scale of the rounding that forces leave in the switches on velocities, as in |v| v.
 
-    At rest a velocity is nothing but that rounding, and its sign changes at random.
+    At rest a velocity is nothing but that rounding, and its sign changes at random. A `mass` from
+    nearby saves working one out.
     """
     if model.switches is None or not reads(model.switches.margins, "v"):
         return 0.0
-    noise = dt * jnp.max(force_magnitude(model, x) / diagonal(mass_matrix(model, x)))
+    mass = mass_matrix(model, x) if mass is None else mass
+    noise = dt * jnp.max(force_magnitude(model, x) / diagonal(mass))
     slopes = jnp.abs(jax.jacfwd(lambda v: model.switches.margins(x._replace(v=v)))(x.v))
     sizes = _COUPLED * noise * jnp.sum(jnp.where(jnp.isfinite(slopes), slopes, 0), axis=1)
     return jnp.pad(sizes, (len(model.resets), 0))

@@ -42,7 +42,7 @@ def read_guards(
     )
     slips, watched = stops.guards(model, dt)
     guards = Guards.joined(
-        model_guards(model, x, acceleration, v_scale, dt),
+        model_guards(model, x, acceleration, step.motion.mass, v_scale, dt),
         gaps._replace(
             value=jnp.where(touching, margin + BAND * contacts.tolerance, gaps.value),
             tolerance=jnp.where(touching, contacts.tolerance, gaps.tolerance),

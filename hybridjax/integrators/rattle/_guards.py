@@ -59,7 +59,7 @@ def read_guards(
     if len(watched):
         # What the search leaves of a slip must not look like motion to a guard on velocities.
         v_scale *= float(jnp.finfo(dt.dtype).eps) ** (NO_SLIP - 1) / 16
-    own = model_guards(model, x, solver.acceleration, v_scale, dt)
+    own = model_guards(model, x, solver.acceleration, step.motion.mass, v_scale, dt)
     guards = Guards.joined(own, gaps, slips)
     is_smooth = is_at_zero(guards, dt)
     crossed = last.crossed | (step.solved & gaps.is_negative)

@@ -168,7 +168,7 @@ def is_at_zero(guards: Guards, dt: Scalar) -> Bool[Array, " guards"]:
 
 
 def model_guards(
-    model: Model, x: Point, acceleration: Float[Array, " n"], v_scale: Array, dt: Scalar
+    model: Model, x: Point, acceleration: Array, mass: Array, v_scale: Array, dt: Scalar
 ) -> Guards:
     """The guards of the transitions and switches."""
     change, size = rate(model.guards, x), magnitude(model.guards, x)
@@ -180,5 +180,5 @@ def model_guards(
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)
         # A guard on a velocity that friction brings to rest must fire together with the slip's.
         change, size = change + gradient @ acceleration, size + 16 * jnp.abs(gradient) @ v_scale
-        size += switch_noise(model, x, dt)
+        size += switch_noise(model, x, dt, mass)
     return Guards.of(model.guards(x), change, size, jnp.abs(change), dt)
