@@ -1,7 +1,7 @@
 """Which pairs of shapes are simulated, and their contacts as formulas."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +92,16 @@ def _material_of(robot: Description, link: int) -> Material:
     """That of the link's first solid mesh, or else of its first solid shape, or the default."""
     solid = [x for x in robot.geoms if x.link == link and x.is_solid]
     return min(solid, key=lambda x: x.kind != "mesh").material if solid else robot.material
+
+
+def keep_links(robot: Description, names: Collection[str]) -> None:
+    """Drop the pairs that have a shape of any other link that moves."""
+    check_known("link", names, [link.name for link in robot.links])
+    kept = [x.frame.joint == WORLD or robot.links[x.link].name in names for x in robot.geoms]
+    robot.pairs = [pair for pair in robot.pairs if kept[pair.first] and kept[pair.second]]
+    touching = {robot.links[robot.geoms[k].link].name for pair in robot.pairs for k in pair[:2]}
+    if idle := [name for name in names if name not in touching]:
+        robot.omissions.append(f"{listed(idle)} can touch nothing")
 
 
 def choose_pairs(robot: Description, only_planes: bool, is_urdf: bool) -> None:

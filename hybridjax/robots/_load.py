@@ -1,7 +1,7 @@
 """From a file to a `Robot`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,7 +12,7 @@ from ..compiler.formulas._primitive import evaluate
 from ..mechanics._checks import is_concrete
 from ..simulation._archive import PathLike
 from ._assembly import Assembly, assembly_of
-from ._collisions import add_spheres, choose_pairs, drop_overlapping, set_ground
+from ._collisions import add_spheres, choose_pairs, drop_overlapping, keep_links, set_ground
 from ._description import UNLIMITED, WORLD, Description, RobotFileError, RobotWarning, listed
 from ._mjcf import read_mjcf
 from ._robot import Robot, shaped_like
@@ -32,7 +32,7 @@ def load_robot(
     friction: Any = None,
     restitution: Any = 0.0,
     limits: bool = True,
-    collisions: bool | Literal["ground"] = True,
+    collisions: bool | Literal["ground"] | Collection[str] = True,
     armature: Any = None,
 ) -> Robot:
     """The robot of a URDF or MJCF file, with hard contacts and limits.
@@ -54,11 +54,17 @@ def load_robot(
             a URDF. With 0 the model has no friction, and can be simulated with error control.
         restitution: Newton's coefficient of all pairs of shapes. Limits do not rebound.
         limits: Whether joints keep to their ranges, and a URDF's torques to its efforts.
-        collisions: Whether shapes collide; `"ground"` if only with planes.
+        collisions: Whether shapes collide; `"ground"` if only with planes. Or the names of the only
+            moving links whose shapes do, such as the feet, which is much faster if there are many.
         armature: Inertia for each joint but the free ones, in place of the file's.
     """
+    links = None
+    if isinstance(collisions, Collection) and not isinstance(collisions, str):
+        links, collisions = collisions, True
     if collisions not in (True, False, "ground"):
-        raise ValueError(f'collisions must be True, False or "ground", got {collisions!r}.')
+        raise ValueError(
+            f'collisions must be True, False, "ground" or a list of links, got {collisions!r}.'
+        )
     path, robot = Path(path).expanduser(), Description()
     is_urdf = _read(path, robot, floating)
     if armature is not None:
@@ -71,6 +77,8 @@ def load_robot(
         is_smooth = isinstance(friction, int | float) and friction == 0
         # `_built` puts in the value, which may be traced.
         robot.pairs = [x._replace(friction=None if is_smooth else 1.0) for x in robot.pairs]
+    if links is not None:
+        keep_links(robot, links)
     assembly = assembly_of(robot)
     _set_collisions(robot, assembly, collisions, bool(ground), is_urdf)
     if robot.softness and (robot.pairs or limits or robot.loops or robot.couplings):

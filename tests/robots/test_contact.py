@@ -41,6 +41,20 @@ def test_added_ground_and_spheres_have_the_files_friction(tmp_path, default, own
     assert robot.friction.tolist() == expected
 
 
+def test_only_the_named_links_collide(tmp_path):
+    world = '<geom name="post" size=".1" pos="5 0 0"/><body name="bare"/>' + "".join(
+        f'<body name="{name}" pos="{k} 0 1"><freejoint/><geom size=".1"/></body>'
+        for k, name in enumerate("abc")
+    )
+    path = mjcf(tmp_path, world)
+    with pytest.warns(hj.RobotWarning, match="'bare' can touch nothing"):
+        robot = hj.load_robot(path, ground=True, collisions=["a", "c", "bare"])
+    expected = {("a", "c"), *((x, y) for x in ("ground", "post") for y in "ac")}
+    assert set(robot.pairs) == expected
+    with pytest.raises(ValueError, match="'d'"):
+        load(path, collisions=["a", "d"])
+
+
 @pytest.fixture(scope="module")
 def hopper():
     return load(path_of("hopper"))
