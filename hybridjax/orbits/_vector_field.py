@@ -13,6 +13,7 @@ from ..mechanics._surfaces import ActiveSet, acceleration, geometry_at
 from ..numerics._complementarity import complementarity
 from ..simulation._trajectory import Trajectory
 from ._friction import Slips, holding, on_its_side
+from ._vector import vector_of
 
 
 def vector_field(model: Model, x: Point, slips: Slips | None = None) -> Float[Array, " states"]:
@@ -23,6 +24,12 @@ def vector_field(model: Model, x: Point, slips: Slips | None = None) -> Float[Ar
     y = x if slips is None else on_its_side(model, x, slips)
     rates = [q_rate(x), acceleration(active_set(model, y, slips), y)[0]]
     return jnp.concatenate(rates if x.aux is None else [*rates, model.aux_rates(x)])
+
+
+def field(model: Model, x: Point, slips: Slips | None = None) -> Float[Array, " m"]:
+    """The rate of the whole vector (q, v, aux, t, memory)."""
+    rates = jnp.append(vector_field(model, x, slips), 1)
+    return jnp.pad(rates, (0, len(vector_of(x)) - len(rates)))
 
 
 def active_set(model: Model, x: Point, slips: Slips | None) -> ActiveSet:

@@ -18,7 +18,7 @@ from ...mechanics._state import Point, State
 from ...mechanics._system import System
 from ...simulation._trajectory import Trajectory
 from .._vector import as_point, rows_of, vector_of, with_vector
-from ..stability._saltation import field
+from .._vector_field import field
 from ._family import CurvePoint, Family
 
 TANGENT = 0.01

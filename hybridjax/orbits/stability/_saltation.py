@@ -3,6 +3,7 @@
 Nothing here differentiates the integrator, so it is an independent check of what does.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import check_control, is_concrete
 from ...mechanics._dynamics import impact_law, restitution_of
+from ...mechanics._hold import Hold
 from ...mechanics._jump import apply_reset, with_constraints
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
@@ -22,6 +24,7 @@ from ...mechanics._sites import impact_cones, site_speeds
 from ...mechanics._snapshot import snapshot
 from ...mechanics._state import Point, State
 from ...mechanics._surfaces import ActiveSet, geometry_at, release_guards, stopping
+from ...mechanics._switches import with_switches
 from ...mechanics._system import System, with_parameters
 from ...mechanics._vector import saltation
 from ...numerics._cone_solver import solve_cones
@@ -29,8 +32,9 @@ from ...simulation._trajectory import Trajectory
 from .._friction import Slips, cone_room, has_slip_events, holding, in_contact
 from .._tolerance import AT_SURFACE, Tolerance
 from .._vector import as_point, layout_for, time_entry, vector_of, with_vector
-from .._vector_field import active_set, independent, vector_field
+from .._vector_field import active_set, field, independent
 from ._slip_phases import SlipPhases
+from ._switching import in_pieces, left_margins, margin_normals, rounding_along
 
 _ON_TIME = Tolerance(0.5)
 """A guard that would be zero within this part of the run is zero; a smaller jump is rounding."""
@@ -58,23 +62,22 @@ class EventInstant(NamedTuple):
     slips: tuple[Slips, Slips] | tuple[None, None] = (None, None)
 
 
-def field(model: Model, x: Point, slips: Slips | None = None) -> Float[Array, " m"]:
-    """The rate of the whole vector (q, v, aux, t, memory)."""
-    rates = jnp.append(vector_field(model, x, slips), 1)
-    return jnp.pad(rates, (0, len(vector_of(x)) - len(rates)))
-
-
 @insulated_jit
 def saltation_at(
-    system: System, control: Any, instant: EventInstant, duration: Array
+    system: System, control: Any, instant: EventInstant, start: Array, end: Array
 ) -> Float[Array, "m m"]:
-    """The saltation matrix of one instant of a run of that duration, on the whole vector."""
-    x, model = instant.before, Model(system, instant.before, control)
+    """The saltation matrix of one instant of a run between those times, on the whole vector."""
+    model, _ = with_switches(Model(system, instant.before, control), instant.before)
+    duration = end - start
+    if model.switches is not None:
+        instant = _among_switches(model, instant, start, duration)
+    x = instant.before
     taking = independent(model, instant.after._replace(closed=instant.struck | instant.stopped))
     with_friction = None if instant.slips[0] is None else _frictional_jump(model, instant)
 
     def jump(z: Array) -> Array:
         y = apply_reset(model, with_vector(x, z), instant.guard)
+        y = y._replace(pieces=instant.after.pieces)
         bounces = restitution_of(model, y, instant.struck & ~instant.stopped)
         geometry, active = geometry_at(model, y), ActiveSet(model, taking)
         rows = map(active.of, (geometry.rows, geometry.speed, with_constraints(model, 0, bounces)))
@@ -98,6 +101,41 @@ def saltation_at(
     return saltation(jax.jacfwd(jump)(z), normals[cause], *fields)
 
 
+def checked_saltation(
+    system: System, control: Any, instant: EventInstant, run: Trajectory
+) -> Float[np.ndarray, "m m"]:
+    """`saltation_at` an instant of `run`, with a warning if there is none."""
+    matrix = np.asarray(saltation_at(system, control, instant, run.t[0], run.final.t))
+    if not np.all(np.isfinite(matrix)):
+        warnings.warn(
+            f"The saltation matrix at t = {instant.before.t:.6g} is not finite: the motion grazes "
+            "the event's guard, or time-stepping has logged the event away from it. Simulate with "
+            "method=Variational(), or use jax.jacfwd of simulate.",
+            stacklevel=3,
+        )
+    return matrix
+
+
+def _among_switches(
+    model: Model, instant: EventInstant, start: Array, duration: Array
+) -> EventInstant:
+    """The instant with its pieces, and with its guard numbered among the switches' margins too.
+
+    A switch sets the time of what it causes, as when a force jumps and so opens a contact.
+    """
+    (old, new), guard, first = instant.slips, instant.guard, len(model.resets)
+    after = in_pieces(model, instant.after, new, duration)
+    x = in_pieces(model, instant.before, old, jnp.where(after.t > start, -duration, duration))
+    normals, f = margin_normals(model, x), field(model, x, old)
+    falls = left_margins(x, after) & (normals @ f < -rounding_along(normals, f))
+    falls &= jnp.abs(model.switches.margins(x) / (normals @ f)) <= _ON_TIME(f) * duration
+    has_own_time = ((guard >= 0) & (guard < first)) | jnp.any(instant.struck & ~x.closed)
+    guard = jnp.where(guard < first, guard, guard + model.crossings - first)
+    is_cause = jnp.any(falls) & ~has_own_time & (after.t > start)
+    guard = jnp.where(is_cause, first + jnp.argmax(falls), guard).astype(jnp.int32)
+    return instant._replace(before=x, after=after, guard=guard)
+
+
 def _slip_guards(model: Model, x: Point, slips: Slips) -> Float[Array, " points"]:
     """The room in the cone of each point that sticks, and the slip of each other one."""
     heading = lax.stop_gradient(holding(model, x, slips).friction.heading)  # type: ignore[union-attr]
@@ -114,7 +152,7 @@ def _cause(model: Model, instant: EventInstant, lags: Array, duration: Array) ->
     assert old is not None and new is not None
     turns = ~old.stuck & (jnp.sum(old.heading * new.heading, axis=1) < _TURNED)
     changes = in_contact(model, x) & ((old.stuck != new.stuck) | turns)
-    first = len(model.resets) + model.layout.gaps
+    first = model.crossings + model.layout.gaps
     possible = jnp.pad(jnp.append(x.closed & ~instant.after.closed, changes), (first, 1))
     lags = jnp.where(possible & jnp.isfinite(lags), jnp.abs(lags), jnp.inf)
     nearest = jnp.where(jnp.min(lags) <= _ON_TIME(lags) * duration, jnp.argmin(lags), -1)
@@ -189,7 +227,9 @@ def instants_of(
         own, struck, closes, opens, _ = np.split(fired, splits)
         y = y._replace(closed=y.closed | (closing & still[i]))
         closing = (closing & still[i] | closes) & ~struck
-        causes = np.flatnonzero(np.concatenate([own, struck, opens]))
+        # A contact that opens as a held input jumps does so at a fixed time.
+        is_timed = isinstance(control, Hold) and x.t in np.asarray(control.times)
+        causes = np.flatnonzero(np.concatenate([own, struck, opens & (not is_timed)]))
         guard = causes[0] if len(causes) and x.t > run.t[0] else -1
         stopped = y.closed | (still[i] & (struck | x.closed) & (own.any() | struck.any()))
         x = x._replace(closed=x.closed | closing)
@@ -251,6 +291,5 @@ def saltation_matrix(
     events = trajectory.events
     found, instants, _ = instants_of(system, control, trajectory)
     entry = np.flatnonzero(np.asarray(events.kind) == events.names.index(event))[k]
-    size, duration = time_entry(found[0].before), trajectory.final.t - trajectory.t[0]
-    matrix = saltation_at(system, control, found[instants[entry]], duration)
-    return np.asarray(matrix)[:size, :size]
+    size = time_entry(found[0].before)
+    return checked_saltation(system, control, found[instants[entry]], trajectory)[:size, :size]

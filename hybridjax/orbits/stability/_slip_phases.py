@@ -20,7 +20,7 @@ from ...mechanics._system import System
 from ...numerics._cones import direction
 from ...simulation._trajectory import Trajectory
 from .._friction import Slips, in_contact, sticking_rows
-from .._tolerance import Tolerance
+from .._tolerance import AT_SURFACE, Tolerance
 from .._vector import as_point, layout_for, rows_of
 
 _MOVING = Tolerance(AS_TYPED)
@@ -51,7 +51,8 @@ class SlipPhases:
         logged: Sequence[np.ndarray],
     ) -> None:
         self._rows, self._times = np.asarray(run.t), [end.t for end in ends]
-        first, rough, sticking, slips = jax.device_get(_read_rows(system, control, run))
+        first, rough, sticking, slips, loads = jax.device_get(_read_rows(system, control, run))
+        self._unloaded = sticking & (loads <= AT_SURFACE(loads) * loads.max(initial=0))
         sizes = np.linalg.norm(slips, axis=2)
         self._slips = np.where((sizes > _MOVING(sizes) * sizes.max(axis=0))[..., None], slips, 0)
         events = np.zeros((len(ends), 2, sticking.shape[1]), bool)
@@ -85,6 +86,15 @@ class SlipPhases:
             heading = np.where(size > 0, row / np.where(size > 0, size, 1), heading)
         return slips._replace(heading=heading)
 
+    def gripping(self, slips: Slips, t: Any) -> Slips:
+        """`slips` without the points that bear no load from the row before `t` to the next.
+
+        They happen not to slip, but nothing would stop them.
+        """
+        row = max(int(np.searchsorted(self._rows, t, side="right")) - 1, 0)
+        free = slips.stuck & np.all(self._unloaded[row : row + 2], axis=0)
+        return Slips(slips.stuck & ~free, slips.heading * ~free[:, None])
+
     def _unlogged(
         self, sticking: np.ndarray, events: np.ndarray, closed: Sequence[np.ndarray]
     ) -> Bool[np.ndarray, " points"]:
@@ -97,14 +107,25 @@ class SlipPhases:
 
 
 @insulated_jit
-def _read_rows(system: System, control: Any, run: Trajectory) -> tuple[Point, Array, Array, Array]:
-    """The first point, the numbers of the points with friction, and each row's flags and slips."""
+def _read_rows(
+    system: System, control: Any, run: Trajectory
+) -> tuple[Point, Array, Array, Array, Array]:
+    """The first point, the numbers of those with friction, and each row's flags, slips and loads.
+
+    A point's load is the largest of its contact, as redundant points share theirs arbitrarily.
+    """
     layout = layout_for(system, run.final)
     points = jax.vmap(lambda s: as_point(layout, s))(rows_of(run))
     first = jax.tree.map(lambda stack: stack[0], points)
     model = Model(system, first, control)
     slips = jax.vmap(model.friction.slips)(points)
-    return first, jnp.asarray(model.friction.rough), sticking_rows(model, run), slips
+    loads = [
+        jnp.max(run.contact_force[patch.name].reshape(len(run.t), -1), axis=1)
+        for patch in model.friction.patches
+        for _ in range(patch.points)
+    ]
+    rough = jnp.asarray(model.friction.rough)
+    return first, rough, sticking_rows(model, run), slips, jnp.stack(loads, axis=1)
 
 
 @insulated_jit
