@@ -34,7 +34,8 @@ def continue_orbit(
         system: The model that `orbit` belongs to.
         orbit: A result of `find_orbit`. Or a flip of an earlier branch, to step onto the orbit of
             twice the period; or a branch point, to follow the other branch through it.
-        parameter: The name of a real scalar field of `system`. Dots reach into its modules.
+        parameter: The name of a real number in `system`: a field, or an entry of one, such as
+            `"damping[0]"` or `"inertia[1, 2, 2]"`. Dots reach into its modules.
         bounds: The lowest and the highest value to go to.
         max_step: The longest step, as a share of the state's size and of the bounds' width. Two
             bifurcations of one kind within a step are missed.

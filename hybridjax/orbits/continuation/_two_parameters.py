@@ -51,7 +51,7 @@ def continue_bifurcation(
     Args:
         system: The model that the branch was continued with.
         point: One of the branch's `bifurcations`.
-        parameters: The names of two real scalar fields of `system`, usually with the branch's.
+        parameters: Two names as for `continue_orbit`, usually with the branch's.
         bounds: For each of them, the lowest and the highest value to go to.
         max_step: The longest step, as a share of the state's size and of the bounds' widths.
         max_points: The most orbits in each direction.
