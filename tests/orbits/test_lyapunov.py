@@ -54,3 +54,34 @@ def test_a_batch_of_bouncing_balls_from_order_to_chaos():
 def test_sticking_forgets_one_direction(method, dt):
     exponents = hj.lyapunov_exponents(Belt(), hj.State([0.0], [0.2]), 300.0, dt, method=method)
     assert_allclose(exponents, [0, -np.inf], 0, 1e-3)
+
+
+class Lagged(hj.System):
+    """An oscillator that is damped through a lag."""
+
+    lag: float
+
+    def lagrangian(self, s):
+        return (s.v @ s.v - s.q @ s.q) / 2
+
+    def force(self, s):
+        return s.aux - 3 * s.v + jnp.cos(2 * s.t)
+
+    def aux_rates(self, s, u):
+        return -(s.aux + 0.3 * s.v) / self.lag
+
+
+def of_lag(lag):
+    return hj.lyapunov_exponents(Lagged(lag), hj.State([1.0], [0.0], aux=jnp.zeros(1)), 40.0, 0.02)
+
+
+@pytest.mark.parametrize("lag", [0.1, 0.01, 0.001])
+def test_a_fast_decay_is_finite(lag):
+    exact = np.linalg.eigvals([[0, 1, 0], [-1, -3, 1], [0, -0.3 / lag, -1 / lag]]).real
+    assert_allclose(of_lag(lag), np.sort(exact)[::-1], 1e-3)
+
+
+def test_a_decay_beyond_the_steps_is_nan_and_explained():
+    with pytest.warns(UserWarning, match="make dt 4 times shorter"):
+        exponents = of_lag(1e-4)
+    assert_allclose(exponents, [*np.sort(np.roots([1, 3.3, 1]))[::-1], np.nan], 1e-3)
