@@ -48,7 +48,7 @@ class ControlProblem(eqx.Module):
         goal: `goal(s)`, residuals that vanish at the end.
         path: `path(s, u)`, values that stay non-negative throughout.
         input_bounds: `(lower, upper)`: scalars, or one value for each input. Either may be
-            infinite.
+            infinite. By default they are a robot's `input_limits`.
         periodic: `True` frees those three, and requires the motion to end with them.
             A function `periodic(start, end)` gives the residuals that tie the two states instead,
             for a gait that moves forward. The cycle ends with the last event of its sequence.
@@ -97,7 +97,15 @@ def snapshot_of(problem: ControlProblem, solver: str) -> ControlProblem:
     names = ("running_cost", "final_cost", "goal", "path", "periodic")
     functions = {name: getattr(problem, name) for name in names if callable(getattr(problem, name))}
     given = problem.system, canonical(problem.start), np.zeros(problem.inputs), functions
-    return problem.replace(**staged(_take, given)(given))
+    return problem.replace(**staged(_take, given)(given), input_bounds=_bounds_of(problem))
+
+
+def _bounds_of(problem: ControlProblem) -> Any:
+    """The given bounds, or else those that a robot clips to: beyond them a solver sees no slope."""
+    limits = getattr(problem.system, "input_limits", None)
+    is_robots = isinstance(getattr(type(problem.system), "input_limits", None), property)
+    is_robots &= isinstance(limits, np.ndarray) and limits.shape == (2, problem.inputs)
+    return limits if is_robots and problem.input_bounds is None else problem.input_bounds
 
 
 def _take(given: tuple[System, State, Array, dict[str, Any]]) -> dict[str, Any]:
