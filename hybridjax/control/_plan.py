@@ -60,6 +60,11 @@ class PlanStatus(eqx.Enumeration):
         "A reset puts the motion inside an obstacle: a gap is negative just after a transition. "
         "Mend the reset, or keep the transition away from there with `path` or its `when`."
     )
+    too_coarse = (
+        "The intervals are too long for a damper or an auxiliary state, so the input does not "
+        "cause the planned motion. Raise steps to the longest phase over the shortest time "
+        "constant (mass over damping), or use Shooting."
+    )
 
 
 # The first five are the termination codes of the augmented Lagrangian, in their order.

@@ -33,6 +33,7 @@ from ._resample import TimedGuess, resampled, stretched
 from ._schedule import EventSchedule, make_schedule
 from ._solve import DMOCBudget, WarmStart, best_attempt, is_feasible
 from ._start import known_contacts
+from ._stiffness import checked_for_stiffness, warn_of_steps
 
 _NEARBY, _WARM = COLD_START / 10, 1e-5
 """The first accuracy for a guess of the motion, and for one with multipliers too."""
@@ -112,7 +113,10 @@ class DMOC(Transcription):
         known = known_contacts(problem, words.layout)
         schedule = make_schedule(words, words.read(self.sequence), *known, problem.periodic)
         rows = schedule.phases * (self.steps + 1) + int(schedule.ends_at_event)
-        return self.solve_schedule(problem, schedule, guess, rows, progress)[0]
+        plan = self.solve_schedule(problem, schedule, guess, rows, progress)[0]
+        plan, needed = checked_for_stiffness(plan, problem, schedule, self._resolution)
+        warn_of_steps(needed)
+        return plan
 
     def solve_schedule(
         self,

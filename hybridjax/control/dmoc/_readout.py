@@ -111,14 +111,20 @@ def _with_friction(
     return jax.vmap(at)(points, phases, nodes, ended)
 
 
-def _hold(grid: NodeGrid, nodes: NodeUnknowns, times: Array, stepping: np.ndarray) -> Hold:
-    """The input. A ramp becomes a staircase with its integral and its first moment.
+def stairs(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The fractions of an interval at which its held values begin, and those of the ramp they hold.
 
-    That keeps the order of a replay, and stays between the ramp's ends.
+    The staircase has the ramp's integral and first moment. That keeps the order of a replay, and
+    stays between the ramp's ends.
     """
-    count = 1 if grid.order == 2 else _STAIRS
+    count = 1 if order == 2 else _STAIRS
     fractions = np.arange(count) / count
-    levels = 0.5 + (fractions + 0.5 / count - 0.5) * count**2 / max(count**2 - 1, 1)
+    return fractions, 0.5 + (fractions + 0.5 / count - 0.5) * count**2 / max(count**2 - 1, 1)
+
+
+def _hold(grid: NodeGrid, nodes: NodeUnknowns, times: Array, stepping: np.ndarray) -> Hold:
+    """The input, in which a ramp becomes a staircase."""
+    fractions, levels = stairs(grid.order)
     begins = times[stepping, None] + fractions * jnp.diff(times)[stepping, None]
     values = jnp.stack([grid.input_at(nodes, level) for level in levels], axis=1)
     return Hold(begins.ravel(), values.reshape(begins.size, -1))

@@ -1,0 +1,127 @@
+"""Notices a plan whose intervals are too long for a damper or an auxiliary state.
+
+`simulate` subdivides such steps, but a plan's grid is fixed. Its velocities then ring about those
+that its input causes, and the optimiser exploits the ringing.
+"""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ...compiler._insulation import insulated_jit
+from ...compiler._kernel import kernel
+from ...mechanics._checks import is_concrete
+from ...mechanics._dynamics import free_force, mass_matrix
+from ...mechanics._model import Model, reads
+from ...mechanics._state import Point
+from ...numerics._linear import diagonal, solve
+from .._plan import Plan, PlanStatus
+from .._problem import ControlProblem, aux_of
+from ._coulomb import ClosedSet
+from ._interval import Interval
+from ._nodes import NodeGrid, PhaseState, Resolution, take
+from ._program import DMOCProgram
+from ._readout import stairs
+from ._schedule import EventSchedule
+
+_STIFF = 1.5
+"""An interval of fewer time constants follows a decay about as well as any other motion."""
+_GROSS = 0.05
+"""The error that counts, against the largest velocity or the largest value of that aux."""
+_AT_REST = 1e-6
+"""The least such size, for a plan that stands still."""
+
+
+def checked_for_stiffness(
+    plan: Plan, problem: ControlProblem, schedule: EventSchedule, resolution: Resolution
+) -> tuple[Plan, Float[Array, ""]]:
+    """The plan, `too_coarse` if a phase ends wrongly, and the steps that it needs, or else zero."""
+    at_ends, needed = _survey(problem, schedule, resolution, plan.warm_start.z)
+    coarse: Any = PlanStatus.too_coarse
+    status = PlanStatus.where(plan.ok & at_ends, coarse, plan.status)
+    return dataclasses.replace(plan, status=status), jnp.where(plan.ok, needed, 0)
+
+
+def warn_of_steps(needed: Float[Array, ""]) -> None:
+    """Tell how many steps are `needed`, unless that is traced."""
+    if is_concrete(needed) and needed > 0:
+        warnings.warn(
+            "The plan's intervals are too long for a damper or an auxiliary state, so some of its "
+            f"rows are over {_GROSS:.0%} off the motion that its input causes. Use "
+            f"DMOC(steps={int(needed)}), or Shooting.",
+            stacklevel=4,
+        )
+
+
+@insulated_jit
+def _survey(
+    problem: ControlProblem, schedule: EventSchedule, resolution: Resolution, z: Array
+) -> tuple[Array, Array]:
+    """Whether a phase's last interval has a gross error, and the steps to resolve all that do."""
+    program, z = lax.stop_gradient((DMOCProgram(problem, schedule, resolution), z))
+    grid = program.grid
+    if not reads(grid.problem.model.force, "v") and grid.problem.start.aux is None:
+        return jnp.asarray(False), jnp.zeros(())
+    phase, k = np.divmod(np.arange(grid.phases * grid.steps), grid.steps)
+    errors, decays = _errors(program, z)
+    nodes = grid.unflatten(z)
+    is_live = (jnp.arange(grid.nodes) <= program.last)[:, None]
+    v, aux = (jnp.max(jnp.abs(x) * is_live, axis=0) for x in (nodes.v, nodes.aux))
+    sizes = jnp.maximum(jnp.append(jnp.full_like(v, jnp.max(v)), aux), _AT_REST)
+    gross = (decays > _STIFF) & (jnp.abs(errors) > _GROSS * sizes)
+    gross &= (phase < schedule.live_phases)[:, None]
+    needed = jnp.round(grid.steps * jnp.max(jnp.where(gross, decays, 0)))
+    return jnp.any(gross[k == grid.steps - 1]), needed
+
+
+@kernel
+def _errors(program: DMOCProgram, z: Array) -> tuple[Array, Array]:
+    """`_interval_error` of every interval."""
+    grid = program.grid
+    phase, k = np.divmod(np.arange(grid.phases * grid.steps), grid.steps)
+    at, phases = phase * (grid.steps + 1) + k, take(program.phases(z), phase)
+    return jax.vmap(lambda *own: _interval_error(grid, *own))(phases, z[at], z[at + 1])
+
+
+def _interval_error(
+    grid: NodeGrid, phase: PhaseState, left: Array, right: Array
+) -> tuple[Array, Array]:
+    """For each entry w of v and aux: its error at the interval's end, and hλ of its decay.
+
+    The error is against the exact solution of w' = -λ w + g, with a g that is linear in time.
+    """
+    step, model = Interval(grid, phase, left, right), grid.problem.model
+    closed, forces = ClosedSet(model, phase.active), grid.forces(step.a)
+
+    def rates(x: Point, k: int) -> Array:
+        force = free_force(model, x) + closed.generalised(x, take(forces, k))
+        own = x.v[:0] if x.aux is None else model.aux_rates(x)
+        return jnp.append(solve(mass_matrix(model, x), force), own)
+
+    x0, x1, h = step.x0, step.x1, step.h
+    change = jnp.append(x1.v - x0.v, aux_of(x1) - aux_of(x0))
+    decay = h * jnp.maximum(_decay_rates(model, x0), _decay_rates(model, x1))
+    z, first = jnp.maximum(decay, _STIFF), h * rates(x0, 0)
+    drift, settled = h * rates(x1, -1) - first + z * change, -jnp.expm1(-z) / z
+    followed = 1 - settled
+    if grid.order == 4:
+        # What makes g drift fast is the input's ramp, and `plan.control` holds that in stairs.
+        fractions, levels = stairs(grid.order)
+        followed = jnp.diff(jnp.exp(z[:, None] * (np.append(fractions, 1) - 1))) @ levels
+    return settled * first + followed / z * drift - change, decay
+
+
+def _decay_rates(model: Model, x: Point) -> Float[Array, " w"]:
+    """How fast each entry of v and aux decays by its own value."""
+    slopes = diagonal(jax.jacfwd(lambda v: model.force(x._replace(v=v)))(x.v))
+    rates = -diagonal(solve(mass_matrix(model, x), jnp.diag(slopes)))
+    if x.aux is None:
+        return rates
+    own = jax.jacfwd(lambda aux: model.aux_rates(x._replace(aux=aux)))(x.aux)
+    return jnp.append(rates, -diagonal(own))
