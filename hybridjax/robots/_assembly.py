@@ -4,7 +4,7 @@ A pose that is known is worked on by NumPy, which compiles nothing, and a traced
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +20,26 @@ from ._description import Description
 from ._kinematics import Terms
 from ._rank import independent_rows
 
-_SHARES = np.minimum(np.arange(1, 41) / 15, 1)
-"""For each step of Newton's method, how far the given coordinates have come from the file's. A loop
-that is led there keeps its branch. No share is 1/2, at which a quaternion might be zero."""
+_STRIDE = 0.05
+"""Given coordinates are led from the file's pose in turns of so many radians, so that a loop keeps
+its branch. They wait while closing it takes more than that."""
+_MOST_STEPS, _PATIENCE = 800, 60
+"""The steps of Newton's method in all, and in a row without a stride."""
+
+
+class _Lead(NamedTuple):
+    """A pose on its way.
+
+    Attributes:
+        stopped: The limits that it is kept on.
+        share: How far the given coordinates have come.
+        patience: The steps that are left before the next stride is due; zero at the end.
+    """
+
+    q: Any
+    stopped: Any
+    share: Any
+    patience: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +54,7 @@ class Assembly:
         drawn: The file's pose.
         home: That with each joint moved into its limits, and coupled ones in place.
         kinds: For each entry of `q`, the kind of its joint.
+        leaders: For each, the entry that it follows in the end, which may be itself.
     """
 
     constraints: Formula
@@ -46,22 +64,21 @@ class Assembly:
     drawn: tuple[float, ...]
     home: tuple[float, ...]
     kinds: tuple[str, ...]
+    leaders: tuple[int, ...]
 
     def pose(self, given: dict[int, Any]) -> Any:
-        """With those entries of `q`. The others leave `home` only if that makes the pose valid."""
+        """With those entries of `q`. The others leave `home` only if that makes the pose valid.
+
+        Of two coupled entries that are both given, the leader counts.
+        """
         xp: Any = np if is_concrete(given) else jnp
-        wanted = xp.asarray([given.get(k, x) for k, x in enumerate(np.array(self.home))])
-        wanted = _value(self.coupled, wanted * 1.0)
+        named = xp.asarray([given.get(k, x) for k, x in enumerate(np.array(self.home))]) * 1.0
+        held = np.isin(np.arange(len(named)), list(given))
+        wanted = xp.where(held & ~held[list(self.leaders)], named, _value(self.coupled, named))
         if not self.constraints.outputs:
             return wanted
-        is_valid, held = self.is_valid(wanted), np.isin(np.arange(len(wanted)), list(given))
-        if xp is np and is_valid:
-            return wanted
-        origin = xp.where(is_valid, wanted, _value(self.coupled, np.array(self.drawn)))
+        origin = xp.where(self.is_valid(wanted), wanted, _value(self.coupled, np.array(self.drawn)))
         q = self._solved(origin.astype(wanted.dtype), wanted, held)
-        if xp is jnp:
-            # A valid pose keeps its value, but its neighbours are closed, and so its derivative is.
-            q = jnp.where(is_valid, lax.stop_gradient(wanted) + (q - lax.stop_gradient(q)), q)
         return xp.where(self.is_valid(q), q, wanted)
 
     def is_valid(self, q: Any) -> Any:
@@ -83,7 +100,8 @@ class Assembly:
         if not self.is_valid(q):
             return (
                 "No start was found that closes the loops and couplings within the joints' limits. "
-                "Give start() fewer coordinates or other values, or check the file's equalities."
+                "Give start() fewer coordinates or other values, turn a crank off its dead centre, "
+                "or check the file's equalities."
             )
         if len(independent_rows(jacobian(self.constraints, q), _value(self.scales, q))) < count:
             return (
@@ -99,29 +117,40 @@ class Assembly:
         balls = np.flatnonzero(kinds == "ball").reshape(-1, 4)
         same_ball = unit[balls].sum(1).T @ unit[balls].sum(1)
 
-        def step(carry: tuple[Any, Any], share: Any) -> tuple[tuple[Any, Any], None]:
-            q, stopped = carry
-            goal = wanted + (1 - share) * (origin - wanted)
-            gaps = _value(self.limits, q)
+        # A geared joint may turn many times as fast as the loop that it is geared to.
+        turns = (kinds != "slide") & (np.array(self.leaders) == np.arange(len(held)))
+        way = xp.where(held, wanted - origin, 0)
+
+        def step(now: _Lead) -> _Lead:
+            q, gaps = now.q, _value(self.limits, now.q)
             # A joint that has crossed a limit is kept on it, until the others pull it inside.
-            stopped = gaps < xp.where(stopped, _noise(q), -_noise(q))
+            stopped = gaps < xp.where(now.stopped, _noise(q), -_noise(q))
             misses = xp.concatenate([_value(self.constraints, q), xp.where(stopped, gaps, 0)])
             closing, stopping = (
                 _value(tangent(x, (True,)), q, unit) for x in (self.constraints, self.limits)
             )
             slopes = xp.concatenate([closing, xp.where(stopped, stopping, 0)], 1)
-            misses = misses + xp.where(held, goal - q, 0) @ slopes
-            change = misses @ xp.linalg.pinv(xp.where(held[:, None], 0, slopes))
-            turn = abs(xp.where(kinds == "slide", 0, change)).max()
-            q = xp.where(held, goal, q - change / xp.maximum(1, turn / LONGEST_TURN))
-            return (q / xp.sqrt(xp.where(kinds == "ball", same_ball @ q**2, 1)), stopped), None
+            inverse = xp.linalg.pinv(xp.where(held[:, None], 0, slopes))
+            change, heading = -misses @ inverse, way - way @ slopes @ inverse
+            turn, pace = (abs(xp.where(turns, x, 0)).max() for x in (change, heading))
+            share = xp.minimum(now.share + (turn < _STRIDE) * _STRIDE / (pace + _noise(q)), 1)
+            q = q + change / xp.maximum(1, turn / LONGEST_TURN) + (share - now.share) * heading
+            q = xp.where(held, wanted - (1 - share) * way, q)
+            squares = xp.where(kinds == "ball", same_ball @ q**2, 1)
+            is_done = (now.share == 1) & (abs(change).max() <= _noise(q) * (1 + abs(q).max()))
+            patience = xp.where(share > now.share, _PATIENCE, now.patience - 1) * ~is_done
+            return _Lead(q / xp.sqrt(xp.where(squares > 0, squares, 1)), stopped, share, patience)
 
-        carry = origin, np.zeros(len(self.limits.outputs), bool)
+        none, zero = np.zeros(len(self.limits.outputs), bool), np.zeros((), origin.dtype)
+        now = _Lead(origin, none, zero, np.int32(_PATIENCE))
         if xp is jnp:
-            return lax.scan(step, carry, _SHARES.astype(origin.dtype))[0][0]
-        for share in _SHARES:
-            carry, _ = step(carry, share)
-        return carry[0]
+            # Unlike a while loop, this has a transpose.
+            return lax.fori_loop(
+                0, _MOST_STEPS, lambda _, now: lax.cond(now.patience > 0, step, _same, now), now
+            ).q
+        for _ in range(_MOST_STEPS):
+            now = step(now) if now.patience else now
+        return now.q
 
 
 def assembly_of(robot: Description) -> Assembly:
@@ -134,7 +163,20 @@ def assembly_of(robot: Description) -> Assembly:
         drawn=tuple(robot.home.tolist()),
         home=tuple(_coupled(robot, np.concatenate(parts)).tolist()),
         kinds=tuple(joint.kind for joint in robot.joints for _ in joint.home),
+        leaders=_leaders(robot),
     )
+
+
+def _leaders(robot: Description) -> tuple[int, ...]:
+    entries = robot.split(np.arange(len(robot.home)))
+    for coupling in robot.couplings * len(robot.couplings):
+        if coupling.leader is not None:
+            entries[coupling.follower] = entries[coupling.leader]
+    return tuple(np.concatenate(entries).tolist())
+
+
+def _same(now: _Lead) -> _Lead:
+    return now
 
 
 def _value(formula: Formula, *args: Any) -> Any:

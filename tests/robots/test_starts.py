@@ -24,9 +24,23 @@ def test_a_named_joint_takes_its_loop_along_under_transformations(tmp_path):
     np.testing.assert_allclose(slopes, -1)
 
 
-def test_a_start_that_a_simulation_accepts_stays_as_it_is(tmp_path):
+def test_the_slightest_turn_takes_the_loop_along(tmp_path):
     robot = hj.load_robot(four_bar(tmp_path))
-    np.testing.assert_array_equal(robot.start({"a": 1e-6}).q, [1e-6, 0, 0])
+    np.testing.assert_allclose(robot.start({"a": 1e-6}).q, 1e-6 * PARALLEL, rtol=1e-8)
+
+
+def test_a_geared_slider_crank_keeps_its_branch_over_several_turns(tmp_path):
+    """The crank of 0.1 points up, and the rod is barely longer."""
+    reach = np.sqrt(0.102**2 - 0.1**2)
+    chains = [[("crank", "0 0 0"), ("rod", "0 0 .1")], [("motor", "0 1 0")]]
+    chains.append([("slider", f"{reach} 0 0", 'type="slide" axis="1 0 0"')])
+    loop = '<connect body1="slider" body2="rod" anchor="0 0 0"/>'
+    gear = '<joint joint1="motor" joint2="crank" polycoef="0 20 0 0 0"/>'
+    robot = hj.load_robot(linkage(tmp_path, chains, loop + gear))
+    for angle, name, ratio in (1.1, "crank", 1), (-10.0, "crank", 1), (4.0, "motor", 20):
+        slid = 0.1 * np.sin(angle) + np.sqrt(0.102**2 - (0.1 * np.cos(angle)) ** 2) - reach
+        q = np.array(robot.start({name: ratio * angle}).q)
+        np.testing.assert_allclose(q[[0, 2, 3]], [angle, 20 * angle, slid], atol=1e-12)
 
 
 @pytest.mark.parametrize("low", [0.3, 1.8])
