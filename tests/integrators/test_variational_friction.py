@@ -258,3 +258,23 @@ def test_a_share_of_the_load_that_matters_is_indeterminate():
     alike, unlike = (run(Pads(np.array([0.5, mu])), [0.0, 0.0], [2.0, 0.0]) for mu in (0.5, 0.6))
     assert alike.ok and unlike.status == hj.Status.indeterminate
     assert_allclose(alike.final.q[0], 2 / (0.5 * G), 1e-12)
+
+
+def test_friction_with_a_constraint_and_no_contact():
+    """A skate that turns at a unit rate slows as 1 - t / 2 along its blade."""
+
+    class Skate(hj.System):
+        def lagrangian(self, s):
+            return s.v @ s.v / 2
+
+        def velocity_constraints(self, s):
+            return s.v[1] * jnp.cos(s.q[2]) - s.v[0] * jnp.sin(s.q[2])
+
+        def contacts(self):
+            def along(s):
+                return s.v[0] * jnp.cos(s.q[2]) + s.v[1] * jnp.sin(s.q[2])
+
+            return {"ice": hj.Friction(along, 0.5, load=lambda s, a: 1.0)}
+
+    final = hj.simulate(Skate(), hj.State([0, 0, 0], [1, 0, 1]), 3.0, save_every=None).final
+    assert_allclose(final.q, [(1 - np.cos(2)) / 2, 1 - np.sin(2) / 2, 3], 1e-7)

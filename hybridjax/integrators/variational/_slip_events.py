@@ -63,9 +63,8 @@ def propose_slips(
     still = (still & (involved | ~slides_on)) | (undisturbed & (own | mode.stuck))
     if impact.collision is not None:
         # The bounces of a Zeno tail are dropped, which blurs the slips in space by their speed.
-        dropped = jnp.max(
-            jnp.where(proposal.beginning, jnp.abs(on_gaps(model, sites.speeds)[:, 0]), 0)
-        )
+        speeds = jnp.abs(on_gaps(model, sites.speeds)[:, 0])
+        dropped = jnp.max(jnp.where(proposal.beginning, speeds, 0), initial=0)
         is_blurred = np.equal(friction.components, 2) & (length(slips) < _BLUR * dropped)
         still |= is_blurred & on_points(model, proposal.resting, False)
         still |= impact.collision.modes.stuck[first:]
