@@ -39,7 +39,7 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.2, 3.0
 """How much a step may differ from the last. The estimate holds only for similar lengths."""
 _MEASURED = 0.6
 """An error may pass through zero, so one that would allow a much longer step shows no trend."""
-_SHORTEST = 64
+_SHORTEST = 8
 """A step of so many roundings of the time cannot be made shorter."""
 _FORESEEN = 1e-6
 """What leaves zero as a high power of t has a relative error that no step makes smaller. So this
@@ -59,6 +59,7 @@ class Controller(NamedTuple):
         allowed: The length that the last accepted step's error would have allowed.
         sizes: The largest `q`, `v` and `aux` so far.
         scale: The time scale of tolerances, which is `longest` but for the lag of `_rescaled`.
+        carry: What rounding has left out of the time.
     """
 
     inner: PyTree
@@ -68,6 +69,7 @@ class Controller(NamedTuple):
     allowed: Float[Array, ""]
     sizes: Sizes
     scale: Float[Array, ""]
+    carry: Float[Array, ""]
 
 
 def _slips_in_space(model: Model) -> bool:
@@ -83,6 +85,16 @@ def _rescaled(model: Model, solver: Controller, elapsed: Array) -> Controller:
     if not _slips_in_space(model):
         return solver._replace(scale=solver.longest)
     return solver._replace(scale=jnp.maximum(solver.longest, solver.scale - elapsed / 4))
+
+
+def _compensated(span: Span, t: Array, carry: Array) -> tuple[Span, Array]:
+    """The span with its end by Kahan's summation, and the new carry.
+
+    Otherwise the roundings of t + h add up, and a forcing drifts out of phase with the motion.
+    """
+    arrives, h = span.h == span.remaining, jnp.where(span.h > 0, span.h + carry, 0)
+    end = jnp.where(arrives, span.end, t + jnp.clip(h, 0, span.remaining))
+    return span._replace(end=end), jnp.where(arrives, 0, span.h + carry - (end - t))
 
 
 class ErrorControl(AbstractIntegrator):
@@ -106,12 +118,12 @@ class ErrorControl(AbstractIntegrator):
     def init(self, model: Model, x: Point) -> tuple[MethodState, Controller]:
         state, inner = self.method.init(model, x)
         first, sizes = _FIRST_STEP * self.duration, Sizes.of(x)
-        return state, Controller(
-            inner, first, jnp.zeros_like(first), first, 0 * first, sizes, first
-        )
+        zero = jnp.zeros_like(first)
+        return state, Controller(inner, first, zero, first, zero, sizes, first, zero)
 
     def step(self, model: Model, state: MethodState, solver: Controller, span: Span) -> Step:
         h, checks = span.h, span.h > solver.checked
+        span, carry = _compensated(span, state.x.t, solver.carry)
         step = complete_step(self.method, model, state, solver.inner, span)
         flaw = jnp.where(step.rejected == 0, step.code, step.rejected)
         sizes, eps = solver.sizes.including(state.x).including(step.state.x), jnp.finfo(h.dtype).eps
@@ -143,7 +155,9 @@ class ErrorControl(AbstractIntegrator):
             checked=jnp.maximum(h, solver.checked),
             upcoming=upcoming,
         )
-        onward = Controller(step.solver, longest, 0 * h, longest, allowed, sizes, solver.scale)
+        onward = Controller(
+            step.solver, longest, 0 * h, longest, allowed, sizes, solver.scale, carry
+        )
         return step._replace(
             record=(span.dt, step.record),
             solver=_rescaled(model, onward, h),
@@ -196,6 +210,8 @@ class ErrorControl(AbstractIntegrator):
         """How many times too long a step is, for the state and for the guards."""
         h, end, given = span.h, step.state.x, (model, state, solver.inner, span, step)
         other = self.method.compare(*given) or _by_halves(self.method, *given)
+        # A contact in a Zeno tail holds the motion before it closes.
+        end = end._replace(closed=getattr(step.state, "resting", end.closed))
         ends, tolerances = (model, state.x, end, other.misses), self._tolerances(other.order)
         # A slip in space that starts from rest has a relative error of the first order.
         least = sizes.driven(model, end, span.dt / 16) if _slips_in_space(model) else sizes

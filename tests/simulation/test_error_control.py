@@ -123,6 +123,54 @@ def test_a_small_fast_vibration_keeps_the_tolerance():
     assert np.abs(jax.vmap(miss)(np.logspace(-10, -2, 64))).max() < 100 * 1e-8
 
 
+@pytest.mark.parametrize(
+    "dtype, speed, atol, error",
+    [(np.float64, 7.5e3, None, 1e-6), (np.float32, 30, None, 1e-3), (np.float32, 30, 1e-9, 1e-3)],
+)
+def test_a_small_vibration_beside_a_large_motion_keeps_the_tolerance(dtype, speed, atol, error):
+    class Carried(hj.System):
+        def lagrangian(self, s):
+            return 500 * s.v[0] ** 2 + 20 * (s.v[1] ** 2 - 100 * s.q[1] ** 2)
+
+    start = hj.State(np.array([1e3 * speed, 1e-4], dtype), np.array([speed, 0], dtype))
+    final = hj.simulate(Carried(), start, 10.0, atol=atol, save_every=None).final
+    assert_allclose([1e4 * final.q[1], 1e3 * final.v[1]], [np.cos(100), -np.sin(100)], atol=error)
+
+
+def test_rounding_that_springs_pass_on_takes_no_steps():
+    """Two masses swing against each other. The one between them rests, and so does its tail."""
+
+    class Tailed(hj.System):
+        def lagrangian(self, s):
+            stretch = jnp.append(s.q[0] - s.q[2], jnp.diff(s.q[1:]).at[0].add(0.3))
+            return (s.v @ s.v - stretch @ stretch) / 2
+
+    start = hj.State([1, -0.7, 0, 0, 0], np.zeros(5))
+    run = hj.simulate(Tailed(), start, 20.0, save_every=None)
+    assert_allclose(
+        run.final.q, np.cos(20) * np.array([1, -1, 0, 0, 0]) + [0, 0.3, 0, 0, 0], atol=1e-7
+    )
+    assert run.steps < 300
+
+
+def test_a_late_forcing_is_followed_as_far_as_the_time_resolves_it():
+    class Forced(Driven):
+        def force(self, s):
+            return jnp.sin(2 * s.t)
+
+    def steady(t):
+        return np.array([[-np.sin(2 * t) / 3], [-2 * np.cos(2 * t) / 3]], np.float32)
+
+    def run(t):
+        start = hj.State(*steady(t), t)
+        return hj.simulate(Forced(2.0), start, t + 20, save_every=None, throw=False)
+
+    for t in 1e3, 1e4, 3e4:
+        final = run(t).final
+        assert_allclose([final.q, final.v], steady(t + 20), atol=2 * np.finfo(np.float32).eps * t)
+    assert run(1e6).status == hj.Status.step_too_long
+
+
 def test_rows_do_not_change_the_motion():
     def final(**rows):
         run = hj.simulate(Driven(7.0), hj.State([0], [0]), 8.0, **rows)

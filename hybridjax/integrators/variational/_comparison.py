@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ...mechanics._dynamics import lagrangian_gradients, mass_matrix
 from ...mechanics._model import Model
 from ...mechanics._state import Point
-from ...mechanics._surfaces import velocity_scale
+from ...mechanics._surfaces import force_magnitude, velocity_scale
 from ...numerics._interpreter import contains
 from ...numerics._linear import diagonal
 from ...numerics._pieces import PIECEWISE
@@ -49,6 +49,9 @@ def compare(
     misses = jax.tree.map(lambda miss: weight * miss, Sizes.between(end.x, solved.x))
     if any(contains(f.jaxpr, PIECEWISE) for f in (model.lagrangian, model.force)):
         impulse = _missed_impulse(table, model, x, span.h, z)
+        # The gain below must not amplify the forces' rounding.
+        rounding = jnp.finfo(span.h.dtype).eps * span.h * force_magnitude(model, end.x)
+        impulse = jnp.maximum(impulse - 2 * rounding, 0)
         misses = misses._replace(v=misses.v + MOST_GAIN * impulse / diagonal(mass_matrix(model, x)))
     guards = _guards_at(model, _middle(table, model, state, span.h, z), solver, span)
     return Comparison(misses, min(scheme.order, other.order), guards)
