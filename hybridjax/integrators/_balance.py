@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..mechanics._dynamics import energy
 from ..mechanics._model import Model, reads
@@ -22,6 +22,8 @@ _MOST_DRIFT = 0.25
 """A run fails once its steps have made or lost this part of the energy that it has moved."""
 _ROUNDINGS = 256
 """The energy of a motion at rest may vary by so many roundings of the Lagrangian's terms."""
+_FORESEEN = 0.01
+"""This part of a rejected step's energy counts as reached. That step may overstate it."""
 
 
 class Balance(NamedTuple):
@@ -46,12 +48,21 @@ class Balance(NamedTuple):
         """Before the first jump, which fills it in."""
         return cls(*jnp.zeros(5, x.q.dtype))
 
-    def after_jump(self, model: Model, x: Point, starting: Bool[Array, ""]) -> "Balance":
-        """With a jump to `x`, which may change the energy by any amount."""
+    def after_jump(
+        self, model: Model, x: Point, starting: Bool[Array, ""], measures: bool = True
+    ) -> "Balance":
+        """With a jump to `x`, which may change the energy by any amount; and with the rounding
+        there, if it `measures` that."""
         new = energy(model, x)
-        rounding = _ROUNDINGS * jnp.finfo(new.dtype).eps * magnitude(model.lagrangian, x)
         moved = self.moved + jnp.where(starting, 0, jnp.abs(new - self.energy))
-        return Balance(new, self.drift, self.kinetic, moved, jnp.maximum(rounding, self.rounding))
+        return (self.with_rounding(model, x) if measures else self)._replace(
+            energy=new, moved=moved
+        )
+
+    def with_rounding(self, model: Model, x: Point) -> "Balance":
+        """With that of the Lagrangian at `x`."""
+        rounding = _ROUNDINGS * jnp.finfo(x.q.dtype).eps * magnitude(model.lagrangian, x)
+        return self._replace(rounding=jnp.maximum(rounding, self.rounding))
 
     def after_step(
         self, new: Scalar, kinetic: Scalar, works: Float[Array, " k"]
@@ -63,6 +74,14 @@ class Balance(NamedTuple):
         beyond = jnp.abs(miss) - balance._noise
         return balance, jnp.where(beyond > 0, beyond / (kinetic + work), 0)
 
+    def foreseeing(self, rejected: "Balance") -> "Balance":
+        """With a part of the kinetic energy that work has given a step which is not kept.
+
+        A motion that leaves rest as a power of t misses by the same part of its energy at any step.
+        """
+        supplied = jnp.minimum(rejected.kinetic, rejected.moved)
+        return self._replace(kinetic=jnp.maximum(self.kinetic, _FORESEEN * supplied))
+
     def has_drifted(self, ripple: Scalar | float = 0.0) -> Bool[Array, ""]:
         """Whether the motion owes too much to the steps. Their `ripple` comes and goes."""
         return (
@@ -72,6 +91,15 @@ class Balance(NamedTuple):
     @property
     def _noise(self) -> Scalar:
         return self.rounding + _ROUNDINGS * jnp.finfo(self.energy.dtype).eps * jnp.abs(self.energy)
+
+
+def with_balance_of(source: PyTree, solver: PyTree) -> PyTree:
+    """A solver state, with the `Balance` of another if they have one."""
+
+    def is_balance(node: PyTree) -> bool:
+        return isinstance(node, Balance)
+
+    return jax.tree.map(lambda a, b: a if is_balance(a) else b, source, solver, is_leaf=is_balance)
 
 
 def power(model: Model, x: Point, v: Float[Array, " n"]) -> Scalar:

@@ -16,6 +16,7 @@ from ..mechanics._layout import Layout
 from ..mechanics._model import Model
 from ..mechanics._state import Point
 from ..numerics._table import select
+from ._balance import with_balance_of
 from ._error_norm import Sizes, aux_error, guard_error, state_error
 from ._failures import first_failure
 from ._interface import (
@@ -146,6 +147,8 @@ class ErrorControl(AbstractIntegrator):
         longest = jnp.where(checks, upcoming, jnp.minimum(upcoming, solver.longest))
         foreseen = jax.tree.map(lambda a, b: jnp.maximum(a, _FORESEEN * b), solver.sizes, sizes)
         shorter = solver._replace(
+            # The method's own subdivision is dropped, but not the energy that it has foreseen.
+            inner=with_balance_of(step.retry, solver.inner),
             longest=jnp.where(flaw == 0, factor, 0.5) * h,
             checked=0 * h,
             sizes=select(flaw == 0, foreseen, solver.sizes),

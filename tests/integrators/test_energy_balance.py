@@ -1,10 +1,13 @@
 """Steps that break the energy balance are subdivided, or end the run."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
 
 import hybridjax as hj
 from tests.systems import MIDPOINT, Pendulum
@@ -112,3 +115,43 @@ def test_rounding_at_rest_on_a_wall_is_no_miss():
     runs = jax.vmap(run)(jnp.arange(64.0))
     assert np.all(runs.ok) and np.all(runs.steps < 25)
     assert_allclose(runs.contact_force["wall"], 2 + np.cos(3 * runs.t), 1e-12)
+
+
+def smooth_step(t):
+    return (1 + jnp.tanh(10 * (t - 2.5))) / 2
+
+
+class OnABase(hj.System):
+    def lagrangian(self, s):
+        return (s.v[0] ** 2 - (s.q[0] - 0.5 - jnp.tanh(10 * (s.t - 2.5)) / 2) ** 2) / 2
+
+
+class Towed(hj.System):
+    move: Callable
+
+    def lagrangian(self, s):
+        return (s.v @ s.v - (s.q[1] - s.q[0]) ** 2) / 2
+
+    def constraints(self, s):
+        return s.q[0] - self.move(s.t)
+
+
+@pytest.mark.parametrize(
+    "system, n, dt", [(OnABase(), 1, None), (OnABase(), 1, 0.01), (Towed(smooth_step), 2, None)]
+)
+def test_a_step_that_leaves_zero_by_rounding_is_no_miss(system, n, dt):
+    """The amplitude that it leaves is the Fourier transform of its slope."""
+    run = hj.simulate(system, hj.State(np.zeros(n), np.zeros(n)), 5.0, dt)
+    assert_allclose(run.final.q[-1], 1 - np.cos(2.5) * np.pi / 20 / np.sinh(np.pi / 20), 1e-8)
+    assert run.steps < 1000
+
+
+@pytest.mark.parametrize("dt", [None, 0.01])
+def test_a_prescribed_move_after_a_wait(dt):
+    def least_jerk(t):
+        x = jnp.clip(t - 1, 0, 1)
+        return x**3 * (10 - 15 * x + 6 * x**2)
+
+    run = hj.simulate(Towed(least_jerk), hj.State([0, 0], [0, 0]), 3.0, dt, save_every=None)
+    lag, _ = quad(lambda x: 30 * x**2 * (1 - x) ** 2 * np.cos(2 - x), 0, 1)
+    assert_allclose(run.final.q, [1, 1 - lag], 1e-7)

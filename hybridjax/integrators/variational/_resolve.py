@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...mechanics._dynamics import momentum
 from ...mechanics._jump import apply_reset, coupled, meets_kink
-from ...mechanics._model import Model
+from ...mechanics._model import Model, reads
 from ...mechanics._scales import AS_TYPED, SIMULTANEOUS, Scales, as_force, scales_at
 from ...mechanics._sites import on_gaps
 from ...mechanics._surfaces import Geometry, geometry_at, may_be_redundant
@@ -118,7 +118,10 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
     solver = solver._replace(
         p=momentum(model, end.x),
         predictor=jax.tree.map(jnp.zeros_like, solver.predictor),
-        balance=solver.balance.after_jump(model, end.x, now.starting),
+        # Steps measure the rounding of a Lagrangian that depends on time.
+        balance=solver.balance.after_jump(
+            model, end.x, now.starting, measures=not reads(model.lagrangian, "t")
+        ),
         recent_miss=jnp.ones_like(dt),
         fastest=fastest,
         gap_scale=now.inherited,

@@ -15,6 +15,7 @@ from ...mechanics._dynamics import (
     mass_matrix,
     momentum,
 )
+from ...mechanics._model import reads
 from ...mechanics._space import displacement_sizes, on_rotations
 from ...mechanics._state import Point
 from ...mechanics._surfaces import ActiveSet, velocity_scale
@@ -230,6 +231,12 @@ def solve_step(
         parts = (math.prod(parts) + 1,)
     last, converged = update(start)[::2] if once else newton(update, start, zero.dtype, parts)
     z, p, stiffness = last[:3]
+    if any(
+        reads(f, "t") for f in (equations.active.model.lagrangian, equations.active.model.force)
+    ):
+        # While a forcing rounds to zero, the root is rest, which no iterate is relatively close to.
+        lost = jnp.finfo(zero.dtype).eps * jnp.max(jnp.abs(guess.velocities))
+        converged |= jnp.all(jnp.abs(z.velocities) < lost) & (z.aux is None)
     if z.turns is not None:
         stiffness = jnp.maximum(stiffness, jnp.max(z.turns**2) / _LONGEST_TURN**2)
     end = equations.arrival(z)._replace(v=z.velocities[-1])

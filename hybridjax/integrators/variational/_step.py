@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ...mechanics._dynamics import momentum
-from ...mechanics._model import Model
+from ...mechanics._model import Model, reads
 from ...mechanics._space import moved
 from ...mechanics._state import Point
 from ...numerics._cones import length
@@ -71,11 +72,13 @@ def take_step(
     solved = solved._replace(stiffness=jnp.maximum(solved.stiffness, _ACCURATE * decay))
     end = _arrived(model, state, span, solved.x._replace(t=span.end), solved.solution)
     guards = read_guards(model, end, solver, solved.v_scale, span)
-    balance, miss = _balance(equations, solved, solver.balance)
-    miss *= 1 / _GROSS[scheme.order]
     allowed = jnp.clip(_SUDDEN * solver.recent_miss, _LEAST_SUDDEN, 1)
     allowed = jnp.where(solver.strict, _STRICT, allowed)
-    flaw = first_failure(_flaw(solved, guards, subdivided), step_too_long=miss > allowed)
+    balance, miss = _balance(equations, solved, solver.balance, allowed)
+    unsolved, kept = _flaw(solved, guards, subdivided), solver.balance
+    flaw = first_failure(unsolved, step_too_long=miss > allowed)
+    if surfaces_move(model) or reads(model.lagrangian, "t"):
+        kept = select((unsolved == 0) & (miss > allowed), kept.foreseeing(balance), kept)
     watch = solver.watch
     if solver.watch is not None:
         slips = _read_slips(equations, solved, end, solver.watch)
@@ -106,6 +109,7 @@ def take_step(
             predictor=select(sound & (h != 0), again, solver.predictor),
             longest=jnp.where(sound, solver.longest, _HALF * h),
             calm=jnp.where(sound & (calm > 0), solver.calm, 0),
+            balance=kept,
             strict=solver.strict | (solved.converged & (miss > allowed)),
         ),
         guards=guards,
@@ -142,8 +146,10 @@ def _arrived(
     return start._replace(x=x, discrete_energy=jnp.stack([energy, span.remaining - span.h]))
 
 
-def _balance(equations: Equations, step: SolvedStep, old: Balance) -> tuple[Balance, Array]:
-    """The energy balance after a step, and that step's miss. Work has the step's own quadrature."""
+def _balance(
+    equations: Equations, step: SolvedStep, old: Balance, allowed: Array
+) -> tuple[Balance, Array]:
+    """The energy balance after a step, and its miss over `_GROSS`. Work has its own quadrature."""
     scheme, active, x, h = equations.scheme, equations.active, equations.x, equations.h
     if scheme.discrete_lagrangian is not None:
         # Another quadrature keeps another energy, which may be far from this one.
@@ -174,7 +180,19 @@ def _balance(equations: Equations, step: SolvedStep, old: Balance) -> tuple[Bala
     # The step also removes the rounding of the surfaces' values, which is work against the load.
     noise += _ROUNDINGS * eps * step.held_span / equations.dt
     old = old._replace(rounding=jnp.maximum(old.rounding, noise))
-    return old.after_step(new, step.kinetic, jnp.stack(works))
+
+    def after(old: Balance) -> tuple[Balance, Array]:
+        balance, miss = old.after_step(new, step.kinetic, jnp.stack(works))
+        return balance, miss * (1 / _GROSS[scheme.order])
+
+    balance, miss = after(old)
+    if not reads(model.lagrangian, "t"):
+        return balance, miss
+    # Its terms may grow from zero without a jump, so their rounding is measured when it matters.
+    is_suspect = (miss > allowed * 2.0 ** -(scheme.order + 1)) | balance.has_drifted()
+    return lax.cond(
+        is_suspect, lambda: after(old.with_rounding(model, step.x)), lambda: (balance, miss)
+    )
 
 
 def _read_slips(
