@@ -153,6 +153,18 @@ def test_rounding_that_springs_pass_on_takes_no_steps():
     assert run.steps < 300
 
 
+def test_a_body_at_rest_bears_a_far_heavier_one():
+    class Stack(hj.System):
+        def lagrangian(self, s):
+            return np.array([1, 1e6]) @ (s.v**2 / 2 - G * s.q)
+
+        def contacts(self):
+            return {"gaps": hj.Contact(lambda s: jnp.array([s.q[0], s.q[1] - s.q[0] - 0.3]))}
+
+    final = hj.simulate(Stack(), hj.State([0, 0.3], [0, 0]), 5.0, save_every=None).final
+    assert_allclose(final.q, [0, 0.3], atol=1e-12)
+
+
 def test_a_late_forcing_is_followed_as_far_as_the_time_resolves_it():
     class Forced(Driven):
         def force(self, s):
