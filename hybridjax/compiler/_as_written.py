@@ -24,7 +24,8 @@ Known = tuple[Any, bool]
 """A value, and whether it is known when compiling."""
 
 _TRANSPARENT = {"jit", "checkpoint", "remat2"}
-_KEPT = {"hybridjax_unlocated", "_interp", "searchsorted", "remainder", "floor_divide", "hypot"}
+_KEPT = {"hybridjax_unlocated", "_interp", "searchsorted"}
+_KEPT |= {"remainder", "floor_divide", "hypot", "signbit"}
 """The calls that stay calls, as a model's switches are found by these names."""
 _CONTROL_FLOW = {"while", "scan", "cond"}
 _JACOBIANS = {"while": jax.jacfwd, "custom_vjp_call": jax.jacrev}

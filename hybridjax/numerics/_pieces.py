@@ -82,6 +82,12 @@ def _sign(_: JaxprEqn, operands: list[Array], __: Any) -> Pieces:
     return Pieces(x, jnp.sign(x).astype(jnp.int32), bounds, lambda k: k.astype(x.dtype), True)
 
 
+def _sign_bit(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
+    """`copysign` is written with it."""
+    (x,), (is_negative,) = operands, evaluate(equation, operands)
+    return _two_sides(x, ~is_negative, jnp.logical_not, True)
+
+
 def _rounding(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
     (x,), (rounded,) = operands, evaluate(equation, operands)
     low = {"floor": 0.0, "ceil": -1.0, "round": -0.5}[name_of(equation)]
@@ -182,6 +188,7 @@ _RULES: dict[str, Any] = {
     **dict.fromkeys(("floor", "ceil", "round"), _rounding),
     **dict.fromkeys(("remainder", "floor_divide"), _division),
     "sign": _sign,
+    "signbit": _sign_bit,
     "convert_element_type": _truncation,
     "searchsorted": _search,
     "_interp": _interpolation,

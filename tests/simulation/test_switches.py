@@ -206,6 +206,19 @@ def test_sliding_along_a_switch_is_a_status_but_moreau_follows_it():
     assert_allclose(run.final.q, 0.010256, atol=2e-4)
 
 
+@pytest.mark.parametrize(
+    "sign", [lambda x: jnp.copysign(1.0, x), lambda x: 1.0 - 2 * jnp.signbit(x)]
+)
+def test_a_jump_by_the_sign_bit_moves_with_the_start(sign):
+    """From rest at a, a unit force towards zero gives v = t - 2 √(2a) after the crossing."""
+
+    def speed(a):
+        settings = {"control": lambda s: -sign(s.q), "method": MIDPOINT}
+        return hj.simulate(Pushed(), hj.State([a], [0]), 2.5, 0.3, **settings).final.v[0]
+
+    assert_allclose(jax.jvp(speed, (0.5,), (1.0,)), [0.5, -2], 1e-10)
+
+
 def test_a_block_stopped_by_the_sign_of_its_speed_stays():
     settings = {"control": lambda s: -jnp.sign(s.v), "method": MIDPOINT}
     run = hj.simulate(Pushed(), hj.State([0], [0.73]), 2.0, 0.1, **settings)
