@@ -24,6 +24,8 @@ from ...mechanics._surfaces import (
     geometry_at,
     on_points,
     stopping,
+    surface_speeds,
+    surfaces,
 )
 from ...numerics._cone_solver import ConeSolution, solve_cones
 from ...numerics._linear import diagonal, solve
@@ -160,6 +162,12 @@ def come_to_rest(
         settled, stopped, _ = collide(active, after, jnp.zeros_like(tail_end))
         dq, x = dq + settled, x._replace(v=x.v + stopped) if rest.friction is None else x
     x, mode = moved(x, dq), rest.friction
+    if model.layout.constraints:
+        # A start that was typed with few digits needs a second step of Newton's method.
+        y = x._replace(closed=state.x.closed)
+        left = geometry._replace(value=surfaces(model, y), speed=surface_speeds(model, y))
+        dq, dv, _ = collide(active, left, jnp.zeros_like(tail_end))
+        x = moved(x, dq)._replace(v=x.v + dv if mode is None else x.v)
     if mode is not None:
         halting = ActiveSet(model, rest.active, mode._replace(basis=rest.halted))
         x = x._replace(v=x.v + stopping(halting, x))
