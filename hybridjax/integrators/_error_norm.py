@@ -116,13 +116,11 @@ def guard_error(start: Any, middle: Any, end: Any, h: Array) -> Float[Array, ""]
 def _error(
     miss: Array, size: Array, recent: Array, scale: Array, rtol: Array, atol: Array | None
 ) -> Array:
-    """Misses over their tolerances. Rounding is excused, unless that would overrule an `atol`."""
+    """Misses over their tolerances. Rounding is excused, as no step would lessen it."""
     precision = jnp.finfo(miss.dtype)
     # Near underflow, the terms of a step are flushed to zero.
     rounding = _ROUNDINGS * precision.eps * scale + precision.tiny / precision.eps
-    if atol is None:
-        return _ratio(miss, rtol * size + rounding)
-    return _ratio(miss, rtol * recent + jnp.where(atol > 0, atol, rounding))
+    return _ratio(miss, (rtol * size if atol is None else atol + rtol * recent) + rounding)
 
 
 def _rounding_scales(model: Model, x: Point, now: Sizes, sizes: Sizes, h: Array) -> Sizes:

@@ -87,6 +87,7 @@ def try_step(
     # A guard that only ends the step, and does so alone, leaves the others as they were read.
     changes = jumps | jnp.any(hits & ~fired) | step.stale
     search = search._replace(stale=(count.grid == 0) | (keeps & changes))
+    may_jump = ~keeps | fires | (span.h == 0) | (span.h >= span.remaining)
     after = LoopState(
         state=state,
         solver=select(keeps, step.solver, step.retry),
@@ -94,7 +95,7 @@ def try_step(
         counters=Counters(
             grid=count.grid + on_grid,
             inputs=count.inputs + begins,
-            saved=task.saved_after(count.saved, count.grid, on_grid, state.x.t),
+            saved=task.saved_after(count.saved, count.grid, on_grid, state.x.t, may_jump),
             steps=count.steps + (keeps & (span.h > 0)),
             entries=count.entries + keeps,
         ),

@@ -43,7 +43,7 @@ class Status(eqx.Enumeration):
         "The step is too long for the motion: it had to be subdivided too often, the energy "
         "drifted from the work done, or explicit forces became unstable. Use a smaller dt "
         "or rtol, or more steps, and look for a singularity near traj.final. Under error "
-        "control, rounding may also exceed atol, or blur a large t."
+        "control, t may also be too large for its precision."
     )
     contact_failure = (
         "The contact problem has no solution, or its solver did not converge. Use a smaller "

@@ -130,10 +130,15 @@ class Task(eqx.Module):
         first = is_left & (grid > 0) & (change <= time + rounding)
         return jnp.where(first, change, time), first
 
-    def saved_after(self, saved: Array, grid: Array, on_grid: Array, t: Array) -> Int[Array, ""]:
-        """How many rows are saved after a step to the time `t`, which may be `on_grid`."""
+    def saved_after(
+        self, saved: Array, grid: Array, on_grid: Array, t: Array, may_jump: Array | bool = True
+    ) -> Int[Array, ""]:
+        """How many rows are saved after a step to the time `t`, which may be `on_grid`.
+
+        If the state or the input `may_jump` there, a row within rounding of `t` waits for that.
+        """
         if (times := self.save_at) is not None:
-            last, before = len(times) - 1, t - self.time_rounding(t)
+            last, before = len(times) - 1, t - jnp.where(may_jump, self.time_rounding(t), 0)
             return lax.while_loop(
                 lambda k: (k <= last) & (get(times, jnp.minimum(k, last)) < before),
                 lambda k: k + 1,

@@ -165,6 +165,26 @@ def test_a_body_at_rest_bears_a_far_heavier_one():
     assert_allclose(final.q, [0, 0.3], atol=1e-12)
 
 
+def test_a_linkage_typed_with_four_digits_hangs_still_whatever_the_atol():
+    class Slanted(hj.System):
+        def lagrangian(self, s):
+            return s.v @ s.v / 2 + G * s.q @ np.array([0.6, 0.8])
+
+        def constraints(self, s):
+            return s.q @ s.q - 1
+
+    run = hj.simulate(Slanted(), hj.State([0.60003, 0.80004], [0, 0]), 5.0, atol=1e-30)
+    assert_allclose(run.q - np.array([0.6, 0.8]), 0, atol=1e-12)
+    assert run.steps < 1000
+
+
+def test_rows_at_late_times_are_not_moved_to_the_end_of_a_step():
+    start = hj.State(np.float32([0]), np.float32([1]), 3e4)
+    times = np.float32(3e4 + np.arange(1, 600) / 64)
+    run = hj.simulate(Driven(0.0), start, 3e4 + 10, save_at=times)
+    assert_allclose(run.q[:, 0], np.sin(times - 3e4), atol=4e-3)
+
+
 def test_a_late_forcing_is_followed_as_far_as_the_time_resolves_it():
     class Forced(Driven):
         def force(self, s):
