@@ -1,5 +1,7 @@
 """`flow_jacobian` between distant rows, in stiff models, across switches and for foreign runs."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -84,3 +86,36 @@ def test_friction_holds_nothing_without_a_load():
     run = hj.simulate(Pressed(), start, 2.0, 0.25, method=hj.Variational(2))
     matrix = hj.flow_jacobian(Pressed(), run).matrix
     assert_allclose(matrix[[2, -1], ::2, 2], [[0.5, 1], [1, 0]], 0, 1e-9)
+
+
+class Kicked(hj.System):
+    """A free particle, on which a spring acts while one of three signals is positive."""
+
+    weights: np.ndarray
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2
+
+    def force(self, s):
+        # The parabola is integrated without error, and the bell is flat until just before its peak.
+        square = 100 * (s.t - 5.5) ** 2
+        signals = jnp.stack([jnp.sin(s.t) - 0.97, 1 - square, jnp.exp(-square) - np.exp(-1)])
+        return -jnp.where(signals @ self.weights > 0, s.q, 0)
+
+
+KICKS = np.add.outer(2 * np.pi * np.arange(3), [np.arcsin(0.97), np.pi - np.arcsin(0.97)]).ravel()
+
+
+@pytest.mark.parametrize(
+    ("signal", "times", "knows_steps"),
+    [(0, KICKS, False), (1, [5.4, 5.6], False), (2, [5.4, 5.6], True)],
+    ids=["sine", "parabola", "bell"],
+)
+def test_a_switch_may_be_entered_and_left_between_rows(signal, times, knows_steps):
+    system = Kicked(np.eye(3)[signal])
+    run = hj.simulate(system, hj.State([0.0], [0.0]), 20.0, 0.05, save_every=200)
+    run = run if knows_steps else dataclasses.replace(run, steps=None)
+    exact = np.eye(2)
+    for i, time in enumerate(np.diff([0, *times, 20])):
+        exact = expm(time * np.array([[0, 1], [-(i % 2), 0]])) @ exact
+    assert_allclose(hj.flow_jacobian(system, run).matrix[-1], exact, 0, 1e-6)

@@ -59,8 +59,8 @@ def flow_jacobian(
     and closed contacts, as `simulate` does, and onto the slips that stick. Not traceable.
 
     Each row is a new start, from which error-controlled steps lead to the next, so the rows may be
-    far apart. A step's error is 1e-10 (3e-5 in float32) of one plus each entry. Switches are
-    located as in `simulate`.
+    far apart. A step's error is 1e-10 (3e-5 in float32) of one plus each entry, and none is longer
+    than the run's mean step. Switches are located, also if one is entered and left between rows.
 
     A run with friction must be one of `Variational`, in which no slip in space begins or ends.
 
@@ -86,7 +86,11 @@ def flow_jacobian(
     ends = jax.tree.map(lambda *values: np.stack(values), *ends)
     jumps = np.array([True] + [node.instant is not None for node in nodes[1:]])
     duration = trajectory.final.t - rows.t[0]
-    legs = _between(system, control, starts, ends, slips, jumps, duration, substeps)
+    # Error control alone would step over a brief force that the run has met.
+    taken = 0 if trajectory.steps is None else int(trajectory.steps)
+    counts = np.ceil(taken * np.diff(starts.t) / (float(duration) or 1))
+    counts = np.maximum(counts, substeps).astype(np.int32)
+    legs = _between(system, control, starts, ends, slips, jumps, duration, counts)
     steps, singular, misses = jax.device_get(legs)
     _check_solved(starts.t, steps, singular)
     _check_rows(nodes[0].x, starts.t, steps, misses)
@@ -196,7 +200,7 @@ def _between(
     slips: Slips | None,
     jumps: np.ndarray,
     duration: Array,
-    substeps: int,
+    substeps: np.ndarray,
 ) -> tuple[Variation, Array, Array]:
     """The solution from each point to the next, whether it is singular, and how far it misses.
 
@@ -206,7 +210,8 @@ def _between(
     model, first = with_switches(Model(system, first, control), first)
 
     def leg(carry: tuple, given: tuple) -> tuple[tuple, tuple]:
-        (z, pieces, was_astride, has_failed), (x, slips, has_jumped, end, will_jump) = carry, given
+        z, pieces, was_astride, has_failed = carry
+        x, slips, has_jumped, end, will_jump, count = given
         end = in_pieces(model, end._replace(closed=x.closed), slips, -duration)
         x = select(has_jumped, in_pieces(model, x, slips, duration), x._replace(pieces=pieces))
         x = select(was_astride, with_vector(x, z), x)
@@ -215,7 +220,7 @@ def _between(
         singular = (jnp.max(turning) * duration * _SINGULAR(x.q) > 1) & (end.t > x.t)
         # One failure decides the result, and the next could take as long.
         time = jnp.where(has_failed | singular, 0, end.t - x.t)
-        found = vary(model, x, slips, time, substeps)
+        found = vary(model, x, slips, time, count)
         last = x._replace(pieces=found.pieces)
         found = arrived(model, x, slips, found, select(will_jump, end, last))
         # Where the mass jumps at a row, its velocity may be that of either side, so it is skipped.
@@ -227,7 +232,7 @@ def _between(
     leaving = jax.tree.map(lambda stack: stack[:-1], (starts, slips, jumps))
     arriving = jax.tree.map(lambda stack: stack[1:], (ends, jumps))
     carry = vector_of(first), first.pieces, jnp.asarray(False), jnp.asarray(False)
-    return lax.scan(leg, carry, (*leaving, *arriving))[1]
+    return lax.scan(leg, carry, (*leaving, *arriving, substeps))[1]
 
 
 def _is_astride(

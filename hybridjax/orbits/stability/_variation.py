@@ -30,7 +30,9 @@ from ._switching import left_margins, margin_normals, rounding_along
 ACCURACY = Tolerance(0.65)
 """The error of a step, relative and absolute: 7e-11 in float64, and 3e-5 in float32."""
 MOST_STEPS = 200_000
-"""The most steps from one point to the next. Explicit ones span about three time constants."""
+"""The most extra steps from one point to the next. Explicit ones span about 3 time constants."""
+_MARGIN_ERROR = 1e-4
+"""The relative error of a margin in a step. It need only be small enough to show each turn."""
 
 # Dormand and Prince's pair of orders 5 and 4. The last stage is at the end of the step.
 _STAGES = np.zeros((7, 7))
@@ -65,7 +67,9 @@ class Variation(NamedTuple):
     travel: Float[Array, " m"]
 
 
-def vary(model: Model, x: Point, slips: Slips | None, duration: Array, substeps: int) -> Variation:
+def vary(
+    model: Model, x: Point, slips: Slips | None, duration: Array, substeps: Array
+) -> Variation:
     """Solve from `x` and Φ = I, in at least `substeps` steps."""
     z, longest = vector_of(x), duration / substeps
     band = None if model.switches is None else rounding_along(margin_normals(model, x), z)
@@ -81,7 +85,15 @@ def vary(model: Model, x: Point, slips: Slips | None, duration: Array, substeps:
         is_narrow = now.bracket <= ACCURACY(z) * duration
         h = jnp.minimum(now.h, jnp.where(is_narrow, now.bracket, now.bracket / 2))
         h = jnp.minimum(h, now.remaining)
-        stages, error = _dormand_prince(rate, now.y, h)
+        stages, slopes, error = _dormand_prince(rate, now.y, h)
+        if band is not None:
+            margins_at = jax.vmap(lambda z: model.switches.margins(with_vector(like, z)))
+            margins, changes = jax.jvp(margins_at, (stages[:, :, 0],), (h * slopes[:, :, 0],))
+            # A margin need not be smooth, so the shortest steps are exempt.
+            is_long = h > ACCURACY(z) * duration
+            error = jnp.maximum(
+                error, jnp.where(is_long, _margin_error(margins + band, changes), 0)
+            )
         is_accurate = error <= 1
         allowed = h * jnp.clip(0.9 * error**-0.2, 0.1, 5)
         allowed = jnp.where(is_accurate & (h < now.h), now.h, jnp.minimum(allowed, longest))
@@ -94,14 +106,13 @@ def vary(model: Model, x: Point, slips: Slips | None, duration: Array, substeps:
         )
         if band is None:
             return select(is_accurate, onward, now)
-        margins = jax.vmap(lambda z: model.switches.margins(with_vector(like, z)))(stages[:, :, 0])
         beyond = margins < -band
         is_too_far = jnp.any(beyond) & ~is_narrow
         onward = _crossed(model, x, slips, onward, beyond[-1] & is_narrow & is_accurate)
         return select(is_accurate, select(is_too_far, now._replace(bracket=h), onward), now)
 
     def goes_on(now: Variation) -> Bool[Array, ""]:
-        return (now.remaining > 0) & (now.steps < MOST_STEPS) & (now.h > 0)
+        return (now.remaining > 0) & (now.steps < substeps + MOST_STEPS) & (now.h > 0)
 
     y, far = jnp.column_stack([z, jnp.eye(len(z), dtype=z.dtype)]), jnp.full((), jnp.inf, z.dtype)
     start = Variation(y, x.pieces, duration, longest, far, jnp.int32(0), jnp.zeros_like(z))
@@ -115,8 +126,8 @@ def arrived(model: Model, x: Point, slips: Slips | None, now: Variation, end: Po
     return _crossed(model, x, slips, now, left_margins(x._replace(pieces=now.pieces), end))
 
 
-def _dormand_prince(rate: Callable[[Array], Array], y: Array, h: Array) -> tuple[Array, Array]:
-    """The stages, and the error over its tolerance. A loop, so that `rate` is compiled once."""
+def _dormand_prince(rate: Callable[[Array], Array], y: Array, h: Array) -> tuple[Array, ...]:
+    """The stages, their slopes, and the error over its tolerance. A loop compiles `rate` once."""
 
     def stage(slopes: Array, i: Array) -> tuple[Array, Array]:
         at = y + h * jnp.tensordot(jnp.asarray(_STAGES, y.dtype)[i], slopes, 1)
@@ -124,7 +135,21 @@ def _dormand_prince(rate: Callable[[Array], Array], y: Array, h: Array) -> tuple
 
     slopes, stages = lax.scan(stage, jnp.zeros((7, *y.shape), y.dtype), jnp.arange(7))
     error = h * jnp.tensordot(_ERROR.astype(y.dtype), slopes, 1) / (ACCURACY(y) * (1 + jnp.abs(y)))
-    return stages, jnp.max(jnp.where(jnp.isfinite(error), jnp.abs(error), jnp.inf))
+    return stages, slopes, jnp.max(jnp.where(jnp.isfinite(error), jnp.abs(error), jnp.inf))
+
+
+def _margin_error(margins: Float[Array, "7 margins"], changes: Float[Array, "7 margins"]) -> Array:
+    """Above one if a margin may be negative between the stages, though it is at none of them.
+
+    `changes` are the margins' rates times the step. The state's error does not show this, as the
+    switches are held in their pieces.
+    """
+    error = jnp.abs(_ERROR.astype(changes.dtype) @ changes) / (_MARGIN_ERROR * margins.max(axis=0))
+    # Around a minimum, a margin stays above the point where its tangents at both ends meet.
+    fall, rise = -changes[0], changes[-1]
+    may_dip = (fall > 0) & (rise > 0) & (margins[0] / fall + margins[-1] / rise < 1)
+    error = jnp.maximum(error, may_dip * 2**5)  # At fifth order, this halves the step.
+    return jnp.max(jnp.where(jnp.all(margins > 0, axis=0) & jnp.isfinite(error), error, 0))
 
 
 def _crossed(
