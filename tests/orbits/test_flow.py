@@ -119,3 +119,16 @@ def test_a_switch_may_be_entered_and_left_between_rows(signal, times, knows_step
     for i, time in enumerate(np.diff([0, *times, 20])):
         exact = expm(time * np.array([[0, 1], [-(i % 2), 0]])) @ exact
     assert_allclose(hj.flow_jacobian(system, run).matrix[-1], exact, 0, 1e-6)
+
+
+class Ball(hj.System):
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 - 9.81 * s.q[0]
+
+    def contacts(self):
+        return {"floor": hj.Contact(lambda s: s.q[0], 0.8)}
+
+
+def test_a_ball_that_has_come_to_rest_forgets_its_start():
+    run = hj.simulate(Ball(), START, 5.0, 0.001, method=hj.Rattle())
+    assert_allclose(hj.flow_jacobian(Ball(), run).matrix[-1], 0, 0, 1e-12)

@@ -22,12 +22,14 @@ from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
 from ...mechanics._sites import impact_cones, site_speeds
 from ...mechanics._snapshot import snapshot
+from ...mechanics._space import moved
 from ...mechanics._state import Point, State
 from ...mechanics._surfaces import ActiveSet, geometry_at, release_guards, stopping
 from ...mechanics._switches import with_switches
 from ...mechanics._system import System, with_parameters
 from ...mechanics._vector import saltation
 from ...numerics._cone_solver import solve_cones
+from ...numerics._table import select
 from ...simulation._trajectory import Trajectory
 from .._friction import Slips, cone_room, has_slip_events, holding, in_contact
 from .._tolerance import AT_SURFACE, Tolerance
@@ -35,6 +37,7 @@ from .._vector import as_point, layout_for, time_entry, vector_of, with_vector
 from .._vector_field import active_set, field, independent
 from ._slip_phases import SlipPhases
 from ._switching import in_pieces, left_margins, margin_normals, rounding_along
+from ._variation import correction
 
 _ON_TIME = Tolerance(0.5)
 """A guard that would be zero within this part of the run is zero; a smaller jump is rounding."""
@@ -52,6 +55,7 @@ class EventInstant(NamedTuple):
         struck: The contacts that were struck.
         stopped: The contacts that are closed afterwards, or that a jump leaves at rest.
         slips: With friction, what sticks and slides before and after.
+        settles: Whether a contact closes without being struck, as a Zeno sequence ends.
     """
 
     before: Point
@@ -60,6 +64,7 @@ class EventInstant(NamedTuple):
     struck: Bool[Any, " gaps"]
     stopped: Bool[Any, " gaps"]
     slips: tuple[Slips, Slips] | tuple[None, None] = (None, None)
+    settles: Bool[Any, ""] = np.False_
 
 
 @insulated_jit
@@ -78,8 +83,12 @@ def saltation_at(
     def jump(z: Array) -> Array:
         y = apply_reset(model, with_vector(x, z), instant.guard)
         y = y._replace(pieces=instant.after.pieces)
+        active = ActiveSet(model, taking)
+        if model.layout.gaps:
+            # The impacts that a Zeno sequence leaves out would have brought the gap to zero.
+            y = select(instant.settles, moved(y, correction(model, active, y, "value")), y)
         bounces = restitution_of(model, y, instant.struck & ~instant.stopped)
-        geometry, active = geometry_at(model, y), ActiveSet(model, taking)
+        geometry = geometry_at(model, y)
         rows = map(active.of, (geometry.rows, geometry.speed, with_constraints(model, 0, bounces)))
         v = y.v + impact_law(geometry.mass, *rows)[0]
         return vector_of(y._replace(v=v if with_friction is None else with_friction(y, v)))
@@ -233,7 +242,8 @@ def instants_of(
         guard = causes[0] if len(causes) and x.t > run.t[0] else -1
         stopped = y.closed | (still[i] & (struck | x.closed) & (own.any() | struck.any()))
         x = x._replace(closed=x.closed | closing)
-        found.append(EventInstant(x, y, np.int32(guard), struck, stopped))
+        settles = np.any(closes & ~struck)
+        found.append(EventInstant(x, y, np.int32(guard), struck, stopped, settles=settles))
     found.reverse()
     if not layout.frictional:
         return found, instants, None

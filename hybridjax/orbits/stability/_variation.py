@@ -181,12 +181,14 @@ def _crossed(
 def projected(model: Model, x: Point, slips: Slips | None) -> Point:
     """`x` moved onto the closed contacts, constraints and stuck slips, in the kinetic metric."""
     active = ActiveSet(model, independent(model, x))
+    x = moved(x, correction(model, active, x, "value"))
+    if slips is None:
+        return x._replace(v=x.v + correction(model, active, x, "speed"))
+    return x._replace(v=x.v + stopping(holding(model, x, slips), x))
 
-    def correction(x: Point, of: str) -> Array:
-        geometry = geometry_at(model, x)
-        error = active.of(getattr(geometry, of))
-        return impact_law(geometry.mass, active.of(geometry.rows), error, jnp.zeros_like(error))[0]
 
-    x = moved(x, correction(x, "value"))
-    change = correction(x, "speed") if slips is None else stopping(holding(model, x, slips), x)
-    return x._replace(v=x.v + change)
+def correction(model: Model, active: ActiveSet, x: Point, of: str) -> Float[Array, " n"]:
+    """The least change in the kinetic metric that cancels the active `"value"` or `"speed"`."""
+    geometry = geometry_at(model, x)
+    error = active.of(getattr(geometry, of))
+    return impact_law(geometry.mass, active.of(geometry.rows), error, jnp.zeros_like(error))[0]
