@@ -58,7 +58,7 @@ def test_what_would_restart_the_readings_is_refused():
     with pytest.raises(ValueError, match="Leave out the section"):
         hj.find_orbit(Forced(), REST, lambda s: s.q[0], dt=0.01, max_period=2.0, control=damper())
     run = hj.simulate(Forced(), REST, 1.0, 0.01, control=damper())
-    with pytest.raises(TypeError, match="does not take a Sampled"):
+    with pytest.raises(TypeError, match=r"does not take a Sampled.*jax\.jacfwd of simulate"):
         hj.flow_jacobian(Forced(), run, control=damper())
 
 

@@ -10,7 +10,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ...compiler._insulation import insulated_jit
-from ...mechanics._checks import check_control
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
 from ...mechanics._sites import site_dynamics
@@ -26,7 +25,7 @@ from ...simulation._trajectory import Trajectory
 from .._friction import Slips, holding
 from .._tolerance import Tolerance
 from .._vector import as_point, entries, layout_for, rows_of, time_entry, vector_of, with_vector
-from ._saltation import EventInstant, check_run, checked_saltation, instants_of
+from ._saltation import EventInstant, check_run, check_unsampled, checked_saltation, instants_of
 from ._slip_phases import SlipPhases
 from ._switching import in_pieces
 from ._variation import ACCURACY, MOST_STEPS, Variation, arrived, projected, vary
@@ -76,7 +75,7 @@ def flow_jacobian(
     """
     check_run(trajectory)
     substeps = positive_integer("substeps", substeps)
-    check_control(control)
+    check_unsampled(control)
     system, control = snapshot(with_parameters(system), trajectory.final, with_parameters(control))
     rows = jax.device_get(_points(layout_for(system, trajectory.final), rows_of(trajectory)))
     found, _, phases = instants_of(system, control, trajectory)

@@ -20,6 +20,7 @@ from ...mechanics._hold import Hold
 from ...mechanics._jump import apply_reset, with_constraints
 from ...mechanics._layout import Layout
 from ...mechanics._model import Feedback, Model
+from ...mechanics._sampled import Sampled
 from ...mechanics._sites import impact_cones, site_speeds
 from ...mechanics._snapshot import snapshot
 from ...mechanics._space import moved
@@ -208,6 +209,16 @@ def check_run(run: Any) -> None:
         )
 
 
+def check_unsampled(control: Any) -> None:
+    """Raise unless `control` is a control without readings, which a run's rows do not record."""
+    if isinstance(control, Sampled):
+        raise TypeError(
+            "This does not take a Sampled control, whose held input depends on an earlier state. "
+            "Use jax.jacfwd of simulate."
+        )
+    check_control(control)
+
+
 def instants_of(
     system: System, control: Any, run: Trajectory
 ) -> tuple[list[EventInstant], list[int], SlipPhases | None]:
@@ -296,7 +307,7 @@ def saltation_matrix(
     count = len(trajectory.events.times(event))
     if not -count <= k < count:
         raise ValueError(f"There is no occurrence {k} of {event!r}: the run has {count}.")
-    check_control(control)
+    check_unsampled(control)
     system, control = snapshot(with_parameters(system), trajectory.final, with_parameters(control))
     events = trajectory.events
     found, instants, _ = instants_of(system, control, trajectory)
