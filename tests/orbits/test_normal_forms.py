@@ -147,3 +147,14 @@ def test_a_branch_ends_where_all_losses_vanish():
     branch = hj.continue_orbit(VanDerPol(), orbit, "mu", (0.0, 1.0))
     assert_bifurcations(branch)
     assert_allclose([branch.parameter[0], branch.state.q[0, 0]], [0, 2], 0, 1e-4)
+
+
+def test_a_branch_ends_where_it_shrinks_onto_an_equilibrium(tmp_path):
+    system = Bautin(a=0.1, b=-1.0)
+    orbit = hj.find_orbit(system, hj.State([0.3], [0.0]), dt=1e-2, max_period=10.0)
+    hj.continue_orbit(system, orbit, "a", (-0.5, 0.1), max_points=250).save(tmp_path / "hopf.npz")
+    branch = hj.Branch.load(tmp_path / "hopf.npz")
+    assert branch.status == hj.BranchStatus.at_rest and not branch.bifurcations
+    squared = branch.state.q[:, 0] ** 2 + branch.state.v[:, 0] ** 2
+    assert_allclose(squared + squared**2, branch.parameter, 0, 1e-8)
+    assert 0 < branch.parameter[0] < 1e-6

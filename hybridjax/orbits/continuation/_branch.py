@@ -28,6 +28,10 @@ class BranchStatus(eqx.Enumeration):
         "at the last orbit, and whether that still crosses the section."
     )
     interrupted = "The continuation was interrupted. Go on from an orbit at this end."
+    at_rest = (
+        "The orbits shrink onto an equilibrium, as at a Hopf point, next to the last parameter. "
+        "If others lie beyond it, find one and continue that."
+    )
 
 
 @dataclasses.dataclass(frozen=True)

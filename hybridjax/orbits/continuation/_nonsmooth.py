@@ -47,7 +47,8 @@ def kind_of_change(first: Orbit, second: Orbit) -> Kind | None:
     return None if not changed else "sliding" if changed <= slips else "grazing"
 
 
-def _shortest_phase(orbit: Orbit) -> float:
+def shortest_phase(orbit: Orbit) -> float:
+    """The least time between two events, as a share of the period."""
     events = orbit.trajectory.events
     times = np.append(orbit.state.t, events.t[_essential(events)])
     shares = np.diff(times) / orbit.period
@@ -88,8 +89,8 @@ def kind_of_end(
 
     So many near misses are `known` to be no reason.
     """
-    shortest = _shortest_phase(last.orbit)
-    if shortest < _VANISHED and shortest < _shortest_phase(earlier.orbit) / 2:
+    shortest = shortest_phase(last.orbit)
+    if shortest < _VANISHED and shortest < shortest_phase(earlier.orbit) / 2:
         return "end"
     misses = [miss.clearance for miss in near_misses(family, last)[known:]]
     if barely_meets(family, last) or min(misses, default=np.inf) < TANGENT:

@@ -16,7 +16,7 @@ from ._branch import BranchStatus, Kind
 from ._curve import OrbitCurve
 from ._family import CurvePoint
 from ._locating import extrapolation, grazing_limit
-from ._nonsmooth import barely_meets, event_signature, kind_of_change
+from ._nonsmooth import barely_meets, event_signature, kind_of_change, shortest_phase
 from ._starting import has_plane, renewed
 
 _TURN = 0.2
@@ -38,6 +38,11 @@ _CORNER = Tolerance(0.33)
 """A turn that steps this short do not resolve is a corner, and is stepped over."""
 _SCATTER = Tolerance(0.45)
 """How far the corrector's own error may move a point, where the problem is ill-conditioned."""
+_FADED = 1e-4
+"""An orbit with less than this share of the branch's peak kinetic energy may be vanishing."""
+_SETTLED = Tolerance(0.4)
+"""It is, if the parameters move by less as its energy falls by a factor e. Steps are relative to
+its size, so they would never arrive, and rounding would soon turn the branch back and forth."""
 
 
 @dataclasses.dataclass
@@ -54,6 +59,7 @@ class Continuation:
         status: Why it stopped; `interrupted` until it has.
         is_loop: Whether it came back to `start`.
         recent: The last points since the events changed.
+        peak: The largest `energy_scale` so far.
     """
 
     curve: OrbitCurve
@@ -68,6 +74,7 @@ class Continuation:
     recent: collections.deque = dataclasses.field(
         default_factory=lambda: collections.deque(maxlen=128)
     )
+    peak: float = 0.0
 
     def run(self, most: int) -> None:
         """Step to a bound, an end, or `most` orbits."""
@@ -91,6 +98,10 @@ class Continuation:
         while not self._is_leaving(here) and not self.is_loop:
             if len(self.rows) >= most:
                 self.status = BranchStatus.max_points
+                return None
+            self.peak = max(self.peak, float(here.cycle.energy_scale))
+            if self._comes_to_rest(here):
+                self.status = BranchStatus.at_rest
                 return None
             if (
                 length < shortest
@@ -127,6 +138,20 @@ class Continuation:
         at_bound = here.parameters == np.where(heading > 0, high, low)
         has_arrived = here is not self.start and self._is_lossless_at(here, _CORNER(here.error))
         return has_arrived or bool(np.any(at_bound & (heading != 0)))
+
+    def _comes_to_rest(self, here: CurvePoint) -> bool:
+        """Whether the orbits shrink onto an equilibrium, while the parameters stand still."""
+        # Over a single step they may also stand still at a fold.
+        points = [*list(self.recent)[-4:], here]
+        before, now = (float(point.cycle.energy_scale) for point in (points[0], here))
+        if len(points) < 5 or not 0 < now < min(before, _FADED * self.peak):
+            return False
+        decay = np.log(before / now)
+        spread = np.ptp([point.parameters for point in points], axis=0) / self.curve.widths
+        # If a phase shrinks along with the orbit, the branch goes on to that bifurcation.
+        old, new = (shortest_phase(x.orbit) * x.orbit.period for x in (points[0], here))
+        keeps_time = abs(np.log(new / old)) < decay / 20
+        return bool(keeps_time and np.linalg.norm(spread) < _SETTLED(here.error) * decay)
 
     def _is_lossless_at(self, point: CurvePoint, share: float) -> bool:
         """Whether all losses vanish within that share of a bound of the branch's one parameter.
