@@ -301,7 +301,8 @@ def saltation_matrix(
         trajectory: One of its runs, such as `orbit.trajectory`.
         event: The name of the event.
         k: Which occurrence, from 0, or from the end if negative.
-        control: The control that the run had.
+        control: The control that the run had. A run does not record it, so leaving it out gives
+            a wrong matrix. `flow_jacobian` checks it against the run's rows.
     """
     check_run(trajectory)
     count = len(trajectory.events.times(event))
