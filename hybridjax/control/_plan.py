@@ -61,9 +61,9 @@ class PlanStatus(eqx.Enumeration):
         "Mend the reset, or keep the transition away from there with `path` or its `when`."
     )
     too_coarse = (
-        "The intervals are too long for a damper or an auxiliary state, so the input does not "
-        "cause the planned motion. Raise steps to the longest phase over the shortest time "
-        "constant (mass over damping), or use Shooting."
+        "The intervals are too long for a vibration, a damper or an auxiliary state, so the input "
+        "does not cause the planned motion. Raise steps to the number in the warning that optimize "
+        "gives outside jit and vmap, or use Shooting."
     )
 
 

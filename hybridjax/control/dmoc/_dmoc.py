@@ -30,10 +30,10 @@ from ._nodes import Resolution
 from ._program import DMOCProgram
 from ._readout import read_out
 from ._resample import TimedGuess, resampled, stretched
+from ._review import reviewed, warn_of
 from ._schedule import EventSchedule, make_schedule
 from ._solve import DMOCBudget, WarmStart, best_attempt, is_feasible
 from ._start import known_contacts
-from ._stiffness import checked_for_stiffness, warn_of_steps
 
 _NEARBY, _WARM = COLD_START / 10, 1e-5
 """The first accuracy for a guess of the motion, and for one with multipliers too."""
@@ -114,8 +114,8 @@ class DMOC(Transcription):
         schedule = make_schedule(words, words.read(self.sequence), *known, problem.periodic)
         rows = schedule.phases * (self.steps + 1) + int(schedule.ends_at_event)
         plan = self.solve_schedule(problem, schedule, guess, rows, progress)[0]
-        plan, needed = checked_for_stiffness(plan, problem, schedule, self._resolution)
-        warn_of_steps(needed)
+        plan, findings = reviewed(plan, problem, schedule, self._resolution)
+        warn_of(findings)
         return plan
 
     def solve_schedule(

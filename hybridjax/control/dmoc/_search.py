@@ -14,9 +14,9 @@ from .._plan import EventSequence, Plan
 from .._problem import ControlProblem
 from ._dmoc import DMOC, prepared, trimmed
 from ._events import SequenceEntry, Vocabulary
+from ._review import reviewed
 from ._schedule import EventSchedule, aligned, make_schedule
 from ._start import known_contacts
-from ._stiffness import checked_for_stiffness
 
 
 class _Candidate(NamedTuple):
@@ -150,7 +150,7 @@ def _solved(
     """The plan of a candidate, without the padding of its schedule."""
     rows = schedule.phases * (method.steps + 1) + 1
     plan, feasible = method.solve_schedule(problem, schedule, None, rows, False)
-    plan = checked_for_stiffness(plan, problem, schedule, method._resolution)[0]
+    plan = reviewed(plan, problem, schedule, method._resolution)[0]
     return dataclasses.replace(
         trimmed(plan, schedule, method.steps),
         prescribed=EventSequence(candidate.sequence),

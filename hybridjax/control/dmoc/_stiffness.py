@@ -4,67 +4,33 @@
 that its input causes, and the optimiser exploits the ringing.
 """
 
-import dataclasses
-import warnings
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from ...compiler._insulation import insulated_jit
 from ...compiler._kernel import kernel
-from ...mechanics._checks import is_concrete
 from ...mechanics._dynamics import free_force, mass_matrix
 from ...mechanics._model import Model, reads
 from ...mechanics._state import Point
 from ...numerics._linear import diagonal, solve
-from .._plan import Plan, PlanStatus
-from .._problem import ControlProblem, aux_of
+from .._problem import aux_of
 from ._coulomb import ClosedSet
 from ._interval import Interval
-from ._nodes import NodeGrid, PhaseState, Resolution, take
+from ._nodes import NodeGrid, PhaseState, take
 from ._program import DMOCProgram
 from ._readout import stairs
-from ._schedule import EventSchedule
 
 _STIFF = 1.5
 """An interval of fewer time constants follows a decay about as well as any other motion."""
-_GROSS = 0.05
+GROSS = 0.05
 """The error that counts, against the largest velocity or the largest value of that aux."""
 _AT_REST = 1e-6
 """The least such size, for a plan that stands still."""
 
 
-def checked_for_stiffness(
-    plan: Plan, problem: ControlProblem, schedule: EventSchedule, resolution: Resolution
-) -> tuple[Plan, Float[Array, ""]]:
-    """The plan, `too_coarse` if a phase ends wrongly, and the steps that it needs, or else zero."""
-    at_ends, needed = _survey(problem, schedule, resolution, plan.warm_start.z)
-    coarse: Any = PlanStatus.too_coarse
-    status = PlanStatus.where(plan.ok & at_ends, coarse, plan.status)
-    return dataclasses.replace(plan, status=status), jnp.where(plan.ok, needed, 0)
-
-
-def warn_of_steps(needed: Float[Array, ""]) -> None:
-    """Tell how many steps are `needed`, unless that is traced."""
-    if is_concrete(needed) and needed > 0:
-        warnings.warn(
-            "The plan's intervals are too long for a damper or an auxiliary state, so some of its "
-            f"rows are over {_GROSS:.0%} off the motion that its input causes. Use "
-            f"DMOC(steps={int(needed)}), or Shooting.",
-            stacklevel=4,
-        )
-
-
-@insulated_jit
-def _survey(
-    problem: ControlProblem, schedule: EventSchedule, resolution: Resolution, z: Array
-) -> tuple[Array, Array]:
+def decay_errors(program: DMOCProgram, z: Array) -> tuple[Array, Array]:
     """Whether a phase's last interval has a gross error, and the steps to resolve all that do."""
-    program, z = lax.stop_gradient((DMOCProgram(problem, schedule, resolution), z))
     grid = program.grid
     if not reads(grid.problem.model.force, "v") and grid.problem.start.aux is None:
         return jnp.asarray(False), jnp.zeros(())
@@ -74,8 +40,8 @@ def _survey(
     is_live = (jnp.arange(grid.nodes) <= program.last)[:, None]
     v, aux = (jnp.max(jnp.abs(x) * is_live, axis=0) for x in (nodes.v, nodes.aux))
     sizes = jnp.maximum(jnp.append(jnp.full_like(v, jnp.max(v)), aux), _AT_REST)
-    gross = (decays > _STIFF) & (jnp.abs(errors) > _GROSS * sizes)
-    gross &= (phase < schedule.live_phases)[:, None]
+    gross = (decays > _STIFF) & (jnp.abs(errors) > GROSS * sizes)
+    gross &= (phase < program.schedule.live_phases)[:, None]
     needed = jnp.round(grid.steps * jnp.max(jnp.where(gross, decays, 0)))
     return jnp.any(gross[k == grid.steps - 1]), needed
 
