@@ -93,7 +93,8 @@ def test_a_hopper_jumps_over_a_gap():
     start = hj.State([-0.1, 0.5, -0.1, 0], [0] * 4)
     goal = lambda s: [s.q - jnp.array([1.1, 0.5, 1.1, 0]), s.v]  # noqa: E731
     problem = hj.ControlProblem(Hopper(), start, 2, 1.5, effort, goal=goal, path=reach)
-    run = replayed(problem, hj.optimize(problem, hj.ContactImplicit(replay=None)))
+    # Rounding decides which optimum is met first, and one slides through the ditch unstably.
+    run = replayed(problem, hj.optimize(problem, hj.ContactImplicit()))
     over = np.abs(run.q[:, 2] - 0.5) < 0.1
     assert over.any() and not run.closed["foot"][over].any()
 
