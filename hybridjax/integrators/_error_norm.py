@@ -8,11 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..mechanics._dynamics import lagrangian_gradients, mass_matrix, momentum
+from ..mechanics._dynamics import mass_matrix, momentum
 from ..mechanics._model import Model, reads
-from ..mechanics._space import coordinate_sizes, displacement, displacement_sizes, gyroscopic, moved
+from ..mechanics._space import coordinate_sizes, displacement, displacement_sizes, moved
 from ..mechanics._state import Point
-from ..mechanics._surfaces import force_magnitude, on_points, surface_speeds, surfaces
+from ..mechanics._surfaces import (
+    force_magnitude,
+    on_points,
+    potential_force,
+    surface_speeds,
+    surfaces,
+)
 from ..numerics._jacobian import with_jacobian
 from ..numerics._linear import diagonal, solve
 from ..numerics._rounding import magnitude
@@ -170,8 +176,7 @@ def _rounding_scales(model: Model, x: Point, now: Sizes, sizes: Sizes, h: Array)
 
 
 def _forces(model: Model, x: Point) -> Float[Array, " n"]:
-    by_q, p = lagrangian_gradients(model, x)
-    return by_q + model.force(x) + (gyroscopic(x, p) if x.space.quaternions else 0)
+    return potential_force(model, x) + model.force(x)
 
 
 def _through_forces(model: Model, x: Point, v: Array, root: Array, h: Array) -> Float[Array, " n"]:

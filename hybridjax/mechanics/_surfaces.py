@@ -207,16 +207,17 @@ def state_scales(active: ActiveSet, x: Point, dt: Array) -> Point:
 
 def force_magnitude(model: Model, x: Point) -> Float[Array, " n"]:
     """The scale of the rounding error in each force. `force_scale` is a cheaper estimate."""
-    potential = magnitude(lambda y: _potential_force(model, y), x)
+    potential = magnitude(lambda y: potential_force(model, y), x)
     return potential + magnitude(model.force, x)
 
 
 def force_scale(model: Model, x: Point) -> Float[Array, " n"]:
     """The size of the forces on each coordinate, before they cancel each other."""
-    return jnp.abs(_potential_force(model, x)) + jnp.abs(model.force(x))
+    return jnp.abs(potential_force(model, x)) + jnp.abs(model.force(x))
 
 
-def _potential_force(model: Model, x: Point) -> Float[Array, " n"]:
+def potential_force(model: Model, x: Point) -> Float[Array, " n"]:
+    """The rate of the momentum that the Lagrangian alone gives."""
     by_q, p = lagrangian_gradients(model, x)
     return by_q + gyroscopic(x, p) if x.space.quaternions else by_q
 

@@ -55,11 +55,9 @@ def first_jump(program: DMOCProgram, z: Array) -> Float[Array, ""] | None:
 def _gauss_points(program: DMOCProgram, z: Array) -> tuple[Point, Int[np.ndarray, " points"]]:
     """The state at every Gauss point in turn, and its phase."""
     grid = program.grid
-    phase, k = np.divmod(np.arange(grid.phases * grid.steps), grid.steps)
-    at, phases = phase * (grid.steps + 1) + k, take(program.phases(z), phase)
-    stages = jax.vmap(lambda *own: Interval(grid, *own).at_stages(lambda x: x))
-    points = stages(phases, z[at], z[at + 1])
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), points), np.repeat(phase, grid.stages)
+    points = program.over_intervals(lambda *own: Interval(*own).at_stages(lambda x: x), z)
+    phase = np.repeat(np.arange(grid.phases), grid.steps * grid.stages)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), points), phase
 
 
 def _pieces(switches: Switches, x: Point) -> Int[Array, " switches"]:

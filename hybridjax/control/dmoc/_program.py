@@ -1,6 +1,7 @@
 """The nonlinear program of DMOC, assembled from its elements."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -135,6 +136,13 @@ class DMOCProgram(eqx.Module):
             return phases
         signs = headings(grid.problem, self.points(z, phases), grid.steps, self.instants, modes)
         return phases._replace(friction=modes._replace(heading=signs))
+
+    def over_intervals(self, function: Callable[..., Any], z: Float[Array, "nodes width"]) -> Any:
+        """`function(grid, phase, left, right)` of each interval of the motion `z`, stacked."""
+        grid = self.grid
+        phase, k = np.divmod(np.arange(grid.phases * grid.steps), grid.steps)
+        at, phases = phase * (grid.steps + 1) + k, take(self.phases(z), phase)
+        return jax.vmap(lambda *own: function(grid, *own))(phases, z[at], z[at + 1])
 
     def placeholder(self) -> DiscreteData:
         """Discrete data of the right shapes, in which nothing changes and no guard is enforced."""

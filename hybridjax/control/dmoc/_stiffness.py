@@ -49,10 +49,7 @@ def decay_errors(program: DMOCProgram, z: Array) -> tuple[Array, Array]:
 @kernel
 def _errors(program: DMOCProgram, z: Array) -> tuple[Array, Array]:
     """`_interval_error` of every interval."""
-    grid = program.grid
-    phase, k = np.divmod(np.arange(grid.phases * grid.steps), grid.steps)
-    at, phases = phase * (grid.steps + 1) + k, take(program.phases(z), phase)
-    return jax.vmap(lambda *own: _interval_error(grid, *own))(phases, z[at], z[at + 1])
+    return program.over_intervals(_interval_error, z)
 
 
 def _interval_error(

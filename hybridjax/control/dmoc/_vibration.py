@@ -17,7 +17,7 @@ from ...mechanics._state import Point
 from ...numerics._linear import solve
 from ._coulomb import ClosedSet
 from ._interval import Interval
-from ._nodes import NodeGrid, PhaseState, take
+from ._nodes import NodeGrid, PhaseState
 from ._program import DMOCProgram
 
 NOTABLE, _WRONG = 0.1, 0.5
@@ -92,10 +92,7 @@ def _accumulated(flows: Array, local: Array) -> Float[Array, "steps state"]:
 @kernel
 def _linearised(program: DMOCProgram, z: Array) -> tuple[Array, Array, Array]:
     """`_interval_error` of every interval, by phase."""
-    grid = program.grid
-    phase, k = np.divmod(np.arange(grid.phases * grid.steps), grid.steps)
-    at, phases = phase * (grid.steps + 1) + k, take(program.phases(z), phase)
-    found = jax.vmap(lambda *own: _interval_error(grid, *own))(phases, z[at], z[at + 1])
+    grid, found = program.grid, program.over_intervals(_interval_error, z)
     return jax.tree.map(lambda x: x.reshape(grid.phases, grid.steps, *x.shape[1:]), found)
 
 
