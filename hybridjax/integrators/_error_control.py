@@ -171,6 +171,9 @@ class ErrorControl(AbstractIntegrator):
 
     def jump(self, model: Model, state: MethodState, solver: Controller, trigger: Trigger) -> Jump:
         jump = self.method.jump(model, state, solver.inner, trigger)
+        if _slips_in_space(model):
+            # A slip that begins would be lost in the rounding of such short steps as led to it.
+            solver = solver._replace(longest=solver.scale, upcoming=solver.scale)
         return jump._replace(
             record=(trigger.dt, jump.record), solver=solver._replace(inner=jump.solver)
         )
