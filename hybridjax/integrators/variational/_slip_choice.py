@@ -103,14 +103,20 @@ def site_scales(model: Model, x: Point, sites: SiteDynamics) -> tuple[Sites, Sit
 
     The first column is for the normal direction, and the second for the tangent plane.
     """
-    friction, mobility = model.friction, jnp.sum(sites.rows * sites.response, axis=2)
+    mobility = jnp.sum(sites.rows * sites.response, axis=2)
     mobility = jnp.stack([mobility[:, 0], jnp.max(mobility[:, 1:], axis=1)], axis=1)
     inertia = 1 / jnp.where(mobility > 0, mobility, jnp.inf)
     bias = jnp.stack([sites.bias[:, 0], length(sites.bias[:, 1:])], axis=1)
-    drag = friction.kinetic(x)[model.layout.gaps :] * friction.loads(x, jnp.zeros_like(x.v))
+    drag = _drag(model, x)
     squared = jnp.sum(force_magnitude(model, x) ** 2 / diagonal(sites.mass))
     squared += jnp.sum(inertia * bias**2) + drag**2 @ mobility[len(mobility) - len(drag) :, 1]
     return jnp.sqrt(squared * mobility), jnp.sqrt(squared * inertia)
+
+
+def _drag(model: Model, x: Point) -> Float[Array, " loaded"]:
+    """The size of the force at each `Friction` point, if it slid without an acceleration."""
+    loads = model.friction.loads(x, jnp.zeros_like(x.v))
+    return jnp.abs(model.friction.kinetic(x)[model.layout.gaps :] * loads)
 
 
 def choose_friction(
@@ -238,7 +244,10 @@ def _solve(
     offset = sites.bias + on_all(jnp.pad(fast[:, None] * slips.heading, ((0, 0), (1, 0))))
     static = on_all(slips.still & ~slips.broken)
     applied = sites.force + jnp.tensordot(nudge, sites.rows, 2)
-    cones = linear_problem(model, x, jnp.ones_like(dt), applied, offset, resting, static)
+    # Where no force acts, only friction gives a scale to what is left of a slip's acceleration.
+    rubbing = _drag(model, x) @ jnp.sum(jnp.abs(sites.rows[first + gaps :]), axis=1)
+    rubbing /= diagonal(sites.mass)
+    cones = linear_problem(model, x, jnp.ones_like(dt), applied, offset, resting, static, rubbing)
 
     def terms(acceleration: Array) -> Terms:
         momentum, speeds, coefficients = cones.terms(acceleration)
