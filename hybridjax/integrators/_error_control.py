@@ -17,7 +17,7 @@ from ..mechanics._model import Model
 from ..mechanics._state import Point
 from ..numerics._table import select
 from ._balance import with_balance_of
-from ._error_norm import Sizes, aux_error, guard_error, state_error
+from ._error_norm import Sizes, aux_error, guard_error, may_peak_at_events, state_error
 from ._failures import first_failure
 from ._interface import (
     MOST_GAIN,
@@ -55,7 +55,8 @@ class Controller(NamedTuple):
     Attributes:
         inner: That of the method.
         longest: The longest step to try from here.
-        checked: The length from here that has passed the test. Shorter ones need none.
+        checked: The length from here that has passed the test. Shorter ones need none, unless
+            the forces `may_peak_at_events`.
         upcoming: The longest step to try from the end of that one.
         allowed: The length that the last accepted step's error would have allowed.
         sizes: The largest `q`, `v` and `aux` so far.
@@ -130,7 +131,7 @@ class ErrorControl(AbstractIntegrator):
         sizes, eps = solver.sizes.including(state.x).including(step.state.x), jnp.finfo(h.dtype).eps
         shortest = h <= _SHORTEST * eps * (jnp.abs(span.end) + eps * self.duration)
         of_state, of_guards = lax.cond(
-            checks & (flaw == 0),
+            (h > 0 if may_peak_at_events(model) else checks) & (flaw == 0),
             lambda: self._excess(model, state, solver, span, step, sizes, shortest),
             lambda: (0 * h, 0 * h),
         )
@@ -229,7 +230,8 @@ class ErrorControl(AbstractIntegrator):
             misses = aux_error(*ends, sizes, h, *tolerances)
             error = jnp.maximum(error, jnp.max(jnp.where(waived, 0, misses)))
         unseen = guard_error(span.safe, other.middle, step.guards, h)
-        unseen = jnp.where(h > _SHORTEST_FOR_GUARDS * self.duration, unseen, 0)
+        is_new = h > jnp.maximum(_SHORTEST_FOR_GUARDS * self.duration, solver.checked)
+        unseen = jnp.where(is_new, unseen, 0)
         # The cubic through a guard's ends misses by h⁴, or by h at a kink.
         return error ** (1 / (other.order + 1)), jnp.sqrt(unseen)
 

@@ -67,6 +67,14 @@ class Sizes(NamedTuple):
         return self._replace(q=jnp.maximum(self.q, time * v), v=jnp.maximum(self.v, v))
 
 
+def may_peak_at_events(model: Model) -> bool:
+    """Whether a force may have a narrow peak just where a step ends, as in Stribeck's law.
+
+    A longer step passes over that peak, so its test says nothing of one that ends on the event.
+    """
+    return reads(model.guards, "v") or model.friction.varies_with_speed
+
+
 def state_error(
     model: Model,
     start: Point,

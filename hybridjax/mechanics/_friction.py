@@ -185,6 +185,11 @@ class Coulomb(eqx.Module):
         """The points whose slip has two components."""
         return np.flatnonzero(np.equal(self.components, 2))
 
+    @property
+    def varies_with_speed(self) -> bool:
+        """Whether a coefficient or a load depends on the velocities."""
+        return any(f.degree(Point._fields.index("v")) > 0 for f in (self.kinetic, self.loads))
+
     def rows(self, x: Point) -> Float[Array, "points width n"]:
         """W = ∂slips/∂v, which is also the direction of each force of friction."""
         return jax.jacfwd(lambda v: self.slips(x._replace(v=v)))(x.v)

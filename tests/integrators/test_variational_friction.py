@@ -278,3 +278,42 @@ def test_friction_with_a_constraint_and_no_contact():
 
     final = hj.simulate(Skate(), hj.State([0, 0, 0], [1, 0, 1]), 3.0, save_every=None).final
     assert_allclose(final.q, [(1 - np.cos(2)) / 2, 1 - np.sin(2) / 2, 3], 1e-7)
+
+
+def test_a_puck_on_a_tether_stops_where_no_force_acts():
+    class Tethered(Puck):
+        def lagrangian(self, s):
+            return s.v @ s.v / 2
+
+        def constraints(self, s):
+            return s.q @ s.q - 1
+
+    motion = hj.simulate(Tethered(), hj.State([1, 0], [0, 1]), 2.0, 0.01, method=MIDPOINT)
+    assert_allclose(motion.events.times("floor.stick"), [1], 1e-4)
+    assert_allclose(motion.final.q, [np.cos(0.5), np.sin(0.5)], 1e-4)
+
+
+def test_error_control_resolves_stribecks_peak_at_a_stop():
+    """The time is the integral of dv / μ, taken term by term in the height of the peak."""
+
+    class Block(hj.System):
+        width: float
+        peak: float
+
+        def lagrangian(self, s):
+            return s.v @ s.v / 2
+
+        def contacts(self):
+            def coefficient(s):
+                return 1 + self.peak * jnp.exp(-((s.v[0] / self.width) ** 2))
+
+            return {"floor": hj.Friction(lambda s: s.v[0], coefficient, lambda s, a: 1.0)}
+
+    def stop(width, peak, speed):
+        motion = hj.simulate(Block(width, peak), hj.State([0], [speed]), 5.0, save_every=None)
+        return motion.events.time("floor.stick")
+
+    width, peak, speed = (x.ravel() for x in np.meshgrid([1e-2, 1e-4], [0.01, 0.5], [1, 1.4, 2]))
+    terms = np.arange(1, 60)
+    series = np.sum((-peak[:, None]) ** terms * np.sqrt(np.pi / terms) / 2, axis=1)
+    assert_allclose(jax.vmap(stop)(width, peak, speed), speed + width * series, 3e-8)

@@ -4,6 +4,8 @@ That is solved from the step's own polynomial, so one of Newton's iterations is 
 the square of its correction, which is a small part of the difference between the orders.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,11 +16,12 @@ from jaxtyping import Array, Float
 from ...mechanics._dynamics import lagrangian_gradients, mass_matrix
 from ...mechanics._model import Model
 from ...mechanics._state import Point
-from ...mechanics._surfaces import force_magnitude, velocity_scale
+from ...mechanics._surfaces import contact_forces, force_magnitude, velocity_scale
 from ...numerics._interpreter import contains
 from ...numerics._linear import diagonal
 from ...numerics._pieces import PIECEWISE
-from .._error_norm import Sizes
+from ...numerics._rounding import magnitude
+from .._error_norm import Sizes, may_peak_at_events
 from .._guards import Guards
 from .._interface import MOST_GAIN, Comparison, Span
 from ._equations import Equations, Unknowns
@@ -47,13 +50,15 @@ def compare(
     # The higher order gains nothing for a vibration that a step barely resolves, nor at a kink.
     weight = jnp.maximum(MOST_GAIN * solved.stiffness, 1)
     misses = jax.tree.map(lambda miss: weight * miss, Sizes.between(end.x, solved.x))
-    if any(contains(f.jaxpr, PIECEWISE) for f in (model.lagrangian, model.force)):
-        impulse = _missed_impulse(table, model, x, span.h, z)
-        # The gain below must not amplify the forces' rounding.
-        rounding = jnp.finfo(span.h.dtype).eps * span.h * force_magnitude(model, end.x)
-        impulse = jnp.maximum(impulse - 2 * rounding, 0)
+    middle = _middle(table, model, state, span.h, z)
+    has_kinks = any(contains(f.jaxpr, PIECEWISE) for f in (model.lagrangian, model.force))
+    if has_kinks or may_peak_at_events(model):
+        force = functools.partial(_applied_force, model)
+        impulse = _missed(table, x, span.h, z, force, force_magnitude(model, end.x))
+        if model.friction.varies_with_speed:
+            impulse += _missed_friction(table, model, x, span.h, z, middle)
         misses = misses._replace(v=misses.v + MOST_GAIN * impulse / diagonal(mass_matrix(model, x)))
-    guards = _guards_at(model, _middle(table, model, state, span.h, z), solver, span)
+    guards = _guards_at(model, middle, solver, span)
     return Comparison(misses, min(scheme.order, other.order), guards)
 
 
@@ -71,23 +76,40 @@ def _resampled(table: Tableau, x: Point, solution: StepSolution, other: Tableau)
     )
 
 
-def _missed_impulse(
-    table: Tableau, model: Model, x: Point, h: Array, z: Unknowns
-) -> Float[Array, " n"]:
-    """How far Gauss's rule for the forces' impulse is from Lobatto's.
+def _missed(
+    table: Tableau, x: Point, h: Array, z: Unknowns, rate: Callable[[Point], Array], scale: Array
+) -> Array:
+    """How far Gauss's rule for the integral of a `rate` is from Lobatto's, beyond its rounding.
 
-    A kink that is not located may lie beyond the last Gauss point of both orders. Lobatto's points
-    include the step's ends.
+    A kink that is not located, or a peak at an event, may lie beyond the last Gauss point of both
+    orders. Lobatto's points include the step's ends.
     """
-
-    def force(stage: Stage) -> Array:
-        y = stage.point(x)
-        return lagrangian_gradients(model, y)[0] + model.force(y)
-
-    forces = jax.vmap(force)(_path(table, x, h, z, np.append(table.nodes, table.lobatto)))
-    impulse = h * (np.append(table.weights, -table.lobatto_weights) @ forces)
+    path = _path(table, x, h, z, np.append(table.nodes, table.lobatto))
+    rates = jax.vmap(lambda stage: rate(stage.point(x)))(path)
+    difference = np.append(table.weights, -table.lobatto_weights) @ rates
     # The polynomial may end a little outside the model's domain.
-    return jnp.nan_to_num(jnp.abs(impulse), nan=0, posinf=0)
+    difference = jnp.nan_to_num(jnp.abs(difference), nan=0, posinf=0)
+    return h * jnp.maximum(difference - 2 * jnp.finfo(h.dtype).eps * scale, 0)
+
+
+def _applied_force(model: Model, x: Point) -> Float[Array, " n"]:
+    return lagrangian_gradients(model, x)[0] + model.force(x)
+
+
+def _missed_friction(
+    table: Tableau, model: Model, x: Point, h: Array, z: Unknowns, middle: VariationalState
+) -> Float[Array, " n"]:
+    """`_missed` for the impulse of sliding friction, with the contact forces of the `middle`."""
+    friction, mode = model.friction, middle.friction
+    assert mode is not None
+    forces = contact_forces(middle.active_set(model), middle.x)
+
+    def drag(y: Point) -> Array:
+        loads = friction.loads(y, forces.acceleration)
+        return friction.kinetic(y) * jnp.append(forces.normal[: model.layout.gaps], loads)
+
+    missed = jnp.where(mode.sliding, _missed(table, x, h, z, drag, magnitude(drag, middle.x)), 0)
+    return missed @ jnp.abs(jnp.sum(mode.heading[:, :, None] * friction.rows(middle.x), axis=1))
 
 
 def _middle(
