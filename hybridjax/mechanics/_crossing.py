@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._linear import solve
 from ..numerics._rounding import magnitude
-from ._dynamics import mass_matrix, momentum
-from ._model import Model
+from ..numerics._traced import Traced
+from ._dynamics import impact_law, mass_matrix, momentum, normals
+from ._model import Model, reads
 from ._state import FREE, Point
 
 _ROUNDINGS = 64
@@ -39,11 +40,40 @@ def across_switches(model: Model, before: Point, x: Point, guard: Int[Array, ""]
     lost = jnp.where(crossing, jnp.any(shifted < -slack, axis=0), moved)
     found = fixed.pieces(new._replace(pieces=jnp.where(lost, FREE, k)))
     after = x._replace(pieces=jnp.where(old.pieces == FREE, FREE, found))
-    if not switches.in_lagrangian:
-        return after
-    # Where the mass jumps, the momentum does not.
-    change = solve(mass_matrix(model, after), momentum(model, x) - momentum(model, after))
-    return after._replace(v=x.v + jnp.where(jnp.any(crossing), change, 0))
+    if "lagrangian" in switches.within:
+        # Where the mass jumps, the momentum does not.
+        change = solve(mass_matrix(model, after), momentum(model, x) - momentum(model, after))
+        after = after._replace(v=x.v + jnp.where(jnp.any(crossing), change, 0))
+    if "constraints" in switches.within and _can_follow_a_jump(model, x):
+        jump = jnp.where(jnp.any(crossing), model.constraints(after) - model.constraints(x), 0)
+        after = _following(model, after, jump)
+    return after
+
+
+def _damping(model: Model, x: Point) -> Float[Array, "n n"]:
+    return -jax.jacfwd(lambda v: model.force(x._replace(v=v)))(x.v)
+
+
+def _can_follow_a_jump(model: Model, x: Point) -> bool:
+    """Whether an ever faster move of the constraints has a limit that does not depend on its path.
+
+    Otherwise `x` stays off them, which ends the run.
+    """
+
+    def coefficients(y: Point) -> tuple[Array, ...]:
+        return mass_matrix(model, y), normals(model.constraints, y), _damping(model, y)
+
+    constants, inertia = Traced(coefficients, x), Traced(lambda y: momentum(model, y), x)
+    varies = reads(constants, "q") or reads(constants, "v") or reads(inertia, "q")
+    varies |= model.aux_rates is not None and reads(model.aux_rates, "v")
+    return not (varies or model.layout.velocity_constraints or x.space.quaternions)
+
+
+def _following(model: Model, x: Point, jump: Float[Array, " constraints"]) -> Point:
+    """`x` after that jump of the constraints' values, with the impulse that dampers take in it."""
+    mass, rows = mass_matrix(model, x), normals(model.constraints, x)
+    dq, _ = impact_law(mass, rows, jump, jnp.zeros_like(jump))
+    return x._replace(q=x.q + dq, v=x.v - solve(mass, _damping(model, x) @ dq))
 
 
 def _coinciding(
@@ -59,8 +89,9 @@ def _coinciding(
     gradients = jnp.column_stack(jax.tree.leaves(slopes))
     lengths = jnp.sqrt(jnp.sum(gradients**2, axis=1))
     lengths, eps = jnp.where(lengths > 0, lengths, 1), float(jnp.finfo(margins.dtype).eps)
-    normals, distances = gradients / lengths[:, None], margins / lengths
-    parallel = normals @ jnp.sum(jnp.where(fired[:, None], normals, 0), axis=0) > 1 - eps**0.5
+    directions, distances = gradients / lengths[:, None], margins / lengths
+    own = jnp.sum(jnp.where(fired[:, None], directions, 0), axis=0)
+    parallel = directions @ own > 1 - eps**0.5
     rounding = rounding / lengths
     reach = 2 * jnp.sum(jnp.where(fired, jnp.maximum(distances, 0) + rounding, 0))
     return fired | (parallel & (distances <= reach + rounding))

@@ -24,7 +24,7 @@ LARGEST_ARRAY = 16
 MOST_SWITCHES = 64
 """The most switches of one function that are located."""
 
-_LOCATED = ("lagrangian", "force", "gaps", "velocity_constraints", "aux_rates")
+_LOCATED = ("lagrangian", "force", "gaps", "constraints", "velocity_constraints", "aux_rates")
 _OF_FRICTION = ("slips", "kinetic", "loads", "static")
 _OPAQUE = ("hybridjax_unlocated", "hypot")
 """The functions that opt out, and a smooth one whose switches only guard against overflow."""
@@ -41,13 +41,18 @@ class Switches(eqx.Module):
         margins: How far each argument is above its piece's lower end; then, below the upper end.
         pieces: `Point.pieces`, with each `FREE` entry replaced by the piece that it is in.
         count: How many switches there are.
-        in_lagrangian: Whether the Lagrangian has any.
+        within: The names of the functions that have any.
     """
 
     margins: Traced
     pieces: Traced
     count: int = eqx.field(static=True)
-    in_lagrangian: bool = eqx.field(static=True)
+    within: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def may_jolt(self) -> bool:
+        """Whether the velocities may jump at one, without any contact."""
+        return not {"lagrangian", "constraints", "velocity_constraints"}.isdisjoint(self.within)
 
 
 class _Held(NamedTuple):
@@ -91,7 +96,7 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
         return Traced(call, like, *others(name))
 
     margins = Traced(lambda y: jnp.concatenate(survey(y)[1:]), like)
-    switches = Switches(margins, Traced(lambda y: survey(y)[0], like), total, "lagrangian" in own)
+    switches = Switches(margins, Traced(lambda y: survey(y)[0], like), total, tuple(own))
     located = _taking_pieces(model, like)
     guards = Traced(lambda y: jnp.append(located.guards(y), margins(y)), like)
     changes = {name: held(name) for name in own} | {"guards": guards, "switches": switches}

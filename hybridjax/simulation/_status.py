@@ -52,7 +52,7 @@ class Status(eqx.Enumeration):
     inconsistent_state = (
         "The start, or the result of a reset, violates a constraint or has a quaternion far from "
         "unit length, or the constraints are not independent. Move it onto them, and drop "
-        "redundant ones."
+        "redundant ones. If a constraint jumps at that time, give the jump a slope."
     )
     invalid_input = (
         "A traced value, or a coefficient that depends on the state, is out of range. Keep "

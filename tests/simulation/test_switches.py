@@ -193,6 +193,58 @@ def test_a_mass_that_jumps_in_time_keeps_its_momentum():
     assert_allclose([run.final.q[0], run.final.v[0]], [0.33 + 0.67 / 4, 0.25])
 
 
+@pytest.mark.parametrize("method", [MIDPOINT, hj.Rattle()], ids=["gauss", "rattle"])
+def test_a_bead_strikes_the_corner_of_its_wire(method):
+    class Wire(hj.System):
+        slope: float
+
+        def lagrangian(self, s):
+            return s.v @ s.v / 2 - s.q[1]
+
+        def constraints(self, s):
+            return s.q[1] - self.slope * jnp.abs(s.q[0])
+
+    def simulated(slope):
+        start = hj.State([1, slope], [0, 0])
+        return hj.simulate(Wire(slope), start, 3.0, 0.01, method=method).final.q[0]
+
+    def exact(slope):
+        pull, kept = slope / (1 + slope**2), (1 - slope**2) / (1 + slope**2)
+        after = 3 - jnp.sqrt(2 / pull)
+        return pull * after**2 / 2 - kept * jnp.sqrt(2 * pull) * after
+
+    assert_allclose(jax.value_and_grad(simulated)(0.5), jax.value_and_grad(exact)(0.5), 1e-7)
+
+
+class Shaken(hj.System):
+    """A mass on a unit spring and a critical damper, whose base takes a unit step at t = 1."""
+
+    def lagrangian(self, s):
+        return (s.v @ s.v - (s.q[1] - s.q[0]) ** 2) / 2
+
+    def force(self, s):
+        return 2 * (s.v[::-1] - s.v)
+
+    def constraints(self, s):
+        return s.q[0] - (s.t > 1)
+
+
+def test_a_damper_passes_on_the_step_of_its_base():
+    run = hj.simulate(Shaken(), hj.State([0, 0], [0, 0]), 3.0, 1e-3, method=MIDPOINT)
+    assert_allclose(run.final.q, [1, 1 + np.exp(-2)], 1e-6)
+
+
+def test_a_step_of_the_base_has_no_meaning_under_a_cubic_damper():
+    class Cubic(Shaken):
+        def force(self, s):
+            return super().force(s) * (s.v[0] - s.v[1]) ** 2
+
+    start = hj.State([0, 0], [0, 0])
+    run = hj.simulate(Cubic(), start, 3.0, 0.1, method=MIDPOINT, throw=False)
+    assert run.status == hj.Status.inconsistent_state
+    assert_allclose(run.final.t, 1)
+
+
 def relay(s):
     return -jnp.sign(s.q + s.v)
 

@@ -238,7 +238,7 @@ def _is_astride(
     model: Model, found: Variation, row: Point, slips: Slips | None, duration: Array
 ) -> Array:
     """Whether a switch of the Lagrangian may lie at the row, or between it and what was found."""
-    if model.switches is None or not model.switches.in_lagrangian:
+    if model.switches is None or not model.switches.may_jolt:
         return jnp.asarray(False)
     ahead = in_pieces(model, row, slips, duration)
     return jnp.any(jnp.logical_or(found.pieces != row.pieces, found.pieces != ahead.pieces))

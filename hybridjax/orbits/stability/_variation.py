@@ -161,7 +161,7 @@ def _crossed(
 
     def jump(z: Array) -> tuple[Array, Point]:
         after = apply_reset(model, with_vector(x, z), len(model.resets) + margin)
-        if model.switches.in_lagrangian:
+        if model.switches.may_jolt:
             after = projected(model, after, slips)
         return vector_of(after), after
 
