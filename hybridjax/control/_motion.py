@@ -11,6 +11,9 @@ from ..mechanics._layout import Layout
 from ..mechanics._state import Point, State, without_keys
 from ..simulation._trajectory import Trajectory
 
+AT_REST = 1e-6
+"""The least size that an error is measured against, for a plan that stands still."""
+
 
 def states_of(motion: Trajectory) -> State:
     """The rows of a trajectory, stacked."""

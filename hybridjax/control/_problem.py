@@ -102,10 +102,9 @@ def snapshot_of(problem: ControlProblem, solver: str) -> ControlProblem:
 
 def _bounds_of(problem: ControlProblem) -> Any:
     """The given bounds, or else those that a robot clips to: beyond them a solver sees no slope."""
-    limits = getattr(problem.system, "input_limits", None)
-    is_robots = isinstance(getattr(type(problem.system), "input_limits", None), property)
-    is_robots &= isinstance(limits, np.ndarray) and limits.shape == (2, problem.inputs)
-    return limits if is_robots and problem.input_bounds is None else problem.input_bounds
+    limits = problem.system._input_clip
+    fits = limits is not None and limits.shape == (2, problem.inputs)
+    return limits if fits and problem.input_bounds is None else problem.input_bounds
 
 
 def _take(given: tuple[System, State, Array, dict[str, Any]]) -> dict[str, Any]:

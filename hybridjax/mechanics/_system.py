@@ -147,6 +147,11 @@ class System(eqx.Module):
         return False
 
     @property
+    def _input_clip(self) -> Float[np.ndarray, "2 inputs"] | None:
+        """The lowest and the highest `u`, if `actuation` clips it, as a robot's does."""
+        return None
+
+    @property
     def _class_name(self) -> str:
         """What messages call the model."""
         return type(self).__name__

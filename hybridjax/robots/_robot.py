@@ -223,6 +223,10 @@ class Robot(System):
     def _has_many_contacts(self) -> bool:
         return bool(self._structure.patches or self._structure.rubbing)
 
+    @property
+    def _input_clip(self) -> Float[np.ndarray, "2 inputs"]:
+        return self.input_limits
+
     def _raised(self, q: Any) -> Any:
         """With each free tree clear of the floor. All rise alike if they are joined or stacked."""
         own = self._structure

@@ -14,6 +14,7 @@ from ...mechanics._dynamics import free_force, mass_matrix
 from ...mechanics._model import Model, reads
 from ...mechanics._state import Point
 from ...numerics._linear import diagonal, solve
+from .._motion import AT_REST
 from .._problem import aux_of
 from ._coulomb import ClosedSet
 from ._interval import Interval
@@ -25,8 +26,6 @@ _STIFF = 1.5
 """An interval of fewer time constants follows a decay about as well as any other motion."""
 GROSS = 0.05
 """The error that counts, against the largest velocity or the largest value of that aux."""
-_AT_REST = 1e-6
-"""The least such size, for a plan that stands still."""
 
 
 def decay_errors(program: DMOCProgram, z: Array) -> tuple[Array, Array]:
@@ -39,7 +38,7 @@ def decay_errors(program: DMOCProgram, z: Array) -> tuple[Array, Array]:
     nodes = grid.unflatten(z)
     is_live = (jnp.arange(grid.nodes) <= program.last)[:, None]
     v, aux = (jnp.max(jnp.abs(x) * is_live, axis=0) for x in (nodes.v, nodes.aux))
-    sizes = jnp.maximum(jnp.append(jnp.full_like(v, jnp.max(v)), aux), _AT_REST)
+    sizes = jnp.maximum(jnp.append(jnp.full_like(v, jnp.max(v)), aux), AT_REST)
     gross = (decays > _STIFF) & (jnp.abs(errors) > GROSS * sizes)
     gross &= (phase < program.schedule.live_phases)[:, None]
     needed = jnp.round(grid.steps * jnp.max(jnp.where(gross, decays, 0)))

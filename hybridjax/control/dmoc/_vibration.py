@@ -15,6 +15,7 @@ from ...mechanics._dynamics import free_force, mass_matrix
 from ...mechanics._space import displacement, moved
 from ...mechanics._state import Point
 from ...numerics._linear import solve
+from .._motion import AT_REST
 from ._coulomb import ClosedSet
 from ._interval import Interval
 from ._nodes import NodeGrid, PhaseState
@@ -26,8 +27,6 @@ _AMPLIFIED = 2
 """A motion is unstable if its error grows to this many times the sum of its intervals' errors."""
 _CYCLE = 4
 """How far a velocity travels up and down in one cycle, in amplitudes."""
-_AT_REST = 1e-6
-"""The least size of a velocity, for a plan that stands still."""
 _ERROR_CONSTANT = {2: 1 / 12, 4: 1 / 720}
 """An interval loses this times (hω)^(order + 1) of a vibration's phase."""
 _GAUSS_POLYNOMIAL = {2: (-1 / 2, 1), 4: (1 / 6, -1, 1)}
@@ -76,7 +75,7 @@ def _velocities(program: DMOCProgram, z: Array) -> Float[Array, "phases samples 
 
 
 def _size(v: Array) -> Float[Array, ""]:
-    return jnp.maximum(jnp.max(jnp.abs(v)), _AT_REST)
+    return jnp.maximum(jnp.max(jnp.abs(v)), AT_REST)
 
 
 def _accumulated(flows: Array, local: Array) -> Float[Array, "steps state"]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ...simulation._simulate import simulate
-from .._motion import flat_aux, states_of
+from .._motion import AT_REST, flat_aux, states_of
 from .._plan import Plan
 from .._problem import ControlProblem
 from ..dmoc._dmoc import DMOC, trimmed
@@ -31,8 +31,6 @@ _ROOM = 4
 """Schedules have room for a multiple of this many phases, so that they share compilations."""
 _REPLAY_RTOL = 1e-11
 """Far below a grid's error, which the replay is there to show."""
-_AT_REST = 1e-6
-"""The least range, for a plan that stands still."""
 _FINER, _FINEST = 4, 16
 """The multiples of the steps for a plan that does not replay."""
 
@@ -181,6 +179,6 @@ def _miss(problem: ControlProblem, plan: Plan) -> float:
     # A replay may end on either side of a last impact.
     jumps = np.any(motion.events.t > motion.final.t - _COLLAPSED * np.ptp(motion.t))
     return max(
-        np.abs(found - wanted).max() / max(np.ptp(rows, axis=0).max(), _AT_REST)
+        np.abs(found - wanted).max() / max(np.ptp(rows, axis=0).max(), AT_REST)
         for found, wanted, rows in jax.device_get(pairs[: 2 - int(jumps)])
     )
