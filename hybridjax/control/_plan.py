@@ -61,9 +61,10 @@ class PlanStatus(eqx.Enumeration):
         "Mend the reset, or keep the transition away from there with `path` or its `when`."
     )
     too_coarse = (
-        "The intervals are too long for a vibration, a damper or an auxiliary state, so the input "
-        "does not cause the planned motion. Raise steps to the number in the warning that optimize "
-        "gives outside jit and vmap, or use Shooting."
+        "The grid cannot follow the motion, so the input does not cause the planned motion or is "
+        "not optimal. Outside jit and vmap, optimize warns of the cause. For a vibration, a "
+        "damper, an auxiliary state or a replay that misses, raise steps. Make a force that "
+        "jumps a Transition. Or use Shooting."
     )
 
 

@@ -102,7 +102,7 @@ def test_a_jump_in_the_state_warns_with_its_time(system):
     with pytest.warns(UserWarning, match="Transition") as caught:
         plan = hj.optimize(transfer(system), METHOD)
     time = float(re.search(r"t = ([\d.]+)", str(caught[0].message))[1])
-    assert plan.ok
+    assert plan.status == (hj.PlanStatus.too_coarse if system.brake else hj.PlanStatus.successful)
     assert_allclose(np.interp(time, plan.trajectory.t, plan.trajectory.q[:, 0]), 0.5, atol=1e-3)
 
 
@@ -116,3 +116,56 @@ def test_kinks_timed_switches_and_jumps_out_of_reach_do_not_warn(system):
 def test_a_timed_switch_warns_if_the_duration_is_free():
     with pytest.warns(UserWarning, match=r"t = 0\.4 "):
         hj.optimize(transfer(Switched(gust=5.0), (0.5, 1.0)), METHOD)
+
+
+class Braked(Spring):
+    brake: float = 0.0
+    edge: float = 0.5
+
+    def force(self, s):
+        return -jnp.where(s.q > self.edge, self.brake, 0)
+
+
+def least_effort(brake, edge):
+    """Two cubics, which meet at the edge at the best time `t` and speed `w`."""
+    t, w = np.linspace(0.01, 0.99, 2000)[:, None], np.linspace(0, 6, 2000)
+
+    def cubic(length, time):
+        return 6 * length**2 / time**3 - 6 * length * w / time**2 + 2 * w**2 / time
+
+    return np.min(cubic(edge, t) + cubic(1 - edge, 1 - t) - brake * w + brake**2 * (1 - t) / 2)
+
+
+def test_a_batch_fails_the_plans_that_a_jump_spoils_and_knows_the_slope_in_its_place():
+    def solved(edge, brake):
+        plan = hj.optimize(transfer(Braked(brake=brake, edge=edge)), METHOD)
+        return plan.cost, plan.ok
+
+    edges, brakes = np.array([0.2, 0.5, 0.2, 0.5]), np.array([0.3, 1.0, 3.0, 10.0])
+    (costs, ok), slopes = jax.vmap(jax.value_and_grad(solved, has_aux=True))(edges, brakes)
+    excess = costs / np.array(list(map(least_effort, brakes, edges))) - 1
+    assert ok.tolist() == (excess < 0.01).tolist() == [True, True, False, False]
+    assert_allclose(slopes[0], (least_effort(0.3, 0.21) - least_effort(0.3, 0.19)) / 0.02, 0.05)
+
+
+def test_a_jump_that_falls_within_a_long_interval_is_too_coarse():
+    """From t = 0.009, the switch is 0.009 before a node. That changes the speed by 0.45."""
+    late = transfer(Switched(gust=50.0)).replace(start=hj.State([0.0], [0.0], 0.009))
+    with pytest.warns(UserWarning, match="place a jump"):
+        assert hj.optimize(late, METHOD).status == hj.PlanStatus.too_coarse
+
+
+def test_contact_implicit_is_reviewed_and_refined():
+    def solved(replay=None, **parameters):
+        return hj.optimize(transfer(Braked(**parameters)), hj.ContactImplicit(40, replay=replay))
+
+    with pytest.warns(UserWarning, match="Transition") as caught:
+        plan = solved(brake=10.0)
+    assert plan.status == hj.PlanStatus.too_coarse and plan.cost > 1.4 * least_effort(10, 0.5)
+    assert caught[0].filename == __file__
+    plan = solved(stiffness=1600.0)
+    assert plan.ok and miss(plan, 1600) < 0.1
+    with pytest.warns(UserWarning, match="replay still misses") as caught:
+        plan = solved(1e-6, stiffness=1600.0)
+    assert plan.status == hj.PlanStatus.too_coarse and miss(plan, 1600) > 1e-5
+    assert caught[0].filename == __file__

@@ -30,9 +30,9 @@ from ._nodes import Resolution
 from ._program import DMOCProgram
 from ._readout import read_out
 from ._resample import TimedGuess, resampled, stretched
-from ._review import reviewed, warn_of
+from ._review import Findings, reviewed, warn_of
 from ._schedule import EventSchedule, make_schedule
-from ._solve import DMOCBudget, WarmStart, best_attempt, is_feasible
+from ._solve import DMOCBudget, Optimum, WarmStart, best_attempt, is_feasible
 from ._start import known_contacts
 
 _NEARBY, _WARM = COLD_START / 10, 1e-5
@@ -113,9 +113,8 @@ class DMOC(Transcription):
         known = known_contacts(problem, words.layout)
         schedule = make_schedule(words, words.read(self.sequence), *known, problem.periodic)
         rows = schedule.phases * (self.steps + 1) + int(schedule.ends_at_event)
-        plan = self.solve_schedule(problem, schedule, guess, rows, progress)[0]
-        plan, findings = reviewed(plan, problem, schedule, self._resolution)
-        warn_of(findings)
+        plan, _, findings = self.solve_schedule(problem, schedule, guess, rows, progress)
+        warn_of(findings, self.steps, lambda steps: f"DMOC(steps={steps})")
         return plan
 
     def solve_schedule(
@@ -125,8 +124,8 @@ class DMOC(Transcription):
         guess: Guess | TimedGuess,
         rows: int,
         progress: bool,
-    ) -> tuple[Plan, Bool[Array, ""]]:
-        """The plan for a schedule, with `rows` trajectory rows, and whether it is feasible."""
+    ) -> tuple[Plan, Bool[Array, ""], Findings]:
+        """The reviewed plan, with `rows` trajectory rows, whether it is feasible, and findings."""
         guesses = max(8, self.starts * (self.retries + 1))
         noise = draw_noise(
             self.seed, guesses, schedule.phases, problem.start.v.size + problem.inputs
@@ -135,10 +134,11 @@ class DMOC(Transcription):
             *map(np.asarray, (self.tolerance, self.max_iterations, self.retries, noise))
         )
         given = self.warm_start(problem, schedule, guess)
-        plan, feasible = _solve(
+        plan, feasible, optimum = _solve(
             problem, schedule, given, budget, self._resolution, self.starts, rows, progress
         )
-        return dataclasses.replace(plan, prescribed=self.sequence), feasible
+        plan, findings = reviewed(plan, (problem, schedule, self._resolution), optimum)
+        return dataclasses.replace(plan, prescribed=self.sequence), feasible, findings
 
     def warm_start(
         self, problem: ControlProblem, schedule: EventSchedule, guess: Guess | TimedGuess
@@ -202,10 +202,10 @@ def _solve(
     starts: int,
     rows: int,
     progress: bool,
-) -> tuple[Plan, Bool[Array, ""]]:
+) -> tuple[Plan, Bool[Array, ""], Optimum]:
     program = DMOCProgram(problem, schedule, resolution)
     fixed, given, budget = lax.stop_gradient((program, given, budget))
-    (solution, discrete, _), scale = best_attempt(fixed, given, budget, starts, progress)
+    solution, discrete, scale = optimum = best_attempt(fixed, given, budget, starts, progress)
     z, cost = differentiable(program.banded(discrete, scale), program.pinned(solution.z), solution)
     feasible, ok = is_feasible(solution, budget.tolerance), solution.code == 0
     durations, control, trajectory = read_out(program, z, discrete.phases, rows, feasible)
@@ -228,7 +228,7 @@ def _solve(
         input_bounds=(program.grid.problem.lower, program.grid.problem.upper),
         periodic=program.grid.problem.periodic is not None,
     )
-    return plan, feasible
+    return plan, feasible, optimum
 
 
 @insulated_jit

@@ -1,10 +1,11 @@
 """One interval of the grid: its path, and the equations that hold whatever its contacts do."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...integrators.variational._auxiliary import aux_residual
@@ -19,9 +20,18 @@ from ...integrators.variational._legendre import (
 from ...mechanics._dynamics import momentum
 from ...mechanics._space import moved, transported, velocity_in_chart
 from ...mechanics._state import Point
+from .._problem import aux_of
 from ._nodes import NodeGrid, PhaseState
 
 _LOBATTO_WEIGHTS = {2: (1 / 2, 1 / 2), 4: (1 / 6, 2 / 3, 1 / 6)}
+
+
+class Costates(NamedTuple):
+    """How the least cost from a node onwards changes with `q`, the momentum and `aux` there."""
+
+    q: Float[Array, "*batch coordinates"]
+    momentum: Float[Array, "*batch n"]
+    aux: Float[Array, "*batch aux"]
 
 
 class Interval:
@@ -115,6 +125,15 @@ class Interval:
         step = self.x0, self.h, self.velocities, self.changes, inputs
         arrival = self.b.aux - self.a.aux - self.changes[-1]
         return [aux_residual(self.scheme, self.model, *step), arrival]
+
+
+def costates_of(grid: NodeGrid, y: Float[Array, "intervals rows"]) -> Costates:
+    """Those at each interval's end: the multipliers of `discrete_euler_lagrange`'s rows for it."""
+    x, s = grid.problem.start, grid.stages
+    n, aux = x.v.size, aux_of(x).size
+    ends = np.cumsum([x.q.size, s * n, n, (s + 1) * aux, aux])
+    of_q, _, of_momentum, _, of_aux, _ = jnp.split(y, ends, axis=1)
+    return Costates(of_q, of_momentum, of_aux)
 
 
 def where_applicable(applies: Bool[Array, "..."], values: Array) -> Array:

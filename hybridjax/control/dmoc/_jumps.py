@@ -1,8 +1,10 @@
-"""Notices a plan that crosses a switch at which its forces jump.
+"""Finds where a plan crosses a switch at which its forces jump.
 
 DMOC reads the model at the Gauss points only. While a jump stays between the same two, no equation
 changes as it moves, so the optimiser and the derivatives miss its effect.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +13,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...mechanics._dynamics import free_force, momentum
-from ...mechanics._model import Model
+from ...mechanics._model import Model, moving_leaves
 from ...mechanics._state import FREE, Point
 from ...mechanics._switches import Switches, with_switches
-from ...numerics._interpreter import contains
-from ...numerics._pieces import PIECEWISE
+from ...numerics._interpreter import contains, interpret
+from ...numerics._pieces import PIECEWISE, pieces_of
+from ...numerics._traced import Traced
+from .._problem import TracedProblem, aux_of
 from ._interval import Interval
 from ._nodes import take
 from ._program import DMOCProgram
@@ -27,37 +31,95 @@ _JUMP = 1e-3
 """The change that counts, against the largest value in the plan."""
 
 
-def first_jump(program: DMOCProgram, z: Array) -> Float[Array, ""] | None:
-    """When the motion first crosses a jump, or else infinity. `None` if there are no switches."""
-    problem, model = program.grid.problem, program.grid.problem.model
-    functions = filter(None, (model.lagrangian, model.force, model.aux_rates))
-    if not any(contains(function.jaxpr, PIECEWISE) for function in functions):
+class Terms(NamedTuple):
+    """The terms of the equations of motion, or their changes across a switch."""
+
+    force: Float[Array, "*batch n"]
+    momentum: Float[Array, "*batch n"]
+    aux_rates: Float[Array, "*batch aux"]
+
+
+class Crossings(NamedTuple):
+    """The switches that a plan crosses, in order, and padding.
+
+    Attributes:
+        at: The number of the Gauss point before each.
+        which: The number of the switch.
+        fraction: How far it is on the way to the next Gauss point.
+        x: The state there.
+        change: That of the terms across it.
+        jumps: Whether that change counts. It is false for padding.
+        moves: Whether it can move against the grid too. A timed switch on a fixed grid cannot.
+    """
+
+    at: Int[Array, " crossings"]
+    which: Int[Array, " crossings"]
+    fraction: Float[Array, " crossings"]
+    x: Point
+    change: Terms
+    jumps: Bool[Array, " crossings"]
+    moves: Bool[Array, " crossings"]
+
+
+def switches_of(problem: TracedProblem) -> Switches | None:
+    """The model's switches, or `None` if none of them can make a force jump."""
+    model, x = problem.model, problem.start
+    functions = [f for f in (model.force, model.aux_rates) if f and contains(f.jaxpr, PIECEWISE)]
+    in_forces = any(_may_jump(function, x) for function in functions)
+    if not in_forces and not contains(model.lagrangian.jaxpr, PIECEWISE):
         return None
-    if (switches := with_switches(model, problem.start)[0].switches) is None:
+    switches = with_switches(model, x)[0].switches
+    return switches if switches is not None and (in_forces or switches.in_lagrangian) else None
+
+
+def crossings_of(program: DMOCProgram, z: Array) -> Crossings | None:
+    """Those of the motion `z`, or `None` if it can have no jump."""
+    grid, problem, model = program.grid, program.grid.problem, program.grid.problem.model
+    if grid.steps * grid.stages < 2 or (switches := switches_of(problem)) is None:
         return None
-    points, phase = _gauss_points(program, z)
+    points = gauss_points(program, z)
+    phase = np.repeat(np.arange(grid.phases), grid.steps * grid.stages)
     live = phase < program.schedule.live_phases
     pieces = jax.vmap(lambda x: _pieces(switches, x))(points)
     # A switch between two phases is an event, whose time is an unknown.
     crossed = (pieces[:-1] != pieces[1:]) & (live[1:] & (phase[:-1] == phase[1:]))[:, None]
-    if not crossed.size:
-        return None
     at, which = jnp.nonzero(crossed, size=min(crossed.size, 4 * len(crossed)))
-    grid_moves = (problem.shortest < problem.longest) | (program.schedule.live_phases > 1)
-    times, changes = jax.vmap(lambda *own: _crossing(model, switches, grid_moves, *own))(
+    fraction, x, change, timed = jax.vmap(lambda *own: _crossing(model, switches, *own))(
         take(points, at), take(points, at + 1), which
     )
-    sizes = jnp.max(jnp.where(live[:, None], jax.vmap(lambda x: _change(model, x))(points), 0), 0)
-    jumps = crossed[at, which] & jnp.any(changes > _JUMP * sizes, axis=1)
-    return jnp.min(jnp.where(jumps, times, jnp.inf))
+    terms = take(jax.vmap(lambda x: _terms(model, x))(points), jnp.cumsum(live) - 1)
+    large = [
+        jnp.any(jnp.abs(own) > _JUMP * jnp.max(jnp.abs(values), initial=0), axis=1)
+        for own, values in zip(change, terms, strict=True)
+    ]
+    jumps = (jnp.arange(len(at)) < jnp.sum(crossed)) & jnp.any(jnp.stack(large), axis=0)
+    grid_moves = (problem.shortest < problem.longest) | (program.schedule.live_phases > 1)
+    return _distinct(Crossings(at, which, fraction, x, change, jumps, grid_moves | ~timed))
 
 
-def _gauss_points(program: DMOCProgram, z: Array) -> tuple[Point, Int[np.ndarray, " points"]]:
-    """The state at every Gauss point in turn, and its phase."""
-    grid = program.grid
+def gauss_points(program: DMOCProgram, z: Array) -> Point:
+    """The state at every Gauss point in turn."""
     points = program.over_intervals(lambda *own: Interval(*own).at_stages(lambda x: x), z)
-    phase = np.repeat(np.arange(grid.phases), grid.steps * grid.stages)
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), points), phase
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2), points)
+
+
+def margins_across(switches: Switches, a: Point, b: Point, which: Array) -> Float[Array, " 2"]:
+    """How far `a` and `b` are inside that end of `a`'s piece which lies between them."""
+    pieces = _pieces(switches, a)
+    end = which + switches.count * (_pieces(switches, b)[which] > pieces[which])
+    return jnp.stack([switches.margins(x._replace(pieces=pieces))[end] for x in (a, b)])
+
+
+def _may_jump(function: Traced, x: Point) -> bool:
+    """Whether it has a switch other than a kink. Most have none, and need compile no check."""
+    kinks = []
+
+    def note(*operation: Any) -> None:
+        if (switch := pieces_of(*operation)) is not None:
+            kinks.append(switch.is_kink)
+
+    jax.eval_shape(lambda: interpret(function, (x, ()), moving_leaves(x), note))
+    return not all(kinks)
 
 
 def _pieces(switches: Switches, x: Point) -> Int[Array, " switches"]:
@@ -65,9 +127,9 @@ def _pieces(switches: Switches, x: Point) -> Int[Array, " switches"]:
 
 
 def _crossing(
-    model: Model, switches: Switches, grid_moves: Bool[Array, ""], a: Point, b: Point, which: Array
-) -> tuple[Float[Array, ""], Float[Array, " terms"]]:
-    """When that switch leaves its piece between `a` and `b`, and the `_change` across it."""
+    model: Model, switches: Switches, a: Point, b: Point, which: Array
+) -> tuple[Float[Array, ""], Point, Terms, Bool[Array, ""]]:
+    """Where that switch leaves its piece between `a` and `b`, the change, and if it is timed."""
 
     def between(s: Array) -> Point:
         moving = [(x.q, x.v, x.t, x.aux) for x in (a, b)]
@@ -80,18 +142,19 @@ def _crossing(
 
     piece = _pieces(switches, a)[which]
     s = lax.fori_loop(0, _BISECTIONS, bisect, jnp.zeros_like(a.t))
-    t, sides = between(s).t, (between(s - _ACROSS), between(s + _ACROSS))
-    # On a fixed grid, a switch in time alone has nowhere to move. One time for both sides hides it.
-    before, after = (x._replace(t=jnp.where(grid_moves, x.t, t)) for x in sides)
-    return t, _change(model, after, before)
+    before, after = (_terms(model, between(s + side)) for side in (-_ACROSS, _ACROSS))
+    first, last = margins_across(switches, a._replace(t=b.t), b, which)
+    return s, between(s), jax.tree.map(jnp.subtract, after, before), first == last
 
 
-def _change(model: Model, x: Point, before: Point | None = None) -> Float[Array, " terms"]:
-    """The largest change of each term of the equations of motion, since `before` or from zero."""
+def _terms(model: Model, x: Point) -> Terms:
+    rates = aux_of(x) if x.aux is None else model.aux_rates(x)
+    return Terms(free_force(model, x), momentum(model, x), rates)
 
-    def terms(y: Point) -> list[Array]:
-        own = [] if y.aux is None else [model.aux_rates(y)]
-        return [free_force(model, y), momentum(model, y), model.lagrangian(y), *own]
 
-    changes = terms(x) if before is None else map(jnp.subtract, terms(x), terms(before))
-    return jnp.stack([jnp.max(jnp.abs(change)) for change in changes])
+def _distinct(found: Crossings) -> Crossings:
+    """In order, and only one of the switches at one place, as each has seen the change of all."""
+    place = jnp.where(found.jumps, found.at + found.fraction, -1)
+    order = jnp.argsort(place)
+    jumps = found.jumps[order] & (jnp.diff(place[order], prepend=-1) > _ACROSS)
+    return take(found, order)._replace(jumps=jumps, moves=jumps & found.moves[order])

@@ -2,9 +2,11 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -12,44 +14,53 @@ from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import is_concrete
 from .._plan import Plan, PlanStatus
 from .._problem import ControlProblem
-from ._jumps import first_jump
+from ._jump_errors import WASTEFUL, JumpErrors, jump_errors, missing_cost
+from ._jumps import Crossings, crossings_of
 from ._nodes import Resolution
 from ._program import DMOCProgram
 from ._schedule import EventSchedule
+from ._solve import Optimum
 from ._stiffness import GROSS, decay_errors
 from ._vibration import NOTABLE, vibrates, vibration_errors
 
+_Transcribed = tuple[ControlProblem, EventSchedule, Resolution]
+
 
 class Findings(NamedTuple):
-    """What to warn of.
+    """What to warn of. `None` is for what was not looked for.
 
     Attributes:
         decay: The steps that a damper or an auxiliary state needs, or else zero.
         vibration: Those that a vibration needs, or else zero.
-        jump: When the motion first crosses a jump, or else infinity. `None` without switches.
+        jump: When the motion first crosses a jump that can move, or else infinity.
+        mistimed: Whether the intervals are too long to place the jumps.
+        wasteful: Whether the jumps keep the plan from its optimum, which no finer grid mends.
     """
 
     decay: Float[Array, ""]
-    vibration: Float[Array, ""] | None
-    jump: Float[Array, ""] | None
+    vibration: Float[Array, ""] | None = None
+    jump: Float[Array, ""] | None = None
+    mistimed: Bool[Array, ""] | None = None
+    wasteful: Bool[Array, ""] | None = None
 
 
-def reviewed(
-    plan: Plan, problem: ControlProblem, schedule: EventSchedule, resolution: Resolution
-) -> tuple[Plan, Findings]:
-    """The plan, `too_coarse` if a phase ends wrongly, and the findings if it was `ok`."""
-    solved = problem, schedule, resolution, plan.warm_start.z
-    status, findings, suspect = _survey(*solved, plan.status)
-    # Most plans do not vibrate, and need not wait for that check to compile.
+def reviewed(plan: Plan, transcribed: _Transcribed, optimum: Optimum) -> tuple[Plan, Findings]:
+    """The plan, `too_coarse` if its grid spoils it, and the findings if it was `ok`."""
+    status, findings, suspect, crossings = _survey(transcribed, optimum, plan.status)
+    # Most plans neither vibrate nor cross a jump, and need not wait for those checks to compile.
     if not is_concrete(suspect) or suspect:
-        status, needed = _survey_vibration(*solved, status, suspect)
+        status, needed = _survey_vibration(transcribed, optimum, status, suspect)
         findings = findings._replace(vibration=needed)
-    return dataclasses.replace(plan, status=status), findings
+    cost = plan.cost
+    if crossings is not None and (not is_concrete(crossings.jumps) or np.any(crossings.jumps)):
+        status, cost, jumps = _survey_jumps(transcribed, optimum, status, cost, crossings)
+        findings = findings._replace(**jumps)
+    return dataclasses.replace(plan, status=status, cost=cost), findings
 
 
-def warn_of(findings: Findings) -> None:
-    """Warn of each finding that is not traced."""
-    decay, vibration, jump = (
+def warn_of(findings: Findings, steps: int, method: Callable[[int], str]) -> None:
+    """Warn of each finding that is not traced. `method` names one with more `steps` in a phase."""
+    decay, vibration, jump, is_mistimed, is_wasteful = (
         float(x) if x is not None and is_concrete(x) else None for x in findings
     )
     if decay or vibration:
@@ -57,46 +68,67 @@ def warn_of(findings: Findings) -> None:
         warnings.warn(
             f"The plan's intervals are too long for {cause}, so some of its rows are over "
             f"{NOTABLE if vibration else GROSS:.0%} off the motion that its input causes. Use "
-            f"DMOC(steps={max(decay or 0, vibration or 0):.0f}), or Shooting.",
+            f"{method(round(max(decay or 0, vibration or 0)))}, or Shooting.",
+            stacklevel=5,
+        )
+    if is_mistimed and not is_wasteful:
+        warnings.warn(
+            "The plan's intervals are too long to place a jump of the model's forces, so its "
+            f"motion or its cost is over {GROSS:.0%} off. Use {method(4 * steps)} or more, or "
+            "Shooting.",
             stacklevel=5,
         )
     if jump is not None and jump < jnp.inf:
+        harm = "the plan's derivatives are inexact"
+        if is_wasteful:
+            harm = f"the plan costs an estimated {WASTEFUL:.0%} or more above its optimum"
         warnings.warn(
             f"The plan crosses a switch near t = {jump:.4g} at which the model's forces jump. DMOC "
-            "does not see that instant move, so the plan may be far from optimal, and its "
-            "derivatives wrong, at any number of steps. Make the switch a Transition and name it "
-            "in the sequence, or use Shooting.",
+            f"does not see that instant move, so {harm}, at any number of steps. Make the switch a "
+            "Transition and name it in DMOC's sequence, or use Shooting.",
             stacklevel=5,
         )
 
 
 @insulated_jit
 def _survey(
-    problem: ControlProblem, schedule: EventSchedule, resolution: Resolution, z: Array, status: Any
-) -> tuple[Any, Findings, Bool[Array, ""]]:
-    """The status and the findings but for vibration, and whether to look for that."""
-    program, z = lax.stop_gradient((DMOCProgram(problem, schedule, resolution), z))
+    transcribed: _Transcribed, optimum: Optimum, status: Any
+) -> tuple[Any, Findings, Bool[Array, ""], Crossings | None]:
+    """The status and findings of the quick checks, whether the plan vibrates, and its jumps."""
+    program, z = lax.stop_gradient((DMOCProgram(*transcribed), optimum.solution.z))
     ok = status == PlanStatus.successful
-    (wrong, needed), jump = decay_errors(program, z), first_jump(program, z)
-    jump = None if jump is None else jnp.where(ok, jump, jnp.inf)
-    findings = Findings(jnp.where(ok, needed, 0), None, jump)
-    return _too_coarse(ok & wrong, status), findings, ok & ~wrong & vibrates(program, z)
+    (wrong, needed), crossings = decay_errors(program, z), crossings_of(program, z)
+    findings = Findings(jnp.where(ok, needed, 0))
+    if crossings is not None:
+        crossings = crossings._replace(jumps=ok & crossings.jumps, moves=ok & crossings.moves)
+    return _too_coarse(ok & wrong, status), findings, ok & ~wrong & vibrates(program, z), crossings
 
 
 @insulated_jit
 def _survey_vibration(
-    problem: ControlProblem,
-    schedule: EventSchedule,
-    resolution: Resolution,
-    z: Array,
-    status: Any,
-    suspect: Bool[Array, ""],
+    transcribed: _Transcribed, optimum: Optimum, status: Any, suspect: Bool[Array, ""]
 ) -> tuple[Any, Float[Array, ""]]:
     """The status, and the steps that a vibration needs."""
-    program, z = lax.stop_gradient((DMOCProgram(problem, schedule, resolution), z))
+    program, z = lax.stop_gradient((DMOCProgram(*transcribed), optimum.solution.z))
     fine = jnp.asarray(False), jnp.zeros((), z.dtype)
     wrong, needed = lax.cond(suspect, lambda: vibration_errors(program, z), lambda: fine)
     return _too_coarse(wrong, status), needed
+
+
+@insulated_jit
+def _survey_jumps(
+    transcribed: _Transcribed, optimum: Optimum, status: Any, cost: Array, crossings: Crossings
+) -> tuple[Any, Float[Array, ""], dict[str, Array]]:
+    """The status, the cost with its derivative in the jumps' places, and the findings on them."""
+    program = DMOCProgram(*transcribed)
+    fixed, optimum, found = lax.stop_gradient((program, optimum, crossings))
+    fine = JumpErrors(jnp.asarray(False), jnp.asarray(False), jnp.zeros_like(found.fraction))
+    crosses = jnp.any(found.jumps)
+    errors = lax.cond(crosses, lambda: jump_errors(fixed, optimum, found), lambda: fine)
+    cost += jnp.where(crosses, missing_cost(program, optimum.solution.z, found, errors.rises), 0)
+    first = jnp.min(jnp.where(found.moves, found.x.t, jnp.inf))
+    findings = {"jump": first, "mistimed": errors.mistimed, "wasteful": errors.wasteful}
+    return _too_coarse(errors.mistimed | errors.wasteful, status), cost, findings
 
 
 def _too_coarse(wrong: Bool[Array, ""], status: Any) -> Any:

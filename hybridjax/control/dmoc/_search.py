@@ -14,7 +14,6 @@ from .._plan import EventSequence, Plan
 from .._problem import ControlProblem
 from ._dmoc import DMOC, prepared, trimmed
 from ._events import SequenceEntry, Vocabulary
-from ._review import reviewed
 from ._schedule import EventSchedule, aligned, make_schedule
 from ._start import known_contacts
 
@@ -149,8 +148,7 @@ def _solved(
 ) -> Plan:
     """The plan of a candidate, without the padding of its schedule."""
     rows = schedule.phases * (method.steps + 1) + 1
-    plan, feasible = method.solve_schedule(problem, schedule, None, rows, False)
-    plan = reviewed(plan, problem, schedule, method._resolution)[0]
+    plan, feasible, _ = method.solve_schedule(problem, schedule, None, rows, False)
     return dataclasses.replace(
         trimmed(plan, schedule, method.steps),
         prescribed=EventSequence(candidate.sequence),

@@ -49,10 +49,18 @@ class Attempt(NamedTuple):
     outdated: Bool[Array, ""]
 
 
+class Optimum(NamedTuple):
+    """The solution that a plan was read from, its discrete data, and the sizes of its unknowns."""
+
+    solution: BandedSolution
+    discrete: DiscreteData
+    scale: Float[Array, " width"]
+
+
 def best_attempt(
     program: DMOCProgram, given: WarmStart, budget: DMOCBudget, starts: int, progress: bool
-) -> tuple[Attempt, Float[Array, " width"]]:
-    """The best solution from a batch of `starts` guesses, and the sizes of the unknowns.
+) -> Optimum:
+    """The best solution from a batch of `starts` guesses.
 
     The guesses are numbered: -1 is the one given, 0 is straight lines, and the rest are random.
     """
@@ -100,7 +108,7 @@ def best_attempt(
     firsts = jnp.arange(starts, dtype=jnp.int32) - (given.accuracy > 0)
     best = from_guess(firsts[0]) if starts == 1 else best_of(jax.vmap(from_guess)(firsts))
     solution = best.result.solution._replace(iterations=best.counts)
-    return best.result._replace(solution=solution), scale
+    return Optimum(solution, best.result.discrete, scale)
 
 
 @kernel

@@ -35,14 +35,18 @@ def decay_errors(program: DMOCProgram, z: Array) -> tuple[Array, Array]:
         return jnp.asarray(False), jnp.zeros(())
     phase, k = np.divmod(np.arange(grid.phases * grid.steps), grid.steps)
     errors, decays = _errors(program, z)
-    nodes = grid.unflatten(z)
-    is_live = (jnp.arange(grid.nodes) <= program.last)[:, None]
-    v, aux = (jnp.max(jnp.abs(x) * is_live, axis=0) for x in (nodes.v, nodes.aux))
-    sizes = jnp.maximum(jnp.append(jnp.full_like(v, jnp.max(v)), aux), AT_REST)
-    gross = (decays > _STIFF) & (jnp.abs(errors) > GROSS * sizes)
+    gross = (decays > _STIFF) & (jnp.abs(errors) > GROSS * state_sizes(program, z))
     gross &= (phase < program.schedule.live_phases)[:, None]
     needed = jnp.round(grid.steps * jnp.max(jnp.where(gross, decays, 0)))
     return jnp.any(gross[k == grid.steps - 1]), needed
+
+
+def state_sizes(program: DMOCProgram, z: Array) -> Float[Array, " w"]:
+    """For each entry of v the plan's largest velocity, and for each of aux its largest value."""
+    nodes = program.grid.unflatten(z)
+    is_live = (jnp.arange(len(z)) <= program.last)[:, None]
+    v, aux = (jnp.max(jnp.abs(x) * is_live, axis=0) for x in (nodes.v, nodes.aux))
+    return jnp.maximum(jnp.append(jnp.full_like(v, jnp.max(v)), aux), AT_REST)
 
 
 @kernel

@@ -13,13 +13,12 @@ from jaxtyping import Array, Bool, Float
 from ...compiler._kernel import kernel
 from ...mechanics._dynamics import free_force, mass_matrix
 from ...mechanics._space import displacement, moved
-from ...mechanics._state import Point
-from ...numerics._linear import solve
 from .._motion import AT_REST
 from ._coulomb import ClosedSet
 from ._interval import Interval
 from ._nodes import NodeGrid, PhaseState
 from ._program import DMOCProgram
+from ._response import response
 
 NOTABLE, _WRONG = 0.1, 0.5
 """The errors, against the largest velocity, that earn a warning and that fail a plan."""
@@ -33,8 +32,6 @@ _GAUSS_POLYNOMIAL = {2: (-1 / 2, 1), 4: (1 / 6, -1, 1)}
 """The coefficients, lowest first, of the π(τ) whose roots are the Gauss points."""
 _SQUARINGS = 14
 """Enough for an exponential to follow a hundred cycles in one interval."""
-_REDUNDANT = 1e-10
-"""Keeps the response of redundant contacts regular."""
 
 
 def vibrates(program: DMOCProgram, z: Array) -> Bool[Array, ""]:
@@ -131,23 +128,8 @@ def _jacobian(step: Interval, phase: PhaseState) -> Float[Array, "state state"]:
         force = free_force(model, y) + closed.generalised(y, forces)
         return force - mass_matrix(model, y) @ acceleration
 
-    mass, rows = mass_matrix(model, x), _held_rows(closed, phase, x)
-    slopes = solve(mass, jax.jacfwd(imbalance)(jnp.zeros(2 * n)))
-    if len(rows):
-        response = solve(mass, rows.T)
-        delassus = rows @ response
-        padding = _REDUNDANT * jnp.diag(delassus) + jnp.all(rows == 0, axis=1)
-        slopes -= response @ solve(delassus + jnp.diag(padding), rows @ slopes)
+    slopes = response(model, phase, x, jax.jacfwd(imbalance)(jnp.zeros(2 * n)))
     return jnp.concatenate([jnp.eye(n, 2 * n, n), slopes])
-
-
-def _held_rows(closed: ClosedSet, phase: PhaseState, x: Point) -> Float[Array, "k n"]:
-    """The directions in which constraints, closed gaps and sticking points allow no velocity."""
-    normal, tangential = jax.jacfwd(lambda v: closed.speeds(x._replace(v=v)))(x.v)
-    if phase.friction is None:
-        return normal
-    stuck = tangential * closed.mode(phase.friction).stuck[..., None]
-    return jnp.concatenate([normal, stuck.reshape(-1, x.v.size)])
 
 
 def _exponential(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

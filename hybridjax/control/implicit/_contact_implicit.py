@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,10 +16,11 @@ from .._plan import Plan
 from .._problem import ControlProblem
 from ..dmoc._dmoc import DMOC, prepared
 from ..dmoc._guess import draw_noise
+from ..dmoc._review import warn_of
 from ..dmoc._schedule import EventSchedule, make_schedule
 from ..dmoc._start import known_contacts
 from ._homotopy import SLACKNESSES, RelaxedMotion, first_guess, tightened
-from ._polish import Polisher, least_violated
+from ._polish import Polished, Polisher, least_violated
 
 _NOISE = 0.3
 """In typical sizes. Larger detours end in poor optima, such as with a needless full turn."""
@@ -45,7 +47,8 @@ class ContactImplicit(Transcription):
         tolerance: The violation to reach, relative to each equation's own size.
         max_iterations: The most Newton steps of one solve, relaxed or exact.
         replay: The share of the motion's range by which `simulate` may miss the plan's end. Until
-            then the grid is refined, to at most 16 times the steps. `None` saves that time.
+            then the grid is refined, to at most 16 times the steps, and a plan that still misses
+            is `too_coarse`. `None` saves that time.
     """
 
     steps: int = eqx.field(static=True)
@@ -100,7 +103,16 @@ class ContactImplicit(Transcription):
             settings={"tolerance": self.tolerance, "max_iterations": self.max_iterations},
             report=lambda plan: report("exact", plan, list(plan.sequence)),
         )
-        plan = _first_plan(polisher, self._motions(problem, schedule, guess, report))
+        motions = self._motions(problem, schedule, guess, report)
+        plan, findings, steps, miss = _first_plan(polisher, motions)
+        warn_of(findings, steps, lambda n: f"DMOC(plan.sequence, steps={n}, order=4)")
+        if miss is not None:
+            warnings.warn(
+                f"With {steps} intervals in each phase, a replay still misses the plan's end by "
+                f"{miss:.2g} of the motion's range. Raise steps or replay, or give replay=None "
+                "and track the plan.",
+                stacklevel=4,
+            )
         return dataclasses.replace(plan, iterations=0 * plan.iterations + sum(iterations))
 
     def _motions(
@@ -125,16 +137,16 @@ class ContactImplicit(Transcription):
         yield from map(solve, range(self.starts, count))
 
 
-def _first_plan(polisher: Polisher, motions: Iterator[RelaxedMotion]) -> Plan:
+def _first_plan(polisher: Polisher, motions: Iterator[RelaxedMotion]) -> Polished:
     """The first optimum that the motions lead to, or else the best failure."""
     failed, hopeless = [], []
     for motion in motions:
         if not motion.is_feasible:
             hopeless.append(motion)
-        elif (plan := polisher.plan(motion, persist=True)).ok:
-            return plan
+        elif (found := polisher.plan(motion, persist=True)).converged:
+            return found
         else:
-            failed.append(plan)
+            failed.append(found)
     if not failed:
         return polisher.plan(min(hopeless, key=RelaxedMotion.rank), persist=False)
     return least_violated(failed)

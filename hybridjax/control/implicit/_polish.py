@@ -3,18 +3,19 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ...simulation._simulate import simulate
 from .._motion import AT_REST, flat_aux, states_of
-from .._plan import Plan
+from .._plan import Plan, PlanStatus
 from .._problem import ControlProblem
 from ..dmoc._dmoc import DMOC, trimmed
 from ..dmoc._events import SequenceEntry, Vocabulary
 from ..dmoc._resample import Samples, TimedGuess
+from ..dmoc._review import Findings
 from ..dmoc._schedule import EventSchedule, make_schedule, padded
 from ._homotopy import RelaxedMotion
 from ._phases import Phase, read_phases, sequence_of, without
@@ -32,7 +33,28 @@ _ROOM = 4
 _REPLAY_RTOL = 1e-11
 """Far below a grid's error, which the replay is there to show."""
 _FINER, _FINEST = 4, 16
-"""The multiples of the steps for a plan that does not replay."""
+"""The multiples of the steps for a plan that is too coarse or does not replay."""
+
+
+class Polished(NamedTuple):
+    """A plan, and what to warn of.
+
+    Attributes:
+        plan: The plan.
+        findings: Those of its review.
+        steps: Its intervals in each phase.
+        miss: By what share of the motion's range a replay misses its end, if that is too much.
+    """
+
+    plan: Plan
+    findings: Findings
+    steps: int
+    miss: float | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether it is an optimum on its grid, which may be too coarse."""
+        return bool(self.plan.ok or self.plan.status == PlanStatus.too_coarse)
 
 
 @dataclasses.dataclass
@@ -61,7 +83,7 @@ class Polisher:
     report: Callable[[Plan], None]
     sizes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
-    def plan(self, relaxed: RelaxedMotion, persist: bool) -> Plan:
+    def plan(self, relaxed: RelaxedMotion, persist: bool) -> Polished:
         """The plan of the most literal reading that has one, if asked to `persist` for it."""
         t, tried, failed = relaxed.motion.t, [], []
         self.plastic = self.plastic & np.all(relaxed.restitution == 0, axis=0)
@@ -71,50 +93,58 @@ class Polisher:
             phases = without(phases, lengths < (steps + 0.25) * (t[1] - t[0]))
             if (sequence := self._sequence(phases)) not in tried:
                 tried.append(sequence)
-                plan, phases = self._pruned(phases, relaxed.motion)
-                plan = self._refined(plan, phases) if plan.ok else plan
-                if plan.ok:
-                    return plan
-                failed.append(plan)
+                found = self._refined(*self._pruned(phases, relaxed.motion))
+                if found.converged:
+                    return found
+                failed.append(found)
         return least_violated(failed)
 
-    def _pruned(self, phases: list[Phase], motion: Samples) -> tuple[Plan, list[Phase]]:
+    def _pruned(self, phases: list[Phase], motion: Samples) -> tuple[Polished, list[Phase]]:
         """The plan without the phases that the solver shrinks to nothing, and those that stay."""
 
-        def solve(phases: list[Phase]) -> Plan:
+        def solve(phases: list[Phase]) -> Polished:
             edges = np.array([*(phase.begin for phase in phases), motion.t[-1]])
             return self._solve(phases, TimedGuess(edges, motion, _READ), self.steps)
 
-        plan = solve(phases)
+        found = solve(phases)
         while True:
-            durations = np.asarray(plan.durations)
-            if plan.ok:
-                guess = _as_guess(plan)
+            durations = np.asarray(found.plan.durations)
+            if found.converged:
+                guess = _as_guess(found.plan)
                 motion = guess.motion
                 phases = [p._replace(begin=t) for p, t in zip(phases, guess.edges, strict=False)]
             fewer = without(phases, durations < _COLLAPSED * durations.sum())
             if len(fewer) == len(phases):
-                return plan, phases
-            shorter, cost = solve(fewer), float(plan.cost)
-            if plan.ok and not (shorter.ok and shorter.cost <= cost + _SAME_COST * abs(cost)):
-                return plan, phases
-            plan, phases = shorter, fewer
+                return found, phases
+            shorter, cost = solve(fewer), float(found.plan.cost)
+            as_good = shorter.converged and shorter.plan.cost <= cost + _SAME_COST * abs(cost)
+            if found.converged and not as_good:
+                return found, phases
+            found, phases = shorter, fewer
 
-    def _refined(self, plan: Plan, phases: list[Phase]) -> Plan:
-        """On finer grids, until the plan replays. An unstable motion magnifies a grid's error."""
-        multiple = 1
-        while self.replay is not None and plan.ok and multiple < _FINEST:
-            if (miss := _miss(self.problem, plan) / self.replay) <= 1:
+    def _refined(self, found: Polished, phases: list[Phase]) -> Polished:
+        """On finer grids, until the plan passes its review and replays, or else `too_coarse`."""
+        while found.converged and not found.findings.wasteful:
+            found = self._replayed(found)
+            if found.plan.ok or found.steps == _FINEST * self.steps:
                 break
             # The error falls with the fourth power, but the third leaves a margin.
-            multiple = _FINER * multiple if miss <= _FINER**3 else _FINEST
-            plan = self._solve(phases, _as_guess(plan), multiple * self.steps)
-        return plan
+            is_far = found.miss and self.replay and found.miss > _FINER**3 * self.replay
+            steps = _FINEST * self.steps if is_far else _FINER * found.steps
+            found = self._solve(phases, _as_guess(found.plan), steps)
+        return found
+
+    def _replayed(self, found: Polished) -> Polished:
+        """`too_coarse` if a replay misses. An unstable motion magnifies a grid's error."""
+        if self.replay is None or (miss := _miss(self.problem, found.plan)) <= self.replay:
+            return found
+        coarse: Any = PlanStatus.too_coarse
+        return found._replace(plan=dataclasses.replace(found.plan, status=coarse), miss=miss)
 
     def _sequence(self, phases: list[Phase]) -> list[SequenceEntry]:
         return sequence_of(self.words, phases, self.plastic)
 
-    def _solve(self, phases: list[Phase], guess: TimedGuess, steps: int) -> Plan:
+    def _solve(self, phases: list[Phase], guess: TimedGuess, steps: int) -> Polished:
         sequence = self._sequence(phases)
         instants = self.words.read(sequence)
         if self.start is None:
@@ -131,10 +161,10 @@ class Polisher:
         method = DMOC(sequence, steps, retries=0, order=4, **self.settings)
         rows = schedule.phases * (steps + 1) + 1
         guess = guess._replace(edges=edges)
-        plan, _ = method.solve_schedule(self.problem, schedule, guess, rows, False)
+        plan, _, findings = method.solve_schedule(self.problem, schedule, guess, rows, False)
         plan = trimmed(plan, schedule, steps)
         self.report(plan)
-        return plan
+        return Polished(plan, findings, steps)
 
     def _closing(self, phases: list[Phase]) -> list[SequenceEntry]:
         """The events that lead back to the first phase, unless the cycle exchanges contacts."""
@@ -153,9 +183,9 @@ class Polisher:
         return padded(schedule, self.sizes["phases"], **self.sizes)
 
 
-def least_violated(plans: list[Plan]) -> Plan:
+def least_violated(failed: list[Polished]) -> Polished:
     """The best of some plans that failed."""
-    return min(plans, key=lambda plan: np.nan_to_num(float(plan.violation), nan=np.inf))
+    return min(failed, key=lambda found: np.nan_to_num(float(found.plan.violation), nan=np.inf))
 
 
 def _as_guess(plan: Plan) -> TimedGuess:
@@ -178,7 +208,8 @@ def _miss(problem: ControlProblem, plan: Plan) -> float:
     pairs = [(end.q, motion.final.q, motion.q), (end.v, motion.final.v, motion.v)]
     # A replay may end on either side of a last impact.
     jumps = np.any(motion.events.t > motion.final.t - _COLLAPSED * np.ptp(motion.t))
-    return max(
+    misses = [
         np.abs(found - wanted).max() / max(np.ptp(rows, axis=0).max(), AT_REST)
         for found, wanted, rows in jax.device_get(pairs[: 2 - int(jumps)])
-    )
+    ]
+    return float(np.nan_to_num(np.max(misses), nan=np.inf))
