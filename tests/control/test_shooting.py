@@ -52,6 +52,15 @@ def test_it_breaks_loose_and_finds_that_sticking_pays():
         assert again.ok and again.cost < plan.cost * (1 + 1e-4)
 
 
+@pytest.mark.parametrize("waits", [0.1, 0.6, 0.9])
+def test_a_needless_wait_is_no_optimum(waits):
+    """Static friction hides the wait of the guess. Sliding for all of 1 s costs f² + 12."""
+    times, rest = np.arange(40) / 40, 1 - waits
+    inputs = np.where(times < waits, 0, 3 + 6 / rest**2 * (1 - 2 * (times - waits) / rest))
+    plan = hj.optimize(push(False, (1.0, 1.0), 1000.0), GRADIENT, hj.Hold(times, inputs[:, None]))
+    assert plan.ok and float(plan.cost) == pytest.approx(21, rel=5e-3)
+
+
 def test_hops_leave_a_local_optimum():
     """The cost is least near x = 1, and has a poorer minimum near -1, where the guess ends."""
 

@@ -78,17 +78,30 @@ def scales(program: ShootingProgram, z: Vector) -> tuple[Vector, Float[Array, ""
 def without_pauses(
     program: ShootingProgram, z: Vector, motion: Trajectory
 ) -> tuple[Vector, Bool[Array, ""]]:
-    """The unknowns with the knots cut out in which nothing moves, and whether that saves time.
+    """The unknowns with the knots cut out in which nothing moves, and whether there were any.
 
-    Static friction hides such a knot from the gradient, so a solver cannot remove it.
+    Static friction hides such a knot from the gradient, so a solver can neither remove nor use it.
+    If the rest is too short, clipping the duration stretches it.
     """
-    travel = jnp.abs(jnp.diff(motion.q[program.edges], axis=0))
-    moving = jnp.cumsum(jnp.any(travel > _PAUSE * jnp.max(travel, axis=0), axis=1))
+    moving = jnp.cumsum(_moves(program, motion))
     share, duration = moving[-1].astype(z.dtype) / program.knots, program.duration(z)
     kept = jnp.searchsorted(moving, (np.arange(program.knots) + 0.5) * share, side="right")
     first = motion.q[0], motion.v[0], flat_aux(motion)[0]
     shorter = program.join(program.control(z).values[kept], share * duration, *first)
-    return shorter, (share > 0) & (share < 1) & (duration > (1 + _PAUSE) * program.problem.shortest)
+    return shorter, (share > 0) & (share < 1)
+
+
+def pauses_last(program: ShootingProgram, z: Vector, motion: Trajectory) -> Vector:
+    """The unknowns with those knots at the end, where a slide can run on into them."""
+    moves = _moves(program, motion)
+    places = jnp.where(moves, jnp.cumsum(moves), jnp.sum(moves) + jnp.cumsum(~moves)) - 1
+    inputs, first = program.control(z).values, (motion.q[0], motion.v[0], flat_aux(motion)[0])
+    return program.join(inputs.at[places].set(inputs), program.duration(z), *first)
+
+
+def _moves(program: ShootingProgram, motion: Trajectory) -> Bool[Array, " knots"]:
+    travel = jnp.abs(jnp.diff(motion.q[program.edges], axis=0))
+    return jnp.any(travel > _PAUSE * jnp.max(travel, axis=0), axis=1)
 
 
 def draw_noise(seed: int, attempts: int, knots: int, inputs: int) -> Float[np.ndarray, "a knots u"]:

@@ -29,13 +29,14 @@ from ...simulation._trajectory import Trajectory
 from .._optimize import Guess, print_progress
 from .._plan import FLAT, INVALID_INPUT, INVALID_START, Plan, plan_status
 from .._problem import ControlProblem
-from ._guess import first_guess, scales, without_pauses
+from ._guess import first_guess, pauses_last, scales, without_pauses
 from ._plateau import Run, hidden_coordinates, way_off
 from ._program import ShootingProgram
 from ._sensitivity import ShootingOptimum, differentiable
 
-_CUTS = 3
-"""How often to solve again with the pauses of an optimum cut out."""
+_CUTS = 4
+"""How often to solve again from an optimum that pauses: the second time with the pauses last, and
+otherwise with them cut out."""
 _NOISE, _MOST_DOUBLINGS = 0.25, 10
 """The size of a random guess against a large input, and how often retries may double it."""
 _HOP_SIZES = 4
@@ -122,13 +123,16 @@ def _best_of_solves(
 
     def solve(search: Multistart) -> RankedResult:
         guess = _next_guess(program, run, z, unit, changes, budget, search)
-        guess = jnp.where(search.restarting, shortened(search.best.result)[0] / unit, guess)
+        best = search.best.result
+        moved = pauses_last(program, best.end.z * unit, best.extra)
+        again = jnp.where(search.restarts == 1, moved, shortened(best)[0])
+        guess = jnp.where(search.restarting, again / unit, guess)
         begin = blank._replace(end=blank.end._replace(z=jnp.clip(guess, lower, upper)))
         found = quasi_newton.minimise(bounded, begin, budget.limits, report)
         return _judged(program, run, found, unit, changes[-1])
 
     def wants_cut(search: Multistart) -> Bool[Array, ""]:
-        best, gained = search.best.result, ~search.restarting | search.improved
+        best, gained = search.best.result, (search.restarts < 2) | search.improved
         cuts = gained & (best.code == augmented.CONVERGED) & shortened(best)[1]
         return cuts & (search.restarts < _CUTS) & ~_wants_guess(budget, search)
 
