@@ -66,7 +66,7 @@ class _Held(NamedTuple):
 
 def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     """The model with its switches located, and `x` with the pieces that they are in."""
-    functions = {name: getattr(model, name) for name in _LOCATED}
+    functions = {name: getattr(model, name) for name in (*_LOCATED, "guards")}
     functions |= {name: getattr(model.friction, name) for name in _OF_FRICTION}
     kinks = {name: _kinks_matter(model, name) for name in functions}
 
@@ -98,8 +98,9 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     margins = Traced(lambda y: jnp.concatenate(survey(y)[1:]), like)
     switches = Switches(margins, Traced(lambda y: survey(y)[0], like), total, tuple(own))
     located = _taking_pieces(model, like)
-    guards = Traced(lambda y: jnp.append(located.guards(y), margins(y)), like)
-    changes = {name: held(name) for name in own} | {"guards": guards, "switches": switches}
+    changes: dict[str, Any] = {name: held(name) for name in own} | {"switches": switches}
+    transitions = changes.get("guards", located.guards)
+    changes["guards"] = Traced(lambda y: jnp.append(transitions(y), margins(y)), like)
     for name, value in changes.items():
         object.__setattr__(located if hasattr(located, name) else located.friction, name, value)
     in_slip = any(reads(functions[name], "v") for name in ("kinetic", "loads") if name in own)
@@ -114,9 +115,9 @@ def _kinks_matter(model: Model, name: str) -> bool:
     """Whether a function's kinks are located, besides its jumps.
 
     In friction they cost time-stepping neither order nor derivative, and that of |slip| lies where
-    a step ends anyway. The static coefficient is only a threshold.
+    a step ends anyway. The static coefficient and the guards are only thresholds.
     """
-    return name in _LOCATED or (bool(model.layout.slip_events) and name != "static")
+    return name in _LOCATED or (bool(model.layout.slip_events) and name not in ("static", "guards"))
 
 
 def _taking_pieces(model: Model, like: Point) -> Model:

@@ -16,9 +16,11 @@ from ..integrators._failures import first_failure
 from ..integrators._guards import Guards
 from ..integrators._interface import START, MethodState, Span, Trigger
 from ..integrators._step import complete_step
+from ..mechanics._model import Model
+from ..mechanics._state import Point
 from ..numerics._table import get, select
 from ._log import Tally
-from ._search import MOST_TRIALS, Roles
+from ._search import MOST_TRIALS, Roles, Search
 from ._sliding import MOST_CROSSINGS, Chatter, released, slides_between_modes
 from ._state import Counters, LoopState
 from ._tape import NO_GUARD, TO_GRID, TO_INPUT, StepEntry
@@ -160,10 +162,11 @@ def take_jump(task: Task, loop: LoopState) -> tuple[LoopState, PyTree, Bool[Arra
     fired = _sources(task, loop.guard, jump.contact_events) & (code == 0)
     tally, failure = loop.tally.after(task, loop.state.x.t, trigger.dt, fired)
     chatter, slides = _sliding(task, loop, jump.state, jnp.any(fired), trigger.dt)
+    search = _in_new_pieces(task.model, loop, jump.state.x)
     after = loop._replace(
         state=jump.state,
         solver=jump.solver,
-        search=loop.search.after_jump(Roles.of(task), loop.guard == START, jump.guards),
+        search=search.after_jump(Roles.of(task), loop.guard == START, jump.guards),
         counters=loop.counters._replace(entries=loop.counters.entries + 1),
         tally=tally,
         chatter=chatter,
@@ -171,6 +174,19 @@ def take_jump(task: Task, loop: LoopState) -> tuple[LoopState, PyTree, Bool[Arra
         code=first_failure(failure, sliding=slides & ~tally.stopped),
     )
     return select(code == 0, after, loop._replace(code=code)), jump.record, fired
+
+
+def _in_new_pieces(model: Model, loop: LoopState, after: Point) -> Search:
+    """The search, for which a jump that is written in a guard is part of that guard's motion.
+
+    Such a guard stays armed, unlike one that a jump of the state carries away.
+    """
+    safe, count = loop.search.safe, len(model.resets)
+    if model.switches is None or "guards" not in model.switches.within:
+        return loop.search
+    values = model.guards(loop.state.x._replace(pieces=after.pieces))[:count]
+    values = jnp.where(loop.guard >= count, values, safe.value[:count])
+    return loop.search._replace(safe=safe._replace(value=safe.value.at[:count].set(values)))
 
 
 def _sources(task: Task, guard: Any, contact_events: Array) -> Bool[Array, " sources"]:

@@ -68,6 +68,10 @@ class Verdict(NamedTuple):
     lost_bounce: Bool[Array, ""]
 
 
+def _slack(guards: Guards) -> Float[Array, " guards"]:
+    return float(jnp.finfo(guards.value.dtype).eps) ** _UNMOVED * guards.tolerance
+
+
 class Search(NamedTuple):
     """What is known of the events in the current step.
 
@@ -128,6 +132,8 @@ class Search(NamedTuple):
         clear, hits, sunk, suspects = search._judge(roles, h, guards, dt)
         falling = guards.rate < -guards.rate_tolerance
         transversal = falling & guards.is_smooth & (search.armed | (guards.is_gap & (h == 0)))
+        # A transition whose guard has jumped through zero has the time of the switch.
+        transversal &= ~(roles.transitions & (h == 0) & (guards.value < -_slack(guards)))
         armed = (search.armed | (clear & positive)) & ~(hits & ~allowed)
         search = search._replace(armed=armed)._narrowed(roles, h, guards, clear, suspects, dt)
 
@@ -176,8 +182,7 @@ class Search(NamedTuple):
 
     def _restarted(self, roles: Roles, guards: Guards, positive: Array) -> "Search":
         """At the start of a step, where a jump may have changed the guards."""
-        slack = float(jnp.finfo(self.h.dtype).eps) ** _UNMOVED * guards.tolerance
-        unmoved = jnp.abs(guards.value - self.safe.value) <= slack
+        unmoved = jnp.abs(guards.value - self.safe.value) <= _slack(guards)
         armed = self.armed & jnp.where(roles.of_model, unmoved, ~guards.is_negative)
         # A gap that closes a few roundings after another must fix its own time in derivatives.
         closing = guards.is_gap & (guards.rate < -guards.rate_tolerance)

@@ -245,6 +245,31 @@ def test_a_step_of_the_base_has_no_meaning_under_a_cubic_damper():
     assert_allclose(run.final.t, 1)
 
 
+def test_a_guard_that_jumps_through_zero_has_the_time_of_its_switch():
+    class Riser(hj.System):
+        edge: float
+
+        def lagrangian(self, s):
+            return s.v @ s.v / 2
+
+        def transitions(self):
+            def height(s):
+                return s.q[1] - jnp.where(s.q[0] > self.edge, 2, 0)
+
+            return {"hit": hj.Transition(height, lambda s: s.replace(v=s.v.at[0].multiply(-1)))}
+
+    def run(edge):
+        return hj.simulate(Riser(edge), hj.State([0, 1], [2, -1]), 0.8, 0.3, method=MIDPOINT)
+
+    def outcome(edge):
+        motion = run(edge)
+        return jnp.append(motion.events.time("hit"), motion.final.q[0])
+
+    assert_allclose(jax.jvp(outcome, (1.0,), (1.0,)), [[0.5, 0.4], [0.5, 2]], 1e-12)
+    matrix = hj.saltation_matrix(Riser(1.0), run(1.0), "hit")
+    assert_allclose(matrix, np.diag([-1, 1, -1, 1]), atol=1e-12)
+
+
 def relay(s):
     return -jnp.sign(s.q + s.v)
 

@@ -75,8 +75,9 @@ def saltation_at(
     """The saltation matrix of one instant of a run between those times, on the whole vector."""
     model, _ = with_switches(Model(system, instant.before, control), instant.before)
     duration = end - start
+    cause = instant.guard
     if model.switches is not None:
-        instant = _among_switches(model, instant, start, duration)
+        instant, cause = _among_switches(model, instant, start, duration)
     x = instant.before
     taking = independent(model, instant.after._replace(closed=instant.struck | instant.stopped))
     with_friction = None if instant.slips[0] is None else _frictional_jump(model, instant)
@@ -105,9 +106,9 @@ def saltation_at(
         (field(model, x, old), field(model, instant.after, new)),
         jax.jacfwd(guards)(z),
     )
-    cause = instant.guard
     if old is not None:
-        cause = _cause(model, instant, guards(z) / (normals @ fields[0]), duration)
+        lags = guards(z) / (normals @ fields[0])
+        cause = _cause(model, instant._replace(guard=cause), lags, duration)
     return saltation(jax.jacfwd(jump)(z), normals[cause], *fields)
 
 
@@ -128,22 +129,27 @@ def checked_saltation(
 
 def _among_switches(
     model: Model, instant: EventInstant, start: Array, duration: Array
-) -> EventInstant:
-    """The instant with its pieces, and with its guard numbered among the switches' margins too.
+) -> tuple[EventInstant, Int[Array, ""]]:
+    """The instant with its pieces, its guard numbered among the margins too, and what set its time.
 
-    A switch sets the time of what it causes, as when a force jumps and so opens a contact.
+    A switch sets the time of what it causes, as when a force jumps and so opens a contact, or a
+    transition's guard jumps through zero.
     """
     (old, new), guard, first = instant.slips, instant.guard, len(model.resets)
     after = in_pieces(model, instant.after, new, duration)
     x = in_pieces(model, instant.before, old, jnp.where(after.t > start, -duration, duration))
     normals, f = margin_normals(model, x), field(model, x, old)
-    falls = left_margins(x, after) & (normals @ f < -rounding_along(normals, f))
-    falls &= jnp.abs(model.switches.margins(x) / (normals @ f)) <= _ON_TIME(f) * duration
-    has_own_time = ((guard >= 0) & (guard < first)) | jnp.any(instant.struck & ~x.closed)
+    reached = normals @ f < -rounding_along(normals, f)
+    reached &= jnp.abs(model.switches.margins(x) / (normals @ f)) <= _ON_TIME(f) * duration
+    falls, is_transition = reached & left_margins(x, after), (guard >= 0) & (guard < first)
+    value, change = jax.jvp(lambda z: model.guards(with_vector(x, z))[guard], (vector_of(x),), (f,))
+    has_jumped = is_transition & jnp.any(reached) & (value > -_ON_TIME(f) * duration * change)
+    has_own_time = is_transition | jnp.any(instant.struck & ~x.closed)
     guard = jnp.where(guard < first, guard, guard + model.crossings - first)
     is_cause = jnp.any(falls) & ~has_own_time & (after.t > start)
     guard = jnp.where(is_cause, first + jnp.argmax(falls), guard).astype(jnp.int32)
-    return instant._replace(before=x, after=after, guard=guard)
+    cause = jnp.where(has_jumped, first + jnp.argmax(reached), guard).astype(jnp.int32)
+    return instant._replace(before=x, after=after, guard=guard), cause
 
 
 def _slip_guards(model: Model, x: Point, slips: Slips) -> Float[Array, " points"]:
