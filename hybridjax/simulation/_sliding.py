@@ -62,8 +62,8 @@ def released(model: Model, x: Point, guard: Array, sliding: Array) -> Point:
 def slides_between_modes(model: Model, before: Point, x: Point, dt: Array) -> Bool[Array, ""]:
     """Whether a transition has led to a point `x` from which another would lead straight back.
 
-    That guard is at zero and falling, so it never fires; but its reset would make it rise. Only a
-    guard on velocities can be turned by a change of forces.
+    That guard is at zero and falling, so it never fires; but it rose in the mode before, and
+    its reset would make it rise again. Only a guard on velocities can be turned by forces.
     """
     if not model.resets or model.layout.frictional or not reads(model.guards, "v"):
         return jnp.array(False)
@@ -72,10 +72,14 @@ def slides_between_modes(model: Model, before: Point, x: Point, dt: Array) -> Bo
     passes = (at_zero & (guards.rate < -guards.rate_tolerance))[:count] & model.allowed(x)
     which = jnp.argmax(passes).astype(jnp.int32)
     back = apply_reset(model, x, which)
-    change = acceleration(ActiveSet(model, x.closed), back)[0]
-    change -= acceleration(ActiveSet(model, x.closed), x)[0]
-    turn = jax.jvp(lambda v: model.guards(x._replace(v=v)), (x.v,), (change,))[1]
-    rises = (guards.rate + turn > guards.rate_tolerance)[:count] & (jnp.arange(count) == which)
+    active = ActiveSet(model, x.closed)
+
+    def rises_in_the_mode_of(y: Point) -> Bool[Array, " transitions"]:
+        change = acceleration(active, y)[0] - acceleration(active, x)[0]
+        turn = jax.jvp(lambda v: model.guards(x._replace(v=v)), (x.v,), (change,))[1]
+        return (guards.rate + turn > guards.rate_tolerance)[:count]
+
+    rises = rises_in_the_mode_of(before) & rises_in_the_mode_of(back) & (jnp.arange(count) == which)
     unmoved = [
         jnp.allclose(a, b, atol=0)
         for y in (before, back)
