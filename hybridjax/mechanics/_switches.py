@@ -5,33 +5,28 @@ that piece are guards, so a step ends there as at any event, and a jump moves on
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from ..numerics._interpreter import contains, evaluate, interpret
-from ..numerics._pieces import PIECEWISE, in_pairs, pieces_of
+from ..numerics._interpreter import contains
+from ..numerics._pieces import PIECEWISE
 from ..numerics._traced import Traced
+from ._holding import Held, Holding
 from ._model import Model, moving_leaves, reads
 from ._state import FREE, Point
 
-LARGEST_ARRAY = 16
-"""The most entries of an operation that is located. A network's layer would have too many kinks."""
 MOST_SWITCHES = 64
 """The most switches of one function that are located."""
 
 _LOCATED = ("lagrangian", "force", "gaps", "constraints", "velocity_constraints", "aux_rates")
 _OF_FRICTION = ("slips", "kinetic", "loads", "static")
-_OPAQUE = ("hybridjax_unlocated", "hypot")
-"""The functions that opt out, and a smooth one whose switches only guard against overflow."""
 _LIMITED_DOMAIN = ("sqrt", "rsqrt", "pow", "log", "log1p", "asin", "acos", "acosh", "atanh")
 """The operations that may give NaN when a piece is continued."""
-_HIGHEST_PIECE = 2**30
-"""Pieces are counted in 32 bits. A `floor` of more is not located."""
 
 
 class Switches(eqx.Module):
@@ -53,15 +48,6 @@ class Switches(eqx.Module):
     def may_jolt(self) -> bool:
         """Whether the velocities may jump at one, without any contact."""
         return not {"lagrangian", "constraints", "velocity_constraints"}.isdisjoint(self.within)
-
-
-class _Held(NamedTuple):
-    """A function's value with its switches held, and their pieces and margins."""
-
-    value: Array
-    pieces: Int[Array, " switches"]
-    above: Float[Array, " switches"]
-    below: Float[Array, " switches"]
 
 
 def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
@@ -151,38 +137,11 @@ def _continued(function: Traced, x: Point, pieces: Array, kinks: bool, *others: 
     return _hold(function, x, pieces, kinks, *others).value
 
 
-def _hold(function: Traced, x: Point, held: Array | None, kinks: bool, *others: Array) -> _Held:
+def _hold(function: Traced, x: Point, held: Array | None, kinks: bool, *others: Array) -> Held:
     """Evaluate a function with its switches in the `held` pieces; `None` leaves all free.
 
-    Without `kinks`, only its jumps are switches. Nor is anything that depends on its `others`
-    arguments, as a guard cannot watch those.
+    Nothing that depends on its `others` arguments is a switch, as a guard cannot watch those.
     """
-    x, found = x._replace(pieces=None), [(jnp.zeros(0, jnp.int32), x.q[:0], x.q[:0])]
-
-    def rule(equation: Any, operands: list[Any], moves: list[bool]) -> Any:
-        first, types = sum(part[0].size for part in found), [y.aval for y in equation.outvars]
-        if len(types) != 1 or types[0].size > min(LARGEST_ARRAY, MOST_SWITCHES - first):
-            return None
-        if (pairwise := in_pairs(equation, operands)) and operands[0].size <= LARGEST_ARRAY:
-            return interpret(Traced(pairwise, *operands), operands, moves, rule), True
-        switch = pieces_of(equation, operands, moves)
-        if switch is None or (switch.is_kink and not kinks):
-            return None
-        given = FREE if held is None else held[first:][: types[0].size].reshape(types[0].shape)
-        k = jnp.where(given == FREE, switch.current, given)
-        countable = (k > -_HIGHEST_PIECE) & (k < _HIGHEST_PIECE)
-        (low, high), watched = switch.bounds(k), (given != FREE) & countable
-
-        def margin(value: Array) -> Array:
-            return jnp.where(watched & jnp.isfinite(value), value, 1).astype(x.q.dtype).ravel()
-
-        found.append((k.ravel(), margin(switch.argument - low), margin(high - switch.argument)))
-        result = switch.formula(k).astype(types[0].dtype)
-        if switch.is_unbounded:
-            result = jnp.where(countable, result, evaluate(equation, operands)[0])
-        return result, not switch.is_constant
-
-    value = interpret(
-        function, (x, others), [*moving_leaves(x), *(None for _ in others)], rule, _OPAQUE
-    )
-    return _Held(value, *map(jnp.concatenate, zip(*found, strict=True)))
+    x = x._replace(pieces=None)
+    moving = [*moving_leaves(x), *(None for _ in others)]
+    return Holding(held, kinks, MOST_SWITCHES, x.q.dtype).evaluate(function, (x, others), moving)

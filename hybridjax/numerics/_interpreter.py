@@ -12,8 +12,8 @@ from jaxtyping import Array, PyTree
 from ..compiler._jaxprs import literal_value
 from ._traced import Traced
 
-Rule = Callable[[JaxprEqn, list[Any], list[bool]], tuple[Array, bool] | None]
-"""From an operation, its operands and which of them move, its result and whether that moves.
+Rule = Callable[[JaxprEqn, list[Any], list[bool]], list[tuple[Array, bool]] | None]
+"""From an operation, its operands and which of them move, each result and whether it moves.
 `None` leaves the operation as it is."""
 
 _Value = tuple[Any, bool | None]
@@ -41,7 +41,7 @@ def unlocated(function: Callable[..., Any]) -> Callable[..., Any]:
 def name_of(equation: JaxprEqn) -> str:
     """That of its primitive or of the function that it calls; "where" for a choice of reals."""
     name = equation.primitive.name
-    if name == "select_n" and _is_real(equation.outvars[0].aval):
+    if name == "select_n" and is_real(equation.outvars[0].aval):
         return "where"
     if name == "custom_jvp_call" and len(body := _body(equation).eqns) == 1:
         return name_of(body[0])
@@ -67,8 +67,8 @@ def interpret(
     """`function(arg)`, with `rule` tried on each operation that depends on the `moving` leaves.
 
     A value moves if it is real and depends on those. Calls are entered unless their name is
-    `opaque`; loops, branches and functions with a derivative of their own are not. An operation
-    that depends on a leaf marked `None` is left as it is.
+    `opaque`; loops, branches and functions with a derivative of their own are left to the rule. An
+    operation that depends on a leaf marked `None` is left as it is.
     """
 
     def run(jaxpr: Any, inputs: list[_Value]) -> list[_Value]:
@@ -86,13 +86,13 @@ def interpret(
         values, moves = [x for x, _ in operands], [bool(flag) for _, flag in operands]
         is_exempt = any(flag is None for _, flag in operands)
         if any(moves) and name_of(equation) not in opaque:
-            if not is_exempt and (result := rule(equation, values, moves)) is not None:
-                return [result]
+            if not is_exempt and (ruled := rule(equation, values, moves)) is not None:
+                return list(ruled)
             if equation.primitive.name in _CALLS:
                 constants = getattr(equation.params.get("jaxpr"), "consts", ())
                 return run(_body(equation), [*((x, False) for x in constants), *operands])
         results = evaluate(equation, values)
-        return [(x, None if is_exempt else any(moves) and _is_real(x)) for x in results]
+        return [(x, None if is_exempt else any(moves) and is_real(x)) for x in results]
 
     inputs = [(x, False) for x in function.constants]
     results = run(function.jaxpr, [*inputs, *zip(jax.tree.leaves(arg), moving, strict=True)])
@@ -111,5 +111,6 @@ def _body(equation: JaxprEqn) -> Any:
     return getattr(inner, "jaxpr", inner)
 
 
-def _is_real(value: Any) -> bool:
+def is_real(value: Any) -> bool:
+    """Whether an array, or its type, holds floating-point numbers."""
     return jnp.issubdtype(value.dtype, jnp.floating)

@@ -8,10 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
+from jax import lax
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from ._interpreter import contains, evaluate, interpret, unlocated
+from ._interpreter import Rule, contains, evaluate, interpret, is_real, unlocated
 from ._traced import Traced
 
 _ROOTS = ("sqrt", "pow")
@@ -31,10 +32,12 @@ def with_finite_slopes(
     discards = contains(function.jaxpr, ("where",))
 
     def rule(equation: JaxprEqn, operands: list[Any], moves: list[bool]) -> Any:
+        if equation.primitive.name == "cond":
+            return _in_branches(equation, operands, moves, rule)
         if equation.primitive.name not in _ROOTS or not moves[0]:
             return None
         root = functools.partial(_root, equation, is_potential, discards)
-        return unlocated(root)(*operands), True
+        return [(unlocated(root)(*operands), True)]
 
     def repaired(x: PyTree) -> Array:
         value = interpret(function, x, moving, rule)
@@ -43,6 +46,16 @@ def with_finite_slopes(
         return value * unlocated(lambda: jnp.where(jnp.isnan(function(x)), jnp.nan, 1.0))()
 
     return Traced(repaired, like)
+
+
+def _in_branches(equation: JaxprEqn, operands: list[Any], moves: list[bool], rule: Rule) -> Any:
+    """A `lax.switch`, with the rule applied in its branches if any has a root."""
+    branches, (index, *args) = equation.params["branches"], operands
+    if not any(contains(branch.jaxpr, _ROOTS) for branch in branches):
+        return None
+    functions = [Traced(jaxpr_as_fun(branch), *args) for branch in branches]
+    calls = [functools.partial(interpret, f, args, moves[1:], rule) for f in functions]
+    return [(value, is_real(value)) for value in lax.switch(index, calls)]
 
 
 def _root(equation: JaxprEqn, is_potential: bool, discards: bool, x: Array, *power: Array) -> Array:

@@ -97,6 +97,13 @@ KINDS = {
         lambda x: jnp.arange(9.0)[x.astype(int)],
         lambda x: jnp.floor(x) * (x - (jnp.floor(x) + 1) / 2),
     ),
+    "branch": (
+        lambda x: jax.lax.cond(x > 0.7, lambda: jnp.floor(2 * x), lambda: jnp.sign(x - 0.5)),
+        lambda x: (
+            jnp.where(x > 1, jnp.floor(2 * x) * (x - (jnp.floor(2 * x) + 1) / 4) - 0.5, 0)
+            + jnp.abs(jnp.minimum(x, 1) - 0.5)
+        ),
+    ),
     "interp": (
         lambda x: jnp.interp(x, jnp.array([-1, 0.7, 1.1, 9]), jnp.array([0, 0, 0.4, 0.4])),
         lambda x: (jnp.maximum(x - 0.7, 0) ** 2 - jnp.maximum(x - 1.1, 0) ** 2) / 2,
@@ -408,6 +415,20 @@ def test_sliding_between_two_modes_is_a_status(method):
     assert run.events.count() == 2
 
 
+def test_a_guard_that_is_only_passed_does_not_slide():
+    """The mode after the next one would push back, but the motion never turns to reach it."""
+
+    class Stages(Pushed):
+        def force(self, s):
+            return jnp.array([-1.0, -2.0, 1.0])[s.mode, None]
+
+        def transitions(self):
+            return {"apex": hj.Transition(lambda s: s.v[0], lambda s: s.replace(mode=s.mode + 1))}
+
+    run = hj.simulate(Stages(), hj.State([0], [1]), 2.0, 0.3, method=MIDPOINT)
+    assert_allclose([run.final.q, run.final.v], [[-0.5], [-2]], 1e-12)
+
+
 def test_an_unlocated_switch_is_stepped_across():
     def push(s):
         return jnp.where(s.t > 0.33, 1.0, 0.0)
@@ -447,6 +468,7 @@ def test_quadratic_drag_from_rest(method, error):
     [
         lambda d: jnp.maximum(d, 0) * jnp.sqrt(jnp.maximum(d, 0)),
         lambda d: jnp.where(d > 0, d**1.5, 0),
+        lambda d: jax.lax.cond(d[0] > -0.5, lambda: d * jnp.sqrt(jnp.maximum(d, 0)), lambda: 0 * d),
     ],
 )
 def test_hertzs_law(law):
