@@ -90,7 +90,9 @@ class Balance(NamedTuple):
 
     @property
     def _noise(self) -> Scalar:
-        return self.rounding + _ROUNDINGS * jnp.finfo(self.energy.dtype).eps * jnp.abs(self.energy)
+        precision = jnp.finfo(self.energy.dtype)
+        underflow = precision.tiny / precision.eps
+        return self.rounding + _ROUNDINGS * precision.eps * jnp.abs(self.energy) + underflow
 
 
 def with_balance_of(source: PyTree, solver: PyTree) -> PyTree:

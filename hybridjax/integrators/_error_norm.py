@@ -104,9 +104,14 @@ def aux_error(
 ) -> Float[Array, " aux"]:
     """The same for each auxiliary state."""
     recent = jnp.maximum(jnp.abs(start.aux), jnp.abs(end.aux))
-    decay = diagonal(jax.jacfwd(lambda aux: model.aux_rates(end._replace(aux=aux)))(end.aux))
-    scale = recent + h * magnitude(model.aux_rates, end) / (1 + h * jnp.abs(decay))
+    scale = recent + h * magnitude(model.aux_rates, end) * aux_memory(model, end, h)
     return _error(misses.aux, sizes.aux, recent, scale, rtol, atol)
+
+
+def aux_memory(model: Model, x: Point, h: Array) -> Float[Array, " aux"]:
+    """The part of an error in its rate that each auxiliary state still has after a step."""
+    decay = diagonal(jax.jacfwd(lambda aux: model.aux_rates(x._replace(aux=aux)))(x.aux))
+    return 1 / (1 + h * jnp.abs(decay))
 
 
 def guard_error(start: Any, middle: Any, end: Any, h: Array) -> Float[Array, ""]:

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -80,6 +80,14 @@ class Traced(eqx.Module):
         inputs = [float(i == leaf % count) for i in range(count)]
         return max(_degrees(self.jaxpr, inputs), default=0)
 
+    def may_be_abrupt(self, moving: Sequence[bool]) -> bool:
+        """Whether it is more than a polynomial in the `moving` leaves and their sines and cosines.
+
+        Only then can it be flat up to a sudden change, as `tanh` or `maximum` is.
+        """
+        inputs = [float(flag) for flag in moving]
+        return math.inf in _degrees(self.jaxpr, inputs, linear=("sin", "cos"))
+
     def stray_index(self) -> tuple[int, int] | None:
         """A constant index beyond its axis, which JAX clamps in silence, and that axis's length."""
         known: dict[Any, Any] = {}
@@ -150,7 +158,8 @@ def _typed(values: list[Any], variables: Any) -> list[Any]:
     ]
 
 
-def _degrees(jaxpr: Jaxpr, inputs: list[float]) -> list[float]:
+def _degrees(jaxpr: Jaxpr, inputs: list[float], linear: Sequence[str] = ()) -> list[float]:
+    """Those of the results, if the primitives that are named count as `linear`."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def look_up(atoms: list[Any]) -> list[float]:
@@ -159,10 +168,13 @@ def _degrees(jaxpr: Jaxpr, inputs: list[float]) -> list[float]:
     for equation in jaxpr.eqns:
         operands = look_up(equation.invars)
         if equation.primitive.name == "jit":
-            results = _degrees(equation.params["jaxpr"].jaxpr, operands)
+            results = _degrees(equation.params["jaxpr"].jaxpr, operands, linear)
         elif equation.primitive.name == "cond" and operands[0] == 0:
-            cases = [_degrees(branch.jaxpr, operands[1:]) for branch in equation.params["branches"]]
+            branches = equation.params["branches"]
+            cases = [_degrees(branch.jaxpr, operands[1:], linear) for branch in branches]
             results = [max(case) for case in zip(*cases, strict=True)]
+        elif equation.primitive.name in linear:
+            results = operands
         else:
             results = [_degree(equation, operands)] * len(equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))

@@ -110,6 +110,32 @@ def test_kinks_that_are_not_located_keep_the_tolerance():
     assert np.abs(jax.vmap(after_cycles)(np.linspace(1.1, 4, 64))).max() < 100 * 1e-8
 
 
+def test_steep_ramps_keep_the_tolerance():
+    """In a force, a mass and an auxiliary rate. Over the run each integrates as a jump would."""
+
+    class Ramps(hj.System):
+        at: float
+
+        def lagrangian(self, s):
+            return (s.v[0] ** 2 + s.v[1] ** 2 / (1 + self.ramp(s.t - 0.3))) / 2
+
+        def force(self, s):
+            return jnp.array([self.ramp(s.t), 0])
+
+        def aux_rates(self, s, u):
+            return self.ramp(s.t - 0.6)
+
+        def ramp(self, t):
+            return jax.nn.sigmoid(600 * (t - self.at))
+
+    def final(at):
+        end = hj.simulate(Ramps(at), hj.State([0, 0], [0, 1], aux=0.0), 2.0, save_every=None).final
+        return end.v[0], end.q[1], end.aux
+
+    at = np.linspace(0.3, 1.2, 32)
+    assert_allclose(jax.vmap(final)(at), [2 - at, 3.7 - at, 1.4 - at], atol=1e-7)
+
+
 def test_a_small_fast_vibration_keeps_the_tolerance():
     class Coupled(hj.System):
         def lagrangian(self, s):
