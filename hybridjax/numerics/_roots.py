@@ -59,6 +59,9 @@ def _in_branches(equation: JaxprEqn, operands: list[Any], moves: list[bool], rul
 
 
 def _root(equation: JaxprEqn, is_potential: bool, discards: bool, x: Array, *power: Array) -> Array:
+    if power:
+        # The factor |z|⁰ is one, but JAX gives it the slope 0 / z.
+        x = jnp.where((x == 0) & (power[0] == 0), 1, x)
     fractional = (power[0] > 0) & (power[0] != jnp.round(power[0])) if power else True
     singular = fractional & ((x <= 0) if discards else (x == 0))
     if is_potential:

@@ -81,7 +81,9 @@ def _through(equation: Any, inputs: list[tuple[Any, Any]]) -> list[tuple[Any, An
         return [(results[0], sizes[0] + sizes[1])]
     if name in ("mul", "dot_general"):
         a, b = map(jnp.abs, values)
-        return [(results[0], jnp.maximum(apply(a, sizes[1])[0], apply(sizes[0], b)[0]))]
+        # A factor may be an integer or a boolean, which has no rounding.
+        terms = [apply(*((sizes[0], b), (a, sizes[1]))[i])[0] for i in reals]
+        return [(results[0], functools.reduce(jnp.maximum, terms))]
     if name == "custom_linear_solve":
         reals = reals[-len(results) :]  # JAX cannot vary the matrix's factors on their own.
 
