@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..mechanics._model import Model
+from ..mechanics._model import Model, reads
 from ..numerics._custom_jvp import lasting_jvp
 from ._failures import CODE, all_finite, first_failure
 from ._guards import transition_guards
@@ -46,7 +46,8 @@ def _complete_step(
         solver=solver if step.solver is None else step.solver,
         retry=solver if step.retry is None else step.retry,
         rejected=jnp.asarray(step.rejected, jnp.int32),
-        stale=jnp.asarray(step.stale, bool),
+        # A new input may put a switch into another piece.
+        stale=jnp.asarray(step.stale | (span.new_input & reads(model.guards, "u")), bool),
         code=jnp.asarray(step.code, jnp.int32),
     )
 

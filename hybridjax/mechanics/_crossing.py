@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -16,6 +18,7 @@ from ._state import FREE, Point
 
 _ROUNDINGS = 64
 """Two ways of writing one switch have zeros within so many roundings of each other."""
+_FORCES = ("lagrangian", "force", "aux_rates")
 
 
 def across_switches(model: Model, before: Point, x: Point, guard: Int[Array, ""]) -> Point:
@@ -94,4 +97,25 @@ def _coinciding(
     parallel = directions @ own > 1 - eps**0.5
     rounding = rounding / lengths
     reach = 2 * jnp.sum(jnp.where(fired, jnp.maximum(distances, 0) + rounding, 0))
-    return fired | (parallel & (distances <= reach + rounding))
+    together = parallel & (distances <= reach + rounding)
+
+    # In forces alone that model does no harm, so a parameter may move one and not the other.
+    shifts, is_force = _shifts(switches, x) / lengths, np.tile(np.isin(switches.within, _FORCES), 2)
+    shift = jnp.sum(jnp.where(fired, shifts, 0))
+    apart = jnp.abs(shifts - shift) > eps**0.5 * (jnp.abs(shifts) + jnp.abs(shift))
+    return fired | (together & ~(apart & is_force & jnp.any(fired & is_force)))
+
+
+def _shifts(switches: Any, x: Point) -> Float[Array, " margins"]:
+    """How the margins change as the parameters, the input and the memory do in some generic way."""
+    given, fixed = eqx.partition((switches.margins, x.u, x.memory), eqx.is_inexact_array)
+    random = np.random.default_rng(0)
+    changes = jax.tree.map(
+        lambda y: (1 + jnp.abs(y)) * random.random(y.shape).astype(y.dtype), given
+    )
+
+    def margins(given: Any) -> Array:
+        function, u, memory = eqx.combine(given, fixed)
+        return function(x._replace(u=u, memory=memory))
+
+    return jax.jvp(margins, (given,), (changes,))[1]

@@ -62,7 +62,8 @@ class Holding(NamedTuple):
             if len(types) != 1 or types[0].size > min(LARGEST_ARRAY, self.room - _count(found)):
                 return None
             if (pairwise := in_pairs(equation, operands)) and operands[0].size <= LARGEST_ARRAY:
-                return [(interpret(Traced(pairwise, *operands), operands, moves, rule), True)]
+                value = interpret(Traced(pairwise, *operands), operands, moves, rule)
+                return [(value, is_real(value))]
             switch = pieces_of(equation, operands, moves)
             if switch is None or (switch.is_kink and not self.kinks):
                 return None

@@ -35,14 +35,17 @@ class Switches(eqx.Module):
     Attributes:
         margins: How far each argument is above its piece's lower end; then, below the upper end.
         pieces: `Point.pieces`, with each `FREE` entry replaced by the piece that it is in.
-        count: How many switches there are.
-        within: The names of the functions that have any.
+        within: For each switch, the name of its function.
     """
 
     margins: Traced
     pieces: Traced
-    count: int = eqx.field(static=True)
     within: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def count(self) -> int:
+        """How many switches there are."""
+        return len(self.within)
 
     @property
     def may_jolt(self) -> bool:
@@ -82,7 +85,8 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
         return Traced(call, like, *others(name))
 
     margins = Traced(lambda y: jnp.concatenate(survey(y)[1:]), like)
-    switches = Switches(margins, Traced(lambda y: survey(y)[0], like), total, tuple(own))
+    within = tuple(name for name in own for _ in range(counts[name]))
+    switches = Switches(margins, Traced(lambda y: survey(y)[0], like), within)
     located = _taking_pieces(model, like)
     changes: dict[str, Any] = {name: held(name) for name in own} | {"switches": switches}
     transitions = changes.get("guards", located.guards)

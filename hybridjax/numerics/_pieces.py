@@ -106,10 +106,35 @@ def _truncation(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces | N
     if not jnp.issubdtype(dtype, jnp.signedinteger):
         return None
 
+    return _towards_zero(x, lambda k: k.astype(dtype), True)
+
+
+def _truncated_remainder(_: JaxprEqn, operands: list[Array], __: Any) -> Pieces:
+    """`fmod` is written with it."""
+    a, b = operands
+    return _towards_zero(a / b, lambda k: a - k.astype(a.dtype) * b, False)
+
+
+def _towards_zero(x: Array, formula: Callable, is_constant: bool) -> Pieces:
     def bounds(k: Array) -> tuple[Array, Array]:
         return (k - (k <= 0)).astype(x.dtype), (k + (k >= 0)).astype(x.dtype)
 
-    return Pieces(x, x.astype(jnp.int32), bounds, lambda k: k.astype(dtype), True, True)
+    return Pieces(x, x.astype(jnp.int32), bounds, formula, is_constant, True)
+
+
+def _angle(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
+    """The half-planes of `arctan2` overlap by ±76°, so that a swing about zero leaves neither."""
+    (y, x), (angle,) = operands, evaluate(equation, operands)
+    overlap = 4 * jnp.maximum(x, 0)
+
+    def bounds(k: Array) -> tuple[Array, Array]:
+        return jnp.where(k > 0, -overlap, -jnp.inf), jnp.where(k > 0, jnp.inf, overlap)
+
+    def formula(k: Array) -> Array:
+        side = (2 * k - 1).astype(angle.dtype)
+        return jnp.where(side * angle < -0.7 * jnp.pi, angle + 2 * jnp.pi * side, angle)
+
+    return Pieces(y, (~jnp.signbit(y)).astype(jnp.int32), bounds, formula)
 
 
 def _division(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
@@ -187,13 +212,15 @@ _RULES: dict[str, Any] = {
     **dict.fromkeys(("max", "min", "abs", "relu"), _extreme),
     **dict.fromkeys(("floor", "ceil", "round"), _rounding),
     **dict.fromkeys(("remainder", "floor_divide"), _division),
+    "rem": _truncated_remainder,
+    "atan2": _angle,
     "sign": _sign,
     "signbit": _sign_bit,
     "convert_element_type": _truncation,
     "searchsorted": _search,
     "_interp": _interpolation,
 }
-PIECEWISE = (*_RULES, "reduce_max", "reduce_min", "clamp")
+PIECEWISE = (*_RULES, "reduce_max", "reduce_min", "argmax", "argmin", "clamp")
 """The names of the operations that `pieces_of` or `in_pairs` knows."""
 
 
@@ -202,6 +229,8 @@ def in_pairs(equation: JaxprEqn, operands: list[Any]) -> Callable[..., Array] | 
     name = equation.primitive.name
     if name == "clamp":
         return lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)
+    if name in ("argmax", "argmin"):
+        return functools.partial(_place_of_extreme, name == "argmax", **equation.params)
     if name not in ("reduce_max", "reduce_min") or operands[0].size == 0:
         return None
     axes, pick = equation.params["axes"], jnp.maximum if name == "reduce_max" else jnp.minimum
@@ -211,3 +240,12 @@ def in_pairs(equation: JaxprEqn, operands: list[Any]) -> Callable[..., Array] | 
         return functools.reduce(pick, x.reshape(-1, *x.shape[len(axes) :]))
 
     return reduce
+
+
+def _place_of_extreme(is_max: bool, x: Array, axes: tuple[int], index_dtype: Any) -> Array:
+    best, *others = jnp.moveaxis(x if is_max else -x, axes[0], 0)
+    place = jnp.zeros(best.shape, index_dtype)
+    for k, value in enumerate(others, 1):
+        is_better = (value > best) | (jnp.isnan(value) & ~jnp.isnan(best))
+        best, place = jnp.where(is_better, value, best), jnp.where(is_better, k, place)
+    return place

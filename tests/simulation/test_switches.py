@@ -93,6 +93,15 @@ KINDS = {
     ),
     "floor": (jnp.floor, lambda x: jnp.floor(x) * (x - (jnp.floor(x) + 1) / 2)),
     "remainder": (lambda x: x % 1, lambda x: (jnp.floor(x) + (x % 1) ** 2) / 2),
+    "fmod": (lambda x: jnp.fmod(x, 1), lambda x: (jnp.floor(x) + (x % 1) ** 2) / 2),
+    "arctan2": (
+        lambda x: jnp.arctan2(jnp.sin(3 * x), jnp.cos(3 * x)) / 3,
+        lambda x: ((3 * x + np.pi) % (2 * np.pi) - np.pi) ** 2 / 18,
+    ),
+    "argmin": (
+        lambda x: 1.0 * jnp.argmin((x - jnp.array([0.4, 1.0, 1.2])) ** 2),
+        lambda x: jnp.maximum(x - 0.7, 0) + jnp.maximum(x - 1.1, 0),
+    ),
     "table": (
         lambda x: jnp.arange(9.0)[x.astype(int)],
         lambda x: jnp.floor(x) * (x - (jnp.floor(x) + 1) / 2),
@@ -275,6 +284,28 @@ def test_a_guard_that_jumps_through_zero_has_the_time_of_its_switch():
     assert_allclose(jax.jvp(outcome, (1.0,), (1.0,)), [[0.5, 0.4], [0.5, 2]], 1e-12)
     matrix = hj.saltation_matrix(Riser(1.0), run(1.0), "hit")
     assert_allclose(matrix, np.diag([-1, 1, -1, 1]), atol=1e-12)
+
+
+def test_switches_that_happen_to_coincide_keep_their_own_derivatives():
+    def speed(at):
+        def control(s):
+            return jnp.array([1.0, 2.0]) @ (s.t > at)[:, None]
+
+        run = hj.simulate(Pushed(), hj.State([0], [0]), 2.0, 0.3, method=MIDPOINT, control=control)
+        return run.final.v[0]
+
+    assert_allclose(jax.grad(speed)(jnp.ones(2)), [-1, -2], 1e-12)
+
+
+@both_methods
+def test_a_pulse_that_a_new_input_begins_is_seen_although_it_ends_within_the_step(method):
+    class Modulated(Pushed):
+        def actuation(self, s, u):
+            return jnp.where(s.t % 0.25 < 0.25 * u, 1.0, 0.0)
+
+    duty = hj.Hold(0.25 * np.arange(4), np.array([[0], [0.005], [0], [0.5]]))
+    run = hj.simulate(Modulated(), hj.State([0], [0]), 1.0, 0.01, method=method, control=duty)
+    assert_allclose(run.final.v, [0.25 * 0.505], 1e-12)
 
 
 def relay(s):
@@ -467,7 +498,7 @@ def test_quadratic_drag_from_rest(method, error):
     "law",
     [
         lambda d: jnp.maximum(d, 0) * jnp.sqrt(jnp.maximum(d, 0)),
-        lambda d: jnp.where(d > 0, d**1.5, 0),
+        lambda d: jnp.where(d > 0, d**1.5, 0) * jnp.maximum(d, 0) ** 0.0,
         lambda d: jax.lax.cond(d[0] > -0.5, lambda: d * jnp.sqrt(jnp.maximum(d, 0)), lambda: 0 * d),
     ],
 )
