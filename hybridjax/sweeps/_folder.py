@@ -132,7 +132,9 @@ class Folder:
         """Store the chunk, whole or not at all."""
         header = {"sweep": self._identity, "first": index * self.size, "errors": chunk.errors}
         header["statuses"] = names_of(SweepStatus.successful)
-        arrays = {f"results/{i}": leaf for i, leaf in enumerate(chunk.leaves)}
+        arrays = {
+            f"results/{i}": leaf.view(_stored(leaf.dtype)) for i, leaf in enumerate(chunk.leaves)
+        }
         CHUNK.write(self._file(index), header, arrays | {"status": chunk.codes})
 
     def contents(self) -> dict[str, Any]:
@@ -154,13 +156,19 @@ class Folder:
         with CHUNK.intact(path):
             codes = recoded(arrays["status"], header["statuses"], SweepStatus.successful)
             leaves = [arrays[f"results/{i}"] for i in range(len(self.shapes))]
-            expected = [((count, *x.shape), x.dtype) for x in self.shapes]
+            expected = [((count, *x.shape), _stored(x.dtype)) for x in self.shapes]
             if codes.shape != (count,) or [(x.shape, x.dtype) for x in leaves] != expected:
                 raise ValueError("its arrays have other shapes or types than sweep.npz lists")
+            leaves = [leaf.view(x.dtype) for leaf, x in zip(leaves, self.shapes, strict=True)]
             return Chunk(leaves, codes, list(map(str, header["errors"])))
 
     def _file(self, index: int) -> Path:
         return self.path / f"chunk-{index:06d}.npz"
+
+
+def _stored(dtype: np.dtype) -> np.dtype:
+    """A type that .npy cannot name, such as bfloat16, is stored as bytes. The manifest names it."""
+    return dtype if issubclass(dtype.type, np.number | np.bool_) else np.dtype(f"V{dtype.itemsize}")
 
 
 def _refuse(path: PathLike, reason: str) -> NoReturn:

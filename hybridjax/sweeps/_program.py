@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, subjaxprs
 from jaxtyping import Int, PyTree
@@ -50,7 +51,7 @@ class Chunk(NamedTuple):
     @staticmethod
     def blank(dtype: np.dtype) -> float:
         """The value of a member that has no result."""
-        return np.nan if dtype.kind in "fc" else 0
+        return np.nan if jnp.issubdtype(dtype, jnp.inexact) else 0
 
     def take(self, rows: Any) -> "Chunk":
         """Some of the members."""
@@ -170,9 +171,11 @@ def _message(error: Exception) -> str:
 
 
 def _close(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    if ours.dtype.kind not in "fc":
+    if not jnp.issubdtype(ours.dtype, jnp.inexact):
         return np.array_equal(ours, theirs)
-    share = np.finfo(ours.dtype).eps ** 0.5
+    share = float(jnp.finfo(ours.dtype).eps) ** 0.5
+    if ours.itemsize < 4:
+        ours, theirs = ours.astype(np.float32), theirs.astype(np.float32)
     # Against each member's largest entry, or a typical member's, as zeros have no digits.
     sizes = np.abs(np.nan_to_num(ours, posinf=0, neginf=0))
     largest = np.max(sizes, axis=tuple(range(1, ours.ndim)), keepdims=True, initial=0)

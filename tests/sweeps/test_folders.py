@@ -37,6 +37,15 @@ def test_only_missing_and_damaged_chunks_are_computed_again(tmp_path):
     assert first.exists() and [path.stat().st_ino for path in others] == kept
 
 
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float8_e5m2])
+def test_types_that_numpy_lacks_are_read_back(tmp_path, dtype):
+    sweep(lambda x: (3 * x).astype(dtype), LINE, chunk_size=1, folder=tmp_path)
+    (tmp_path / "chunk-000001.npz").unlink()
+    values = hj.Sweep.load(tmp_path).values
+    assert values.dtype == dtype
+    assert_array_equal(values.astype(float), [3, np.nan])
+
+
 def test_no_flipped_bit_stops_a_sweep_or_changes_a_result(tmp_path):
     sweep(lambda x: 3 * x, LINE, chunk_size=2, folder=tmp_path)
     chunk = tmp_path / "chunk-000000.npz"
