@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.colors import BoundaryNorm, ListedColormap, to_hex
 
 from ..sweeps._result import Sweep
 from ._axes import axes, legend, literal, styled
@@ -31,6 +31,7 @@ def sweep(
         values: A name from `result.variables()`, or an array with one number a member. It may be
             left out if there is only one variable. A curve may also have a vector a member.
         categories: The names of the values 0, 1, ..., which then get distinct colours in a map.
+            Any other value is black.
         ax: Where to draw; by default in a new figure.
         **style: Passed to `Axes.plot`, `Axes.pcolormesh` or `Axes.scatter`.
     """
@@ -52,19 +53,44 @@ def sweep(
         ax.set_ylabel(title)
         legend(ax)
         return ax
-    style = _colors(categories) | {"rasterized": True} | style
+    has_others = False
+    if categories:
+        is_other = ~np.isnan(array) & ~np.isin(array, range(len(categories)))
+        array[is_other], has_others = len(categories), bool(np.any(is_other))
+    style = _colors(categories, has_others) | {"rasterized": True} | style
     if len(result.shape) == 1:
         image: Any = ax.scatter(parameters[0], parameters[1], c=array, plotnonfinite=True, **style)
     else:
-        across, up = map(np.argsort, parameters)
-        cells = array[np.ix_(across, up)].T
-        image = ax.pcolormesh(parameters[0][across], parameters[1][up], cells, **style)
+        image = _map(ax, parameters, array, style)
     bar = ax.figure.colorbar(image, ax=ax, label=title)
     if categories:
-        bar.set_ticks(range(len(categories)), labels=[literal(name) for name in categories])
+        labels = [literal(name) for name in categories] + ["other"] * has_others
+        bar.set_ticks(range(len(labels)), labels=labels)
         bar.minorticks_off()
     ax.set_ylabel(literal(names[1]))
     return ax
+
+
+def _map(ax: Axes, parameters: list[np.ndarray], array: np.ndarray, style: dict[str, Any]) -> Any:
+    """A cell for each member of a grid."""
+    cells, places = array[np.ix_(*map(np.argsort, parameters))].T, list(map(np.sort, parameters))
+    if 1 not in cells.shape:
+        return ax.pcolormesh(*places, cells, **style)
+    # Matplotlib takes a cell's width from its neighbours, and would give a lone one none.
+    for axis, values in zip((ax.xaxis, ax.yaxis), places, strict=True):
+        if len(values) == 1:
+            axis.set_ticks(values)
+    style = style | {"shading": "flat"}
+    return ax.pcolormesh(*map(_edges, places), cells, **style)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    """The edges of the cells around sorted values."""
+    x = centres.astype(float)
+    if len(x) == 1:
+        return x + np.array([-0.5, 0.5]) * (abs(x[0]) or 1)
+    x = np.pad(x, 1, "reflect", reflect_type="odd")
+    return (x[1:] + x[:-1]) / 2
 
 
 def _variable(result: Sweep, values: Any, vectors: bool) -> tuple[str, np.ndarray]:
@@ -82,9 +108,11 @@ def _variable(result: Sweep, values: Any, vectors: bool) -> tuple[str, np.ndarra
     return title, array
 
 
-def _colors(categories: Sequence[str] | None) -> dict[str, Any]:
+def _colors(categories: Sequence[str] | None, has_others: bool) -> dict[str, Any]:
     if not categories:
         return {"cmap": colormaps["viridis"].with_extremes(bad=_FAILED)}
-    count = len(categories)
-    distinct = ListedColormap([f"C{i}" for i in range(count)]).with_extremes(bad=_FAILED)
-    return {"cmap": distinct, "norm": BoundaryNorm(np.arange(count + 1) - 0.5, count)}
+    colors: list[Any] = [f"C{i}" for i in range(len(categories))]
+    if len(set(map(to_hex, colors))) < len(colors):
+        colors = list(colormaps["turbo"](np.linspace(0.05, 0.95, len(colors))))
+    distinct = ListedColormap(colors + ["black"] * has_others).with_extremes(bad=_FAILED)
+    return {"cmap": distinct, "norm": BoundaryNorm(np.arange(distinct.N + 1) - 0.5, distinct.N)}

@@ -13,7 +13,7 @@ from matplotlib.transforms import ScaledTranslation
 from ..control._plan import Plan
 from ..simulation._trajectory import Trajectory
 from ._axes import Coordinate, axes, entry, legend, literal, position, rate_of, styled
-from ._timeline import Timeline, timeline_of, trajectory_of
+from ._timeline import Timeline, events_among_rows, timeline_of, trajectory_of
 
 _BY_CONTACT = ("contact_force", "friction_force", "slip")
 _MARKERS = "vs^DoPX*"
@@ -159,9 +159,9 @@ def _against_time(ax: Axes, traj: Trajectory, timeline: Timeline | None, title: 
 
 def _shade(ax: Axes, traj: Trajectory, timeline: Timeline) -> None:
     for i, (name, flags) in enumerate(timeline.states.closed.items()):
-        t, state = timeline.states.t, "closed"
+        t, state = np.asarray(timeline.states.t), "closed"
         if name in traj.sticking and f"{name}.release" not in traj.events.names:
-            t, flags, state = traj.t, ~traj.sticking[name], "slips"
+            (t, flags), state = _slipping(traj, name), "slips"
         holds = np.any(flags.reshape(len(t), -1), axis=1)
         changes = np.flatnonzero(np.diff(holds, prepend=False, append=False))
         if spans := [(a, b - a) for a, b in t[np.minimum(changes, len(t) - 1)].reshape(-1, 2)]:
@@ -172,11 +172,28 @@ def _shade(ax: Axes, traj: Trajectory, timeline: Timeline) -> None:
             ax.dataLim.set(limits)
 
 
+def _slipping(traj: Trajectory, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The times of the rows and of the located changes, and which points slip from each on."""
+    events, logged = traj.events, {f"{name}.stick": False, f"{name}.slip": True}
+    entries = [i for i in events_among_rows(traj) if events.names[events.kind[i]] in logged]
+    rows = ~np.reshape(traj.sticking[name], (len(traj.t), -1))[traj.valid]
+    t = np.append(traj.t[traj.valid], events.t[np.array(entries, int)])
+    order = np.argsort(t, kind="stable")
+    flags = rows[np.minimum(order, len(rows) - 1)]
+    for place, i in zip(np.flatnonzero(order >= len(rows)), entries, strict=True):
+        flags[place] = flags[place - 1]
+        flags[place, events.component[i]] = logged[events.names[events.kind[i]]]
+    return t[order], flags
+
+
 def _mark(ax: Axes, traj: Trajectory) -> None:
     """Each kind of event gets a row of markers along the top, so that none hides another."""
-    happened = [name for name in traj.events.names if len(traj.events.times(name))]
-    for row, name in enumerate(happened):
-        times, marker = traj.events.times(name), _MARKERS[row % len(_MARKERS)]
+    entries = events_among_rows(traj)
+    kinds, all_times = (np.asarray(x)[entries] for x in (traj.events.kind, traj.events.t))
+    happened = np.unique(kinds)
+    for row, kind in enumerate(happened):
+        name, times = traj.events.names[kind], all_times[kinds == kind]
+        marker = _MARKERS[row % len(_MARKERS)]
         lowered = ScaledTranslation(0, -(5 + 6 * row) / 72, ax.figure.dpi_scale_trans)
         marks = Line2D(times, np.ones(len(times)), color="0.25", linestyle="", marker=marker)
         marks.set(markersize=4, label=literal(name), transform=ax.get_xaxis_transform() + lowered)

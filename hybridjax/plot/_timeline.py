@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
-from ..mechanics._state import State
+from ..mechanics._state import State, with_keys, without_keys
 from ..simulation._trajectory import Trajectory
 from ._axes import check_single
 
@@ -40,7 +40,7 @@ class Timeline(NamedTuple):
 
     def row(self, index: Any) -> State:
         """One of the states."""
-        return jax.tree.map(lambda stack: stack[index], self.states)
+        return with_keys(jax.tree.map(lambda stack: stack[index], self.states))
 
 
 def trajectory_of(result: Any) -> Trajectory:
@@ -51,13 +51,20 @@ def trajectory_of(result: Any) -> Trajectory:
     check_single("trajectory", trajectory.t, 1)
     if trajectory.events.before is None:
         raise ValueError("A run with save_every=None keeps no motion to plot. Save some rows.")
-    return jax.tree.map(np.asarray, trajectory)
+    return jax.tree.map(np.asarray, without_keys(trajectory))
+
+
+def events_among_rows(trajectory: Trajectory) -> Int[np.ndarray, " k"]:
+    """The entries of the log from the first row to the last. The motion beyond is unknown."""
+    times, events = trajectory.t[trajectory.valid], trajectory.events
+    first, last = np.min(times, initial=np.inf), np.max(times, initial=-np.inf)
+    return np.flatnonzero((events.kind >= 0) & (events.t >= first) & (events.t <= last))
 
 
 def timeline_of(trajectory: Trajectory) -> Timeline:
     """Merge the rows with the events."""
     events: Any = trajectory.events
-    used = np.flatnonzero(events.kind >= 0)
+    used = events_among_rows(trajectory)
     # Events that are resolved together share their states.
     sides = np.column_stack([events.t, events.before.q, events.before.v, events.after.v])[used]
     used = used[np.any(np.diff(sides, axis=0, prepend=np.nan) != 0, axis=1)]
@@ -65,8 +72,8 @@ def timeline_of(trajectory: Trajectory) -> Timeline:
     rows = np.flatnonzero(np.asarray(trajectory.valid) & ~np.isin(trajectory.t, events.t[used]))
 
     def merged(on_grid: Any, before: Any, after: Any) -> np.ndarray:
-        pairs = np.stack([before[used], after[used]], axis=1).reshape(-1, *before.shape[1:])
-        return np.concatenate([on_grid[rows], pairs])
+        pairs = np.stack([before[used], after[used]], axis=1)
+        return np.concatenate([on_grid[rows], pairs.reshape(2 * len(used), *before.shape[1:])])
 
     fields = ("q", "v", "t", "mode", "closed", "memory", "aux")
     grid = jax.tree.leaves([getattr(trajectory, name) for name in fields])

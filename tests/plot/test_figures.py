@@ -18,7 +18,7 @@ from PIL import Image
 import hybridjax as hj
 from hybridjax.plot._animation import _scenes
 from hybridjax.plot._timeline import timeline_of, trajectory_of
-from tests.orbits.oscillators import Impacting, VanDerPol
+from tests.orbits.oscillators import STATIC_PERIOD, Belt, Impacting, VanDerPol
 
 BALL = hj.models.BouncingBall(restitution=0.5)
 FALL, SPEED = np.sqrt(2 / 9.81), np.sqrt(2 * 9.81)
@@ -57,6 +57,24 @@ def test_a_time_series_marks_events_and_shades_contact(traj):
     np.testing.assert_allclose(marks.get_xdata()[:2], [FALL, 2 * FALL])
     np.testing.assert_allclose(shade.get_paths()[0].get_extents().intervalx, [3 * FALL, 2.0])
     assert ax.get_ylim()[1] < 1.3 and ax.get_xlim()[1] < 2.2
+
+
+def test_nothing_is_drawn_beyond_the_rows(traj):
+    """The rows from 0.5 to 1 have the second impact among them, and no other."""
+    part = dataclasses.replace(traj, valid=(traj.t > 0.49) & (traj.t < 1.01))
+    ax = hj.plot.time_series(part)
+    (curve,), (marks,) = (labelled(ax, label) for label in ("height", "ground.impact"))
+    np.testing.assert_allclose(curve.get_xdata()[[0, -1]], [0.5, 1])
+    np.testing.assert_allclose(marks.get_xdata(), [2 * FALL])
+
+
+def test_slips_are_shaded_between_their_events_whatever_the_memory():
+    """The block sticks until x = 1, swings about x = 0.5, and sticks again for 5 s."""
+    start = hj.State([0.1], [0.2], memory=jax.random.key(0))
+    run = hj.simulate(Belt(kinetic=0.5, fall=0.0), start, 10.0, dt=2.0, rtol=1e-8)
+    (shade,) = labelled(hj.plot.time_series(run), "belt slips")
+    (span,) = shade.get_paths()
+    np.testing.assert_allclose(span.get_extents().intervalx, [4.5, STATIC_PERIOD - 0.5], 1e-6)
 
 
 def test_forces_and_energy(traj):
@@ -147,6 +165,16 @@ def test_maps_of_sweeps_leave_out_failed_members():
     dots = hj.sweep(root, points={"a": [0.0, 1.0], "b": [0.0, 0.0]}, progress=False)
     bar = hj.plot.sweep(dots, categories=["no", "yes"]).figure.axes[1]
     assert [text.get_text() for text in bar.get_yticklabels()] == ["no", "yes"]
+
+
+def test_a_map_of_one_row_gives_each_category_its_own_colour():
+    result = hj.sweep(lambda a, b: a * b, {"a": np.arange(14), "b": [1]}, progress=False)
+    ax = hj.plot.sweep(result, categories=list("abcdefghijkl"))
+    (mesh,) = ax.collections
+    colors = mesh.to_rgba(mesh.get_array())[0].tolist()
+    assert len(set(map(tuple, colors))) == 13 and colors[12] == colors[13] == [0, 0, 0, 1]
+    assert mesh.get_coordinates()[[0, -1], [0, -1]].tolist() == [[-0.5, 0.5], [13.5, 1.5]]
+    assert ax.figure.axes[1].get_yticklabels()[-1].get_text() == "other"
 
 
 @pytest.mark.parametrize("model", MODELS)
