@@ -3,9 +3,11 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 
 import hybridjax as hj
 from tests.orbits.oscillators import DenHartog, Impacting
@@ -84,6 +86,23 @@ def test_grazing_at_the_end_of_a_very_unstable_branch():
     assert_allclose(point.parameter, abs(system.response()), 0, 1e-6)
 
 
+def test_an_impact_that_passes_the_sampling_time_is_no_bifurcation():
+    """With one impact a period at the speed V, (gap - cV)² + (dV)² = amplitude²."""
+    system = Impacting(frequency=1.5, gap=2.0, **ONE_WALL)
+    flow = expm(np.array([[0, 1], [-1, -system.damping]]) * 2 * np.pi / system.frequency)
+    c, rebound = np.linalg.solve(flow - np.eye(2), [0, 1 + system.restitution])
+    d, amplitude = (system.restitution + rebound) / system.frequency, abs(system.response())
+    run = find(system, -3.6, 0.75).trajectory
+    guess = hj.State(run.q[20], run.v[20], run.t[20])
+    orbit = hj.find_orbit(system, guess, dt=1e-2, max_period=10.0)
+    branch = hj.continue_orbit(system, orbit, "gap", (0.7, 3.0))
+    points = {point.kind: point.parameter for point in branch.bifurcations}
+    assert branch.ok and sorted(point.kind for point in branch.bifurcations) == ["fold", "grazing"]
+    assert_allclose(points["fold"], amplitude * np.hypot(c, d) / abs(d), 1e-7)
+    assert_allclose(points["grazing"], amplitude, 1e-7)
+    assert_allclose(branch.state.t, guess.t, 1e-12)
+
+
 def test_sticking_appears_where_den_hartog_says():
     """Without stops the amplitude is A = √(V² - F²U²), and the block stops once Aω² < F."""
     ratio, dt = 0.8, 4e-3
@@ -143,3 +162,27 @@ def test_mistakes_are_named(symmetric):
         hj.continue_bifurcation(Impacting(), flip, ("gap", "gap"), ((0, 1), (0, 1)))
     with pytest.raises(ValueError, match="for each parameter"):
         hj.continue_bifurcation(Impacting(), flip, ("gap", "damping"), (0, 1))
+
+
+class Ring(hj.System):
+    """Its orbits have the amplitudes 2 ± √(1 - p²), whatever the elastic wall cuts off them."""
+
+    p: float = 0.0
+
+    def lagrangian(self, s):
+        return (s.v @ s.v - s.q @ s.q) / 2
+
+    def force(self, s):
+        return (1 - self.p**2 - (jnp.hypot(s.q, s.v) - 2) ** 2) * s.v / 20
+
+    def contacts(self):
+        return {"wall": hj.Contact(lambda s: 0.3 + 0.6 * self.p - s.q[0], 1.0)}
+
+
+def test_a_closed_branch_closes_after_an_impact_has_passed_its_plane():
+    orbit = hj.find_orbit(Ring(), hj.State([0.27], [-np.sqrt(9 - 0.27**2)]), max_period=30.0)
+    branch = hj.continue_orbit(Ring(), orbit, "p", (-2, 2), max_points=200)
+    assert branch.ok and [point.kind for point in branch.bifurcations] == ["fold", "fold"]
+    assert_allclose(sorted(point.parameter for point in branch.bifurcations), [-1, 1], 1e-7)
+    radius = np.hypot(branch.state.q, branch.state.v)[:, 0]
+    assert_allclose(np.hypot(radius - 2, branch.parameter), 1, 1e-7)

@@ -47,6 +47,11 @@ class OrbitCurve:
     small_step: ClassVar[float] = 1e-4
     """After a Newton step this small, differences are not taken anew."""
 
+    @property
+    def is_branch(self) -> bool:
+        """Whether it has one parameter."""
+        return len(self.widths) == 1
+
     def sizes(self, point: CurvePoint) -> Vector:
         """The unit of length for each entry of `u`."""
         return np.append(point.cycle.sizes, self.widths)
@@ -63,6 +68,11 @@ class OrbitCurve:
         """`vector` as a unit vector, in the units at `point`."""
         scaled = vector / self.sizes(point)
         return scaled / np.linalg.norm(scaled)
+
+    def agreement(self, point: CurvePoint, other: CurvePoint) -> float:
+        """The product of two unit tangents in the parameters alone, which no section affects."""
+        first, second = (self.direction(x, x.tangent)[x.size :] for x in (point, other))
+        return float(first @ second)
 
     def arclength(self, origin: CurvePoint, point: CurvePoint) -> float:
         """How far `point` lies ahead of `origin`, along its tangent."""

@@ -11,7 +11,6 @@ from scipy.optimize import brentq
 from .._tolerance import Tolerance
 from ._curve import OrbitCurve
 from ._family import CurvePoint, Vector
-from ._nonsmooth import barely_meets, slowest_crossing
 
 Test = Callable[[CurvePoint], float]
 _LOCATED = Tolerance(0.7)
@@ -98,24 +97,6 @@ def change_of(
         low, high = (middle, high) if what(point) == what(first) else (low, middle)
         nearest = point
     return nearest
-
-
-def grazing_limit(
-    curve: OrbitCurve, recent: Sequence[CurvePoint], last: CurvePoint
-) -> float | None:
-    """The first parameter's value at which an event that `last` barely meets becomes tangent.
-
-    The return map's slope grows without bound there, so Newton's method stops short of it. The
-    parameter is smooth in the rate of crossing, and is extrapolated to a rate of zero.
-    """
-    rate = slowest_crossing(curve.family, last)
-    if not (rate > 0 and barely_meets(curve.family, last)):
-        return None
-    rates, values = [rate], [last.parameters[0]]
-    for point in reversed(recent):
-        if len(rates) < 4 and (rate := slowest_crossing(curve.family, point)) > 2 * rates[-1]:
-            rates, values = [*rates, rate], [*values, point.parameters[0]]
-    return float(KroghInterpolator(rates, values)(0.0)) if len(rates) > 1 else None
 
 
 def extrapolation(

@@ -10,7 +10,9 @@ from ...mechanics._layout import Layout
 from ...mechanics._state import Point
 from ...simulation._trajectory import Trajectory
 from .._orbit import Orbit
+from .._tolerance import Tolerance
 from .._vector import as_point, vector_of, with_vector
+from ..shooting._cycle import Cycle
 from ..shooting._guess import Anchor, CycleGuess, Nodes, unset_nodes
 from ..shooting._mesh import nodes_along
 from ..shooting._symmetry import counted_on
@@ -24,6 +26,8 @@ _NEAR_ONE = 0.05
 """At a fold or a branch point, a conservative family has two multipliers this near to 1."""
 _FAR_FROM_ANCHOR = 0.1
 """The distance of the start from its anchor at which the plane is laid anew."""
+_UPRIGHT = Tolerance(0.5)
+"""Tangents with a smaller `agreement` leave the parameters unchanged, but for their errors."""
 _MISPLACED = 0.12
 """The share of a segment by which a node may be off its best place before all are placed anew."""
 
@@ -62,18 +66,11 @@ def with_early_phase(curve: OrbitCurve, point: CurvePoint) -> CurvePoint:
     laps = int(cycle.start.t // cycle.period)
     if not cycle.symmetry.free[cycle.time] or laps in (0, -1):
         return point
-    shift = laps * cycle.symmetry.shift
-
-    def earlier(x: Point) -> Point:
-        return jax.device_get(
-            counted_on(with_vector(x, vector_of(x) - shift), cycle.start, cycle.end, -laps)
-        )
-
     start, nodes, anchor = cycle.guess
     guess = CycleGuess(
-        earlier(start),
-        nodes._replace(z=nodes.z - shift),
-        anchor._replace(point=earlier(anchor.point)),
+        moved_back(start, cycle, laps),
+        nodes._replace(z=nodes.z - laps * cycle.symmetry.shift),
+        anchor._replace(point=moved_back(anchor.point, cycle, laps)),
     )
     other = curve.levelled(curve.family.run(guess, point.parameters, cycle))
     if other is None or np.linalg.norm(other.error) > _FOREIGN:
@@ -86,6 +83,12 @@ def with_early_phase(curve: OrbitCurve, point: CurvePoint) -> CurvePoint:
     ):
         return other
     return point
+
+
+def moved_back(x: Point, cycle: Cycle, laps: int = 1) -> Point:
+    """A point of the motion, so many periods earlier."""
+    earlier = with_vector(x, vector_of(x) - laps * cycle.symmetry.shift)
+    return jax.device_get(counted_on(earlier, cycle.start, cycle.end, -laps))
 
 
 def renewed(curve: OrbitCurve, point: CurvePoint) -> CurvePoint:
@@ -109,7 +112,11 @@ def renewed(curve: OrbitCurve, point: CurvePoint) -> CurvePoint:
     other = other and curve.with_slope(other)
     if other is None or np.linalg.norm(other.error) > _FOREIGN:
         return point
-    return curve.advance(curve.oriented(other, point.tangent), 0.0) or point
+    other = curve.oriented(other, point.tangent)
+    # On an oblique plane the start slides along the orbit, and that may dominate the tangent.
+    if curve.agreement(point, other) < -_UPRIGHT(point.error):
+        other = other._replace(tangent=-other.tangent)
+    return curve.advance(other, 0.0) or point
 
 
 def has_plane(point: CurvePoint) -> bool:

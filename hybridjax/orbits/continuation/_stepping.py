@@ -6,17 +6,20 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
+from ...mechanics._sampled import Sampled
 from .._friction import has_slip_events
 from .._tolerance import Tolerance
-from ._bifurcations import between, multipliers_of, resolution
+from ._bifurcations import Found, between, multipliers_of, resolution
 from ._branch import BranchStatus, Kind
 from ._curve import OrbitCurve
 from ._family import CurvePoint
-from ._locating import extrapolation, grazing_limit
-from ._nonsmooth import barely_meets, event_signature, kind_of_change, shortest_phase
+from ._grazing import grazing_limit
+from ._locating import extrapolation
+from ._loops import apart, jumps_over, share_to
+from ._nonsmooth import barely_meets, event_signature, kind_of_change, nearest_event, shortest_phase
+from ._resampling import clear_of_events, on_section, with_heading
 from ._starting import has_plane, renewed
 
 _TURN = 0.2
@@ -38,6 +41,10 @@ _CORNER = Tolerance(0.33)
 """A turn that steps this short do not resolve is a corner, and is stepped over."""
 _SCATTER = Tolerance(0.45)
 """How far the corrector's own error may move a point, where the problem is ill-conditioned."""
+_AT_SECTION = 0.03
+"""An event within this share of the period of the section may be what stops a branch."""
+_DETOUR = Tolerance(0.25)
+"""The shortest step that takes such an event past it, with room for differences on that side."""
 _FADED = 1e-4
 """An orbit with less than this share of the branch's peak kinetic energy may be vanishing."""
 _SETTLED = Tolerance(0.4)
@@ -81,14 +88,7 @@ class Continuation:
         here: CurvePoint | None = self.start
         while here is not None:
             earlier, last = here, self._while_smooth(here, most)
-            here = None if last is None else self._across(last)
-            if last is not None and here is None:
-                self._end(earlier, last)
-            elif last is not None and here is not None:
-                self.rows.append(self.row(here))
-                kind = kind_of_change(last.orbit, here.orbit) or "grazing"
-                if not self._repeats(kind, last):
-                    self.found.append((kind, last, len(self.rows) - 1))
+            here = last and (self._past_section(earlier, last) or self._past_change(earlier, last))
 
     def _while_smooth(self, here: CurvePoint, most: int) -> CurvePoint | None:
         """The last orbit before the events change, or `None` if the branch is complete."""
@@ -187,12 +187,16 @@ class Continuation:
         return max(turn / _TURN, np.max(shifts[matters], initial=0) / _SHIFT)
 
     def _keep(self, here: CurvePoint, there: CurvePoint) -> None:
-        curve, start, place, row = self.curve, self.start, len(self.rows) + 0.5, there
-        if len(self.rows) > 4 and (share := _share_to(curve, start, here, there)) is not None:
+        curve, start, row = self.curve, self.start, there
+        if len(self.rows) > 4 and (share := share_to(curve, start, here, there)) is not None:
             row, self.is_loop = start, True
             there = curve.advance(here, share * curve.arclength(here, there)) or there
         is_singular = self.singular and (here is start or self.is_loop)
-        found = between(curve, here, there, is_singular) if len(curve.widths) == 1 else []
+        self._add(row, between(curve, here, there, is_singular) if curve.is_branch else [])
+
+    def _add(self, row: CurvePoint, found: list[Found]) -> None:
+        """Keep an orbit, and the bifurcations between it and the one before."""
+        place = len(self.rows) + 0.5
         self.rows.append(self.row(row))
         self.found += [
             (kind, point, place) for kind, point in found if not self._repeats(kind, point)
@@ -201,9 +205,53 @@ class Continuation:
     def _repeats(self, kind: Kind, point: CurvePoint) -> bool:
         blur = resolution(point) ** (2 if has_slip_events(point.orbit.trajectory) else 1)
         return kind == "sliding" and any(
-            other == kind and _apart(self.curve, point, known) < _FLICKER * blur
+            other == kind and apart(self.curve, point, known) < _FLICKER * blur
             for other, known, _ in self.found
         )
+
+    def _past_section(self, earlier: CurvePoint, last: CurvePoint) -> CurvePoint | None:
+        """The next orbit, if all that stops the branch is an event that passes the section.
+
+        The step is taken on another section. A plane stays there, and any other is returned to.
+        """
+        if not _event_meets_section(earlier, last):
+            return None
+        curve, here = clear_of_events(self.curve, last)
+        if (here := with_heading(curve, here, last)) is None:
+            return None
+        for length in _DETOUR(last.error) * np.array([1, 10, 100]):
+            there = curve.advance(here, length)
+            if there is None or not self._continues(here, there, length):
+                return None
+            ahead = there if has_plane(last) else _back_on_section(self.curve, there, last)
+            if ahead is None:
+                continue
+            if len(self.rows) > 4 and jumps_over(self.curve, self.start, last, ahead, length):
+                self.is_loop = True
+                self._add(self.start, [])
+            else:
+                self._add(ahead, between(curve, here, there, False) if curve.is_branch else [])
+            return ahead
+        return None
+
+    def _past_change(self, earlier: CurvePoint, last: CurvePoint) -> CurvePoint | None:
+        """The next orbit, which has other events; or `None`, with the reason for the end."""
+        there = self._across(last)
+        if there is None:
+            self._end(earlier, last)
+            return None
+        self.rows.append(self.row(there))
+        kind = kind_of_change(last.orbit, there.orbit) or "grazing"
+        loses_event = len(event_signature(there.orbit)) < len(event_signature(last.orbit))
+        if kind == "grazing" and loses_event:
+            last = last._replace(limit=grazing_limit(self.curve, self.recent, last))
+        if not self._repeats(kind, last):
+            self.found.append((kind, last, len(self.rows) - 1))
+        # Away from `last` may be towards the grazing, as that lies some way off.
+        is_turned = last.limit is not None and (there.u[-1] - last.limit) * there.tangent[-1] < 0
+        if is_turned and self.curve.is_branch:
+            return there._replace(tangent=-there.tangent)
+        return there
 
     def _across(self, last: CurvePoint) -> CurvePoint | None:
         """A nearby orbit with other events, if the branch goes on beyond `last`."""
@@ -237,6 +285,26 @@ class Continuation:
         return None
 
 
+def _event_meets_section(earlier: CurvePoint, last: CurvePoint) -> bool:
+    """Whether an event has come up to a section that could be laid elsewhere."""
+    settings = last.orbit.settings
+    # The cycle of a sampled control must start at a reading.
+    if isinstance(settings.section, str) or isinstance(settings.control, Sampled):
+        return False
+    before, now = (abs(nearest_event(point.orbit)) for point in (earlier, last))
+    # A function may fall through zero in an event all along, as a velocity does in an impact.
+    return now < _AT_SECTION and (settings.section is None or before > _SHORTEST(last.error))
+
+
+def _back_on_section(curve: OrbitCurve, there: CurvePoint, last: CurvePoint) -> CurvePoint | None:
+    """`there` on the section of `last`, if the nearest event has crossed or left that by now."""
+    ahead = with_heading(curve, on_section(curve, there, last), there)
+    if ahead is None or event_signature(ahead.orbit) != event_signature(last.orbit):
+        return None
+    before, now = (nearest_event(point.orbit) for point in (last, ahead))
+    return ahead if before * now <= 0 or abs(now) > 2 * abs(before) else None
+
+
 def _beyond(point: CurvePoint) -> np.ndarray:
     """The lengths of the steps that are tried over a corner."""
     return _CORNER(point.error) * np.array([1, 10, 100])
@@ -256,32 +324,3 @@ def _other_starts(point: CurvePoint) -> list[CurvePoint]:
     starts = [point._replace(cycle=cycle._replace(equalities=x)) for x in (known, *changed)]
     aside = point.tangent * (np.arange(len(point.u)) >= point.size)
     return starts + [start._replace(tangent=aside) for start in starts if np.any(aside)]
-
-
-def _apart(curve: OrbitCurve, point: CurvePoint, other: CurvePoint) -> float:
-    """The distance of two orbits, whatever their nodes and, on a moving plane, their phases."""
-    sizes = np.append(point.cycle.scale, curve.widths)
-    offset = point.without_nodes(other.u - point.u)
-    # Around a range of locking, an angle gains the turn that it gains in a cycle, or time a period.
-    shift = np.append(point.cycle.symmetry.shift, 0 * curve.widths)
-    turns = np.abs(shift) > sizes / 10
-    offset[turns] -= shift[turns] * np.round(offset[turns] / shift[turns])
-    if has_plane(point):
-        runs = [x.orbit.trajectory for x in (point, other)]
-        rows = [[x.q, x.v, *jax.tree.leaves(x.aux), x.t] for x in runs]
-        ranges = [np.hstack([np.ptp(part, axis=0).ravel() for part in x]) for x in rows]
-        offset[: len(point.cycle.scale)] = 0
-        offset[: len(ranges[0])] = ranges[1] - ranges[0]
-    return float(np.linalg.norm(offset / sizes))
-
-
-def _share_to(
-    curve: OrbitCurve, start: CurvePoint, here: CurvePoint, there: CurvePoint
-) -> float | None:
-    """The share of the step at which it passes `start` in the same direction, if it does."""
-    span, before, after = (
-        _apart(curve, *pair) for pair in ((here, there), (here, start), (there, start))
-    )
-    heading = curve.direction(here, here.tangent) @ curve.direction(here, start.tangent)
-    is_aligned = heading > (0 if has_plane(here) else 0.9)
-    return before / (before + after) if before + after < 1.02 * span and is_aligned else None

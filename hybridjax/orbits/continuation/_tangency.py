@@ -81,9 +81,17 @@ def _minimum(steps: Any, values: np.ndarray) -> float | None:
 
 def crossing_rates(family: Family, point: CurvePoint) -> Float[np.ndarray, " events"]:
     """For each entry of the log, how far its guard would move in a period, against its range."""
-    run = point.orbit.trajectory
+    return _crossings(family, point)[1] * point.orbit.period
+
+
+def crossing_speeds(family: Family, point: CurvePoint) -> Float[np.ndarray, " events"]:
+    """The same in the guard's own units. It is smooth, unlike a range that is read off the rows."""
+    return _crossings(family, point)[0]
+
+
+def _crossings(family: Family, point: CurvePoint) -> Float[np.ndarray, "2 events"]:
     system, settings = family.snapshot_at(point.parameters)
-    return np.asarray(_rates(system, settings.control, family.layout, run)) * point.orbit.period
+    return np.asarray(_rates(system, settings.control, family.layout, point.orbit.trajectory))
 
 
 def _guards(model: Model, x: Point) -> Float[Array, " k"]:
@@ -119,5 +127,6 @@ def _rates(system: System, control: Any, layout: Layout, run: Trajectory) -> Arr
     spans = jnp.ptp(jax.vmap(lambda s: _guards(model, as_point(layout, s)))(rows_of(run)), axis=0)
     kinds, components = (table[: len(spans)] for table in layout.logging(events.names).sources())
     own = (events.kind[:, None] == kinds) & (events.component[:, None] == components)
-    rates = jnp.abs(jax.vmap(rate)(events.before)) / spans
-    return jnp.min(jnp.where(own, rates, jnp.inf), axis=1, initial=jnp.inf)
+    speeds = jnp.abs(jax.vmap(rate)(events.before))
+    rates = jnp.stack([speeds, speeds / spans])
+    return jnp.min(jnp.where(own, rates, jnp.inf), axis=-1, initial=jnp.inf)

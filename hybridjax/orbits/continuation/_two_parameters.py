@@ -1,27 +1,19 @@
 """Continuation of a bifurcation in two parameters."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from ...compiler._insulation import insulated_jit
 from ...mechanics._checks import check_system
-from ...mechanics._state import Point
 from ...mechanics._system import System, with_parameters
 from .._parameters import value_of
-from .._section import event_of
-from .._settings import OrbitSettings
-from ..shooting._forcing import strobe_period
-from ..shooting._guess import UNKNOWN, Anchor, CycleGuess, unset_nodes
-from ..shooting._mesh import distance_to_events, points_at
 from ._branch import Bifurcation, BifurcationCurve
 from ._continue import at_bifurcation
 from ._critical import CriticalCurve, GrazingCurve
 from ._family import CurvePoint, Family
 from ._nonsmooth import event_signature
+from ._resampling import clear_of_events
 from ._rows import Measure, check_limits, checked_bounds, follow
 from ._starting import first_point, with_early_phase
 from ._tangency import TANGENT, crossing_rates, near_misses
@@ -109,7 +101,8 @@ def _clear_of_guard(curve: GrazingCurve, point: CurvePoint) -> CurvePoint | None
         np.min(rates) < min([np.inf, *(x.clearance for x in misses)]),
     )
     if is_met and events.names[events.kind[entry]] == family.settings.event:
-        point = _without_section(curve, point)  # type: ignore[assignment]
+        other, point = clear_of_events(curve, point)  # type: ignore[assignment]
+        curve.family = other.family
     if point is None:
         return None
     # A cycle from a grazing orbit may meet the guard or not. Those with the fewest events miss it.
@@ -130,32 +123,3 @@ def _clear_of_guard(curve: GrazingCurve, point: CurvePoint) -> CurvePoint | None
             curve.guard, curve.events = miss.guard, event_signature(clear.orbit)
             return clear
     return None
-
-
-def _without_section(curve: GrazingCurve, point: CurvePoint) -> CurvePoint | None:
-    """The same orbit from the middle of its longest phase, on a curve that needs no event."""
-    family, run = curve.family, point.orbit.trajectory
-    run = jax.tree.map(jax.numpy.asarray, run)
-    middle = run.t[np.argmax(distance_to_events(run, run.t))]
-    x = jax.tree.map(
-        lambda stack: np.asarray(stack)[0, ...], points_at(family.layout, run, middle[None])
-    )
-    system, traced = family.snapshot_at(point.parameters)
-    forcing = float(_forcing_period(system, traced, x))
-    settings = dataclasses.replace(
-        family.settings.with_section(None),
-        event=event_of(family.layout, None),
-        crossings=round(float(point.orbit.period) / forcing) if forcing else 1,
-    )
-    curve.family = Family(family.system, family.names, settings, point.orbit.state)
-    nodes = unset_nodes(x, settings)
-    nodes = nodes._replace(durations=0 * nodes.durations + point.orbit.period / settings.segments)
-    return curve.levelled(
-        curve.family.run(CycleGuess(x, nodes, Anchor.at(x, forcing)), point.parameters)
-    )
-
-
-@insulated_jit
-def _forcing_period(system: System, settings: OrbitSettings, x: Point) -> Any:
-    unknown = UNKNOWN + 0 * x.t
-    return strobe_period(system, settings.control, x, settings.max_period, settings.dt, unknown)
