@@ -72,8 +72,10 @@ def next_length(first: Probe, last: Probe, guard: Sought, trials: Array, dt: Arr
     root = _falling_root(a, last.value - level, da, width * last.rate)
     root = jnp.where(is_kinked & (a > 0) & (a < -0.99 * da), -a / da, root)
     useful = (root > 0) & (root < 1) & interpolates
-    root = jnp.where(crossed(last, armed, binding, tolerance), jnp.where(useful, root, 0.5), 1)
-    fraction = jnp.where(may_cross(first, last, armed, tolerance), turn, root)
+    is_past = crossed(last, armed, binding, tolerance)
+    root = jnp.where(is_past, jnp.where(useful, root, 0.5), 1)
+    # A dip that has been seen below zero has its root before its lowest point.
+    fraction = jnp.where(may_cross(first, last, armed, tolerance) & ~(armed & is_past), turn, root)
     least = resolution(dt) / 4
     inside = jnp.clip(first.h + fraction * width, first.h + least, last.h - least)
     return jnp.where((fraction < 1) & (width > resolution(dt)), inside, last.h)

@@ -283,3 +283,27 @@ def test_a_stiff_damper_does_not_ring_and_comes_to_rest():
     np.testing.assert_allclose(run.v[2:500, 0], 10 * np.exp(-10 * run.t[2:500]), atol=0.05)
     assert np.all(np.diff(run.v[2:500, 0]) < 0)
     np.testing.assert_allclose(run.final.q, 1, rtol=1e-14)
+
+
+def test_a_shot_that_would_cross_a_thin_plate_within_a_step_strikes_its_edge():
+    """The plate is y = 0 for x > 0, with a round edge of unit radius."""
+
+    class Shot(hj.System):
+        def lagrangian(self, s):
+            return s.v @ s.v / 2
+
+        def contacts(self):
+            @hj.unlocated
+            def gap(s):
+                return jnp.hypot(jnp.minimum(s.q[0], 0), s.q[1]) - 1
+
+            return {"plate": hj.Contact(gap, restitution=1.0)}
+
+    def leaving(q, v):
+        settings = {"method": RATTLE, "save_every": None}
+        return hj.simulate(Shot(), hj.State(q, v), 1.0, 1.0, **settings).final.v
+
+    angle, time = (x.ravel() for x in np.meshgrid(np.linspace(0.1, 1.4, 8), [0.1, 0.3, 0.5, 0.7]))
+    normal, v = np.column_stack([-np.cos(angle), np.sin(angle)]), np.array([20, 0.1])
+    found = jax.vmap(leaving, (0, None))(normal - time[:, None] * v, v)
+    np.testing.assert_allclose(found, v - 2 * (normal @ v)[:, None] * normal, atol=1e-9)

@@ -63,7 +63,8 @@ def read_guards(
     guards = Guards.joined(own, gaps, slips)
     is_smooth = is_at_zero(guards, dt)
     crossed = last.crossed | (step.solved & gaps.is_negative)
-    overshoots = last.overshoots + (jnp.any(guards.is_negative) & ~jnp.any(own.is_negative))
+    is_odd = jnp.any(slips.is_negative) | jnp.any(_may_have_jumped(gaps, len(own.value), span))
+    overshoots = last.overshoots + (is_odd & ~jnp.any(own.is_negative))
     unlocated = last.unlocated | _lands_along(step, gaps, trial, last, dt)
     trial = trial._replace(
         slips=slips.value,
@@ -113,6 +114,14 @@ def given_up(model: Model, trial: Trial, span: Span) -> tuple[Trial, Bool[Array,
         unlocated=unlocated,
         is_tired=trial.is_tired | gives_up,
     ), gives_up
+
+
+def _may_have_jumped(gaps: Guards, first: int, span: Span) -> Bool[Array, " gaps"]:
+    """The gaps that have fallen further since the last clear trial than their speeds explain."""
+    assert span.safe is not None
+    value, rate = (y[first:][: len(gaps.value)] for y in span.safe[1:])
+    reach = 2 * (span.h - span.safe.h) * jnp.maximum(jnp.abs(rate), jnp.abs(gaps.rate))
+    return gaps.is_negative & (value - gaps.value > reach)
 
 
 def _lands_along(

@@ -59,7 +59,7 @@ class Trial(NamedTuple):
         lag: By how much the gaps' slopes in the length of the step exceed those speeds.
         slips: The values of the slips' guards.
         slopes: Their slopes.
-        overshoots: How many trials have passed an impact or a stop, and no event of the model's.
+        overshoots: How many trials have passed a stop or a jump of a gap, and no model's event.
         crossed: The gaps that any trial from this start has left below zero.
         unlocated: The gaps whose search was given up. They count as near.
         is_tired: Whether a search was given up, after which slips are not watched either.
