@@ -25,7 +25,8 @@ from ...simulation._trajectory import Trajectory
 from .._friction import Slips, holding
 from .._tolerance import Tolerance
 from .._vector import as_point, entries, layout_for, rows_of, time_entry, vector_of, with_vector
-from ._saltation import EventInstant, check_run, check_unsampled, checked_saltation, instants_of
+from ._instants import EventInstant, check_run, check_unsampled, instants_of
+from ._saltation import checked_saltation
 from ._slip_phases import SlipPhases
 from ._switching import in_pieces
 from ._variation import ACCURACY, MOST_STEPS, Variation, arrived, projected, vary
