@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics._linear import solve
 from ..numerics._rounding import magnitude
-from ..numerics._traced import Traced
-from ._dynamics import impact_law, mass_matrix, momentum, normals
-from ._model import Model, reads
+from ..numerics._table import select
+from ._dynamics import mass_matrix, momentum
+from ._following import following_constraints
+from ._model import Model
 from ._state import FREE, Point
 
 _ROUNDINGS = 64
@@ -47,36 +48,9 @@ def across_switches(model: Model, before: Point, x: Point, guard: Int[Array, ""]
         # Where the mass jumps, the momentum does not.
         change = solve(mass_matrix(model, after), momentum(model, x) - momentum(model, after))
         after = after._replace(v=x.v + jnp.where(jnp.any(crossing), change, 0))
-    if "constraints" in switches.within and _can_follow_a_jump(model, x):
-        jump = jnp.where(jnp.any(crossing), model.constraints(after) - model.constraints(x), 0)
-        after = _following(model, after, jump)
+    if "constraints" in switches.within:
+        after = select(jnp.any(crossing), following_constraints(model, x, after), after)
     return after
-
-
-def _damping(model: Model, x: Point) -> Float[Array, "n n"]:
-    return -jax.jacfwd(lambda v: model.force(x._replace(v=v)))(x.v)
-
-
-def _can_follow_a_jump(model: Model, x: Point) -> bool:
-    """Whether an ever faster move of the constraints has a limit that does not depend on its path.
-
-    Otherwise `x` stays off them, which ends the run.
-    """
-
-    def coefficients(y: Point) -> tuple[Array, ...]:
-        return mass_matrix(model, y), normals(model.constraints, y), _damping(model, y)
-
-    constants, inertia = Traced(coefficients, x), Traced(lambda y: momentum(model, y), x)
-    varies = reads(constants, "q") or reads(constants, "v") or reads(inertia, "q")
-    varies |= model.aux_rates is not None and reads(model.aux_rates, "v")
-    return not (varies or model.layout.velocity_constraints or x.space.quaternions)
-
-
-def _following(model: Model, x: Point, jump: Float[Array, " constraints"]) -> Point:
-    """`x` after that jump of the constraints' values, with the impulse that dampers take in it."""
-    mass, rows = mass_matrix(model, x), normals(model.constraints, x)
-    dq, _ = impact_law(mass, rows, jump, jnp.zeros_like(jump))
-    return x._replace(q=x.q + dq, v=x.v - solve(mass, _damping(model, x) @ dq))
 
 
 def _coinciding(

@@ -250,6 +250,22 @@ def test_a_damper_passes_on_the_step_of_its_base():
     assert_allclose(run.final.q, [1, 1 + np.exp(-2)], 1e-6)
 
 
+def test_a_rope_keeps_the_angular_momentum_as_its_length_jumps_but_not_as_its_pivot_does():
+    class Rope(Pushed):
+        change: jax.Array
+
+        def constraints(self, s):
+            shorter, aside = self.change * (s.t > 1.003)
+            return (s.q[0] - aside) ** 2 + s.q[1] ** 2 - (1 - shorter) ** 2
+
+    def run(change):
+        start = hj.State([1, 0], [0, 1])
+        return hj.simulate(Rope(change), start, 2.0, 0.01, method=MIDPOINT, throw=False)
+
+    assert_allclose(np.linalg.norm(run(jnp.array([0.6, 0])).final.v), 1 / 0.4, 1e-12)
+    assert run(jnp.array([0, 0.1])).status == hj.Status.inconsistent_state
+
+
 def test_a_step_of_the_base_has_no_meaning_under_a_cubic_damper():
     class Cubic(Shaken):
         def force(self, s):
