@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..compiler.formulas._terms import Scalar, clip, is_zero, maximum, sqrt
+from ..compiler.formulas._terms import Scalar, clip, is_zero, maximum, sqrt, step
 from ._description import WORLD
 from ._kinematics import TINY, Pose, Terms, Twist, cross, exact
 
-_UPRIGHT = 1e-3
-"""Within this angle of standing on its end, a cylinder rests on three fixed points of its rim."""
+_UPRIGHT = 0.02
+"""Within this angle of standing on its end, the lowest point of a cylinder's rim recedes."""
+_RECESS = 5e-4
+"""By up to so many radii. More would let a cylinder tip early; less would need shorter steps."""
 _PARALLEL = 1e-12
 """Below this squared sine of their angle, capsules touch in the middle of their overlap."""
 _FLAT = 1e-2
@@ -105,16 +107,27 @@ def _plane_ellipsoid(plane: Solid, body: Solid) -> Iterator[Touch]:
 
 
 def _plane_cylinder(plane: Solid, cylinder: Solid) -> Iterator[Touch]:
-    """The lowest point of each rim. It has no limit at upright, so there it moves inwards."""
+    """The lowest point of each rim, and a hexagon on the lower rim for it to stand on.
+
+    Near upright the lowest point races round the rim. A step would push at one side to close a
+    gap at the other, which friction can turn into a jam. So there the hexagon takes the load.
+    """
     radius, cosine = cylinder.size[0], plane.axis @ cylinder.axis
     if is_zero(cosine):
         yield from _plane_capsule(plane, cylinder)
         return
-    x, y = cylinder.pose.rotation.T[:2]
     up = plane.axis - cylinder.axis * cosine
-    offsets = [-up / sqrt(sqrt((up @ up) * (up @ up) + _UPRIGHT**4))]
-    offsets += [x, x * -0.5 + y * math.sqrt(0.75), x * -0.5 - y * math.sqrt(0.75)]
-    yield from (_above(plane, end + offset * radius) for end in cylinder.ends for offset in offsets)
+    # Upright, no point is the lowest. The bound acts only where this one is clear of the plane.
+    sine = sqrt(maximum(up @ up, _RECESS**2))
+    fade = maximum(1 - sine * (1 / _UPRIGHT), 0.0)
+    lower = cylinder.centre + cylinder.axis * (cylinder.size[1] * (1 - 2 * step(cosine)))
+    # The hexagon shrinks with the tilt, or its corners would graze the plane as the rim rolls.
+    x, y = cylinder.pose.rotation.T[:2] * (radius * cosine * cosine)
+    corners = [x, x * -0.5 + y * math.sqrt(0.75), x * -0.5 - y * math.sqrt(0.75)]
+    for end, side in zip(cylinder.ends, (1, -1), strict=True):
+        lowest = _above(plane, end - up * (radius / sine))
+        yield lowest._replace(gap=lowest.gap + _RECESS * radius * fade * fade)
+        yield from (_above(plane, lower + corner * side) for corner in corners)
 
 
 def _between(first: Solid, a: Terms, second: Solid, b: Terms) -> Touch:

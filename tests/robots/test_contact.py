@@ -144,6 +144,60 @@ def test_a_puck_that_lands_flat_gains_no_energy(tmp_path):
         assert np.max(energy - np.minimum.accumulate(energy)) < 0.02 * energy[0]
 
 
+RADIUS, HALF = 0.03, 0.02
+HEADINGS = np.radians(np.arange(0, 120, 15))
+
+
+@pytest.fixture(scope="module")
+def can(tmp_path_factory):
+    body = f'<body><freejoint/><geom type="cylinder" size="{RADIUS} {HALF}"/></body>'
+    return load(mjcf(tmp_path_factory.mktemp("can"), body), ground=True)
+
+
+def pushed(can, v, friction, gravity=(0.0, 0.0, -G)):
+    """A run from upright, and its largest tilt."""
+    robot = can.replace(friction=friction, gravity=np.array(gravity))
+    run = hj.simulate(robot, can.start().replace(v=np.array(v, float)), 0.5, 0.002)
+    return run, 2 * np.arcsin(np.hypot(run.q[:, 4], run.q[:, 5]).max())
+
+
+@pytest.mark.parametrize("mu, most_tilt, rtol", [(1.0, 1e-9, 1e-6), (1.4, 0.01, 0.01)])
+def test_an_upright_cylinder_slides_to_rest_on_any_heading(can, mu, most_tilt, rtol):
+    """It would tip above mu = 1.5. From 1.3 on it may lean over a side of its hexagon."""
+    for heading in HEADINGS:
+        run, tilt = pushed(can, [np.cos(heading), np.sin(heading), 0, 0, 0, 0], mu)
+        assert np.hypot(*run.final.q[:2]) == pytest.approx(1 / (2 * mu * G), rel=rtol)
+        assert tilt < most_tilt
+
+
+@pytest.mark.parametrize("share", [0.97, 1.01])
+def test_a_cylinder_topples_once_its_weight_passes_the_rim(can, share):
+    for heading in HEADINGS:
+        down = np.array([np.cos(heading), np.sin(heading), -HALF / (share * RADIUS)])
+        _, tilt = pushed(can, np.zeros(6), 3.0, G * down / np.linalg.norm(down))
+        assert (tilt > 0.1) == (share > 1)
+
+
+def test_a_spinning_cylinder_rubs_at_its_rim(can):
+    run, _ = pushed(can, [0, 0, 0, 0, 0, 40], 0.1)
+    braking = 0.1 * G * RADIUS / (RADIUS**2 / 2)
+    # The step's error is of second order in the angle that it turns.
+    np.testing.assert_allclose(40 - run.v[:, 5], braking * run.t, rtol=(40 * 0.002) ** 2)
+
+
+def test_a_cylinders_least_gap_is_its_rims_height_unless_it_is_nearly_upright(can):
+    (contact,) = can.contacts().values()
+    lean = np.r_[0, np.geomspace(1e-4, np.pi / 2, 40)]
+    tilt, heading = (x.ravel() for x in np.meshgrid(np.r_[lean, np.pi - lean], HEADINGS))
+    sine, height = np.sin(tilt), RADIUS * np.sin(tilt) + HALF * abs(np.cos(tilt))
+    turn = np.sin(tilt / 2) * [np.cos(heading), np.sin(heading), 0 * tilt]
+    q = np.c_[0 * tilt, 0 * tilt, height, np.cos(tilt / 2), turn.T]
+    gaps = jax.vmap(lambda q: contact.gap(can.start().replace(q=q)))(q)
+    assert gaps.shape[1] == 8
+    assert gaps.min() > -1e-15
+    assert np.all(gaps.min(1) < np.where(sine < 0.02, 4e-4 * RADIUS, 1e-15))
+
+
 def test_a_capsule_comes_to_rest_in_the_groove_between_two_others(tmp_path):
     def log(half, y):
         return f'<geom type="capsule" fromto="-{half} {y} 0 {half} {y} 0" size=".05"/>'
