@@ -179,7 +179,8 @@ def patches_of(robot: Description) -> tuple[Patch, ...]:
             # A gap that no joint changes, as beside a planar robot, cannot close.
             if degree(formula_of([q, sizes], [touch.gap]), (1, 0)):
                 # A distance changes as the two material points do that are now the nearest.
-                rate = None if kinds in NOT_DISTANCES else change.speed_along(*touch[1:])
+                is_distance = touch.is_distance and kinds not in NOT_DISTANCES
+                rate = change.speed_along(touch.normal, touch.point) if is_distance else None
                 slips = [] if pair.friction is None else slip(touch, both[0], twist)
                 lag = ranks.get((k, end), 0) * STAGGER * both[1].size[0]
                 point = _Point(k, touch.gap + lag, rate, slips)

@@ -1,5 +1,6 @@
 """The points at which two shapes may touch, with the gap and the normal at each."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -18,6 +19,8 @@ _PARALLEL = 1e-12
 """Below this squared sine of their angle, capsules touch in the middle of their overlap."""
 _FLAT = 1e-2
 """Within about this angle, a capsule that lies on another may rest on ends."""
+_SAME_POINT = 1e-2
+"""Within so many radii of each other, one point of contact yields to the other."""
 STAGGER = 1e-6
 """Where capsules meet end to end, points of contact coincide. One leads by so many radii, or else
 rounding would decide when the others close, and what share of the load they take."""
@@ -52,11 +55,15 @@ class Solid(NamedTuple):
 
 
 class Touch(NamedTuple):
-    """A gap, the normal from the first shape to the second, and the point on the second."""
+    """A gap, the normal from the first shape to the second, and the point on the second.
+
+    Unless it `is_distance`, the gap's rate is not the speed of that point along the normal.
+    """
 
     gap: Scalar
     normal: Terms
     point: Terms
+    is_distance: bool = True
 
 
 def slip(touch: Touch, first: Solid, twist: Twist) -> list[Scalar]:
@@ -162,10 +169,24 @@ def _capsule_capsule(first: Solid, second: Solid) -> Iterator[Touch]:
         yield closest_of_capsules(first, second)
     else:
         # The nearest points leap from end to end as the axes pass through parallel, so they yield.
+        # They also yield at an end: if both ends shared one gap, a second impact would be missed.
         normal = cross(first.axis, second.axis) * (1 / _FLAT)
         flatness = 1 / (1 + (normal @ normal) * (normal @ normal))
-        yield from lagging([closest_of_capsules(first, second)], 2 * flatness)
-        yield from lagging(own + others, 1)
+        closest = closest_of_capsules(first, second)
+        at_end = _coincidence(closest, own + others, second.size[0])
+        yield from lagging([closest._replace(is_distance=False)], 2 * maximum(flatness, at_end))
+        yield from own
+        for touch in others:
+            rank = _coincidence(touch, own, second.size[0])
+            yield from lagging([touch._replace(is_distance=False)], rank)
+
+
+def _coincidence(touch: Touch, rivals: list[Touch], radius: Scalar) -> Scalar:
+    """One if a rival touches at the same point, and zero if none is near."""
+    offsets = [touch.point - rival.point for rival in rivals]
+    scale = 1 / (_SAME_POINT * _SAME_POINT * radius * radius + TINY)
+    nearness = functools.reduce(maximum, [1 - (x @ x) * scale for x in offsets], 0.0)
+    return nearness * nearness
 
 
 def _spanning(first: Solid, second: Solid) -> list[Terms]:

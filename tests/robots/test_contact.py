@@ -198,6 +198,17 @@ def test_a_cylinders_least_gap_is_its_rims_height_unless_it_is_nearly_upright(ca
     assert np.all(gaps.min(1) < np.where(sine < 0.02, 4e-4 * RADIUS, 1e-15))
 
 
+def test_a_capsule_that_strikes_with_both_ends_within_a_step_stays_elastic(tmp_path):
+    world = '<geom type="capsule" size=".03 .2"/>'
+    world += '<body name="rod" pos=".1 0 0" euler="-4 .6 0"><freejoint/>'
+    path = mjcf(tmp_path, world + '<geom type="capsule" size=".05 .12"/></body>')
+    robot = load(path, friction=0.0, restitution=1.0).replace(gravity=np.zeros(3))
+    for speed in np.linspace(1, 4, 7):
+        run = hj.simulate(robot, robot.start().replace(v=-speed * np.eye(6)[0]), 0.05, 0.002)
+        assert run.events.count("rod.impact") >= 2
+        np.testing.assert_allclose(run.energy, run.energy[0], rtol=1e-6)
+
+
 def test_a_capsule_comes_to_rest_in_the_groove_between_two_others(tmp_path):
     def log(half, y):
         return f'<geom type="capsule" fromto="-{half} {y} 0 {half} {y} 0" size=".05"/>'
