@@ -17,6 +17,9 @@ _RECESS = 5e-4
 """By up to so many radii. More would let a cylinder tip early; less would need shorter steps."""
 _PARALLEL = 1e-12
 """Below this squared sine of their angle, capsules touch in the middle of their overlap."""
+_PARALLEL_WITH_ENDS = 1e-6
+"""The same where their ends touch too. The estimate of the gap's rounding grows as its inverse, and
+a gap within that estimate counts as closed."""
 _FLAT = 1e-2
 """Within about this angle, a capsule that lies on another may rest on ends."""
 _SAME_POINT = 1e-2
@@ -172,7 +175,7 @@ def _capsule_capsule(first: Solid, second: Solid) -> Iterator[Touch]:
         # They also yield at an end: if both ends shared one gap, a second impact would be missed.
         normal = cross(first.axis, second.axis) * (1 / _FLAT)
         flatness = 1 / (1 + (normal @ normal) * (normal @ normal))
-        closest = closest_of_capsules(first, second)
+        closest = closest_of_capsules(first, second, _PARALLEL + _PARALLEL_WITH_ENDS * flatness)
         at_end = _coincidence(closest, own + others, second.size[0])
         yield from lagging([closest._replace(is_distance=False)], 2 * maximum(flatness, at_end))
         yield from own
@@ -193,13 +196,13 @@ def _spanning(first: Solid, second: Solid) -> list[Terms]:
     return [first.axis, second.axis, second.centre - first.centre]
 
 
-def closest_of_capsules(first: Solid, second: Solid) -> Touch:
+def closest_of_capsules(first: Solid, second: Solid, parallel: Scalar = _PARALLEL) -> Touch:
     """At the nearest points of their axes. A sphere is a capsule without length."""
     a, b, apart = _spanning(first, second)
     half, reach, cosine, facing = first.size[1], second.size[1], a @ b, a @ apart
     overlap = (clip(facing - reach, -half, half) + clip(facing + reach, -half, half)) / 2
     normal = cross(a, b)
-    along = (cross(apart, b) @ normal + _PARALLEL * overlap) / (normal @ normal + _PARALLEL)
+    along = (cross(apart, b) @ normal + parallel * overlap) / (normal @ normal + parallel)
     on_second = clip(clip(along, -half, half) * cosine - b @ apart, -reach, reach)
     nearest = second.centre + b * on_second
     return _between(first, first.nearest_on_axis(nearest), second, nearest)

@@ -209,6 +209,15 @@ def test_a_capsule_that_strikes_with_both_ends_within_a_step_stays_elastic(tmp_p
         np.testing.assert_allclose(run.energy, run.energy[0], rtol=1e-6)
 
 
+def test_capsules_that_tumble_in_parallel_do_not_touch_from_afar(tmp_path):
+    """They part after a flat impact, at which their nearest points are ill-conditioned."""
+    body = '<body pos="{}"><freejoint/><geom type="capsule" size="{}"/></body>'
+    world = body.format("0 0 0", ".03 .2") + body.format(".5 -.012349 .156209", ".05 .12")
+    robot = load(mjcf(tmp_path, world), friction=0.0, restitution=1.0).replace(gravity=np.zeros(3))
+    run = hj.simulate(robot, robot.start().replace(v=2.45364 * np.eye(12)[0]), 0.6, 0.002)
+    np.testing.assert_allclose(run.energy, run.energy[0], rtol=1e-6)
+
+
 def test_a_capsule_comes_to_rest_in_the_groove_between_two_others(tmp_path):
     def log(half, y):
         return f'<geom type="capsule" fromto="-{half} {y} 0 {half} {y} 0" size=".05"/>'
