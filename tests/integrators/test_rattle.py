@@ -307,3 +307,17 @@ def test_a_shot_that_would_cross_a_thin_plate_within_a_step_strikes_its_edge():
     normal, v = np.column_stack([-np.cos(angle), np.sin(angle)]), np.array([20, 0.1])
     found = jax.vmap(leaving, (0, None))(normal - time[:, None] * v, v)
     np.testing.assert_allclose(found, v - 2 * (normal @ v)[:, None] * normal, atol=1e-9)
+
+
+def test_a_step_is_halved_where_a_normal_would_turn_far():
+    """A grain runs round inside a unit ring, by up to 0.8 rad in a step of the grid."""
+
+    class Ring(hj.System):
+        def lagrangian(self, s):
+            return s.v @ s.v / 2
+
+        def contacts(self):
+            return {"ring": hj.Contact(lambda s: 1 - s.q @ s.q)}
+
+    final = hj.simulate(Ring(), hj.State([1, 0], [0, 8]), 1.0, 0.1, method=RATTLE).final
+    np.testing.assert_allclose(final.q, [np.cos(8), np.sin(8)], atol=0.1)

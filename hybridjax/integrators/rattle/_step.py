@@ -36,6 +36,8 @@ _WILDEST = 4
 """A guess is dropped if it changes the velocities by so many times their scale."""
 _CHANGES_TO_STOP = 2
 """A slip is far from stopping if it is so many times what half a step could change it by."""
+_MOST_TURN = 0.25
+"""The angle by which a loaded normal may turn in a step, in the metric of the masses."""
 
 
 class RattleStep(NamedTuple):
@@ -53,7 +55,7 @@ class RattleStep(NamedTuple):
         gap_scale: That of the rounding in the surfaces.
         jitter: That of the rounding which the solve passes from its surfaces to each gap.
         jolted: Whether a near gap has landed within it.
-        solved: Whether its equations were, by a root at which the contacts are passive.
+        solved: Whether its equations were, by a root whose contacts are passive and turn little.
         code: A failure that no shorter step would mend, or zero.
     """
 
@@ -159,7 +161,8 @@ def rattle_step(
     kicks = Kick(here.mass, first, mean), Kick(mass, second, outcome)
     lifts = jnp.pad(jnp.maximum(-here.gaps, 0) / dt, (0, len(before) - len(here.gaps)))
     solved = first.solved & second.solved
-    solved &= short | is_passive(cones, *kicks, before, after, lifts - rebound)
+    is_sound = is_passive(cones, *kicks, before, after, lifts - rebound)
+    solved &= short | (is_sound & ~_turns_far(model, cones, later, first.modes.pressed))
     # What a search has left of a slip would look like an acceleration in a short step.
     gained = jnp.where(jnp.abs(change) > eps**NO_SLIP * v_scale, change, 0)
     # These come from `last` rather than `end`, whose kinematics would have to be worked out anew.
@@ -201,6 +204,16 @@ def rattle_step(
         solved=solved,
         code=code,
     )
+
+
+def _turns_far(model: Model, first: Cones, second: Cones, pressed: Array) -> Bool[Array, ""]:
+    """Whether the normal of a gap that is `pressed` has turned too far for the step to follow.
+
+    The first stage pushes along the old normal, so friction can jam, and the second drains energy.
+    """
+    old, new = (on_gaps(model, cones.rows[:, 0]) for cones in (first, second))
+    excess = ((new - old) ** 2 - _MOST_TURN**2 * old**2) @ (1 / diagonal(first.mass))
+    return jnp.any(on_gaps(model, pressed) & (excess > 0))
 
 
 def _left_over(speeds: Sites, stopped: Bool[Array, " sites"]) -> Sites:
