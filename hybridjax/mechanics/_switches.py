@@ -63,7 +63,9 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
         """A load also takes an acceleration, which has no part in its switches."""
         return [jnp.zeros_like(x.v)] if name == "loads" else []
 
-    counts = {name: _count(f, x, kinks[name], *others(name)) for name, f in functions.items()}
+    counts = {
+        name: count_switches(f, x, kinks[name], *others(name)) for name, f in functions.items()
+    }
     if not (total := sum(counts.values())):
         return model, x
     like = x._replace(pieces=jnp.full(total, FREE, jnp.int32))
@@ -127,7 +129,8 @@ def _is_traced(node: Any) -> bool:
     return isinstance(node, Traced)
 
 
-def _count(function: Traced | None, x: Point, kinks: bool, *others: Array) -> int:
+def count_switches(function: Traced | None, x: Point, kinks: bool, *others: Array) -> int:
+    """How many of a function's jumps can be located, and of its `kinks` if they count."""
     if function is None or not contains(function.jaxpr, PIECEWISE):
         return 0
     return jax.eval_shape(lambda: _hold(function, x, None, kinks, *others)).pieces.size

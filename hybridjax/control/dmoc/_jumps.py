@@ -4,7 +4,7 @@ DMOC reads the model at the Gauss points only. While a jump stays between the sa
 changes as it moves, so the optimiser and the derivatives miss its effect.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...mechanics._dynamics import free_force, momentum
-from ...mechanics._model import Model, moving_leaves
+from ...mechanics._model import Model
 from ...mechanics._state import FREE, Point
-from ...mechanics._switches import Switches, with_switches
-from ...numerics._interpreter import contains, interpret
-from ...numerics._pieces import PIECEWISE, pieces_of
-from ...numerics._traced import Traced
+from ...mechanics._switches import Switches, count_switches, with_switches
 from .._problem import TracedProblem, aux_of
 from ._interval import Interval
 from ._nodes import take
@@ -64,12 +61,11 @@ class Crossings(NamedTuple):
 def switches_of(problem: TracedProblem) -> Switches | None:
     """The model's switches, or `None` if none of them can make a force jump."""
     model, x = problem.model, problem.start
-    functions = [f for f in (model.force, model.aux_rates) if f and contains(f.jaxpr, PIECEWISE)]
-    in_forces = any(_may_jump(function, x) for function in functions)
-    if not in_forces and not contains(model.lagrangian.jaxpr, PIECEWISE):
+    # A kink of the Lagrangian is a jump of its force. Most models have none, and compile no check.
+    kinds = (model.lagrangian, True), (model.force, False), (model.aux_rates, False)
+    if not any(count_switches(function, x, kinks) for function, kinks in kinds):
         return None
-    switches = with_switches(model, x)[0].switches
-    return switches if switches is not None and (in_forces or switches.in_lagrangian) else None
+    return with_switches(model, x)[0].switches
 
 
 def crossings_of(program: DMOCProgram, z: Array) -> Crossings | None:
@@ -108,18 +104,6 @@ def margins_across(switches: Switches, a: Point, b: Point, which: Array) -> Floa
     pieces = _pieces(switches, a)
     end = which + switches.count * (_pieces(switches, b)[which] > pieces[which])
     return jnp.stack([switches.margins(x._replace(pieces=pieces))[end] for x in (a, b)])
-
-
-def _may_jump(function: Traced, x: Point) -> bool:
-    """Whether it has a switch other than a kink. Most have none, and need compile no check."""
-    kinks = []
-
-    def note(*operation: Any) -> None:
-        if (switch := pieces_of(*operation)) is not None:
-            kinks.append(switch.is_kink)
-
-    jax.eval_shape(lambda: interpret(function, (x, ()), moving_leaves(x), note))
-    return not all(kinks)
 
 
 def _pieces(switches: Switches, x: Point) -> Int[Array, " switches"]:
