@@ -20,6 +20,7 @@ from ._state import FREE, Point
 _ROUNDINGS = 64
 """Two ways of writing one switch have zeros within so many roundings of each other."""
 _FORCES = ("lagrangian", "force", "aux_rates")
+"""The functions whose switches move no surface and fire no transition."""
 
 
 def across_switches(model: Model, before: Point, x: Point, guard: Int[Array, ""]) -> Point:
