@@ -75,7 +75,10 @@ def _coinciding(
     together = parallel & (distances <= reach + rounding)
 
     # In forces alone that model does no harm, so a parameter may move one and not the other.
-    shifts, is_force = _shifts(switches, x) / lengths, np.tile(np.isin(switches.within, _FORCES), 2)
+    in_forces = np.isin(switches.within, _FORCES)
+    if in_forces.sum() < 2:
+        return fired | together
+    shifts, is_force = _shifts(switches, x) / lengths, np.tile(in_forces, 2)
     shift = jnp.sum(jnp.where(fired, shifts, 0))
     apart = jnp.abs(shifts - shift) > eps**0.5 * (jnp.abs(shifts) + jnp.abs(shift))
     return fired | (together & ~(apart & is_force & jnp.any(fired & is_force)))
