@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..numerics._interpreter import contains, evaluate, interpret, is_real
+from ..numerics._interpreter import branches_with, evaluate, interpret, is_real
 from ..numerics._pieces import PIECEWISE, Pieces, in_pairs, pieces_of
 from ..numerics._traced import Traced
 from ._state import FREE
@@ -89,13 +89,10 @@ class Holding(NamedTuple):
 
     def _branches(self, equation: JaxprEqn, operands: list[Any], moves: list[bool]) -> Held | None:
         """Each branch of a `lax.switch` has its own switches, which idle while another is taken."""
-        branches, (index, *args) = equation.params["branches"], operands
-        if not any(contains(branch.jaxpr, PIECEWISE) for branch in branches):
-            return None
+        index, *args = operands
         calls: list[Callable[[], Held]] = []
         idle: list[Held] = []
-        for branch in branches:
-            function = Traced(jaxpr_as_fun(branch), *args)
+        for function in branches_with(equation, args, PIECEWISE):
             calls.append(functools.partial(self._after(idle).evaluate, function, args, moves[1:]))
             idle.append(self._idle(jax.eval_shape(calls[-1]).pieces.size))
         if not _count(idle):

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
 from ..compiler._jaxprs import literal_value
@@ -55,6 +55,14 @@ def contains(jaxpr: Any, names: Collection[str]) -> bool:
         or any(contains(inner, names) for inner in jaxprs_in_params(equation.params))
         for equation in jaxpr.eqns
     )
+
+
+def branches_with(equation: JaxprEqn, args: Sequence[Any], names: Collection[str]) -> list[Traced]:
+    """The branches of a `lax.switch` as functions of `args`; none unless one `contains` a name."""
+    branches = equation.params["branches"]
+    if not any(contains(branch.jaxpr, names) for branch in branches):
+        return []
+    return [Traced(jaxpr_as_fun(branch), *args) for branch in branches]
 
 
 def interpret(

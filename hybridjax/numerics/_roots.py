@@ -9,10 +9,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from ._interpreter import Rule, contains, evaluate, interpret, is_real, unlocated
+from ._interpreter import Rule, branches_with, contains, evaluate, interpret, is_real, unlocated
 from ._traced import Traced
 
 _ROOTS = ("sqrt", "pow")
@@ -50,10 +50,9 @@ def with_finite_slopes(
 
 def _in_branches(equation: JaxprEqn, operands: list[Any], moves: list[bool], rule: Rule) -> Any:
     """A `lax.switch`, with the rule applied in its branches if any has a root."""
-    branches, (index, *args) = equation.params["branches"], operands
-    if not any(contains(branch.jaxpr, _ROOTS) for branch in branches):
+    index, *args = operands
+    if not (functions := branches_with(equation, args, _ROOTS)):
         return None
-    functions = [Traced(jaxpr_as_fun(branch), *args) for branch in branches]
     calls = [functools.partial(interpret, f, args, moves[1:], rule) for f in functions]
     return [(value, is_real(value)) for value in lax.switch(index, calls)]
 

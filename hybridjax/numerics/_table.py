@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from ._interpreter import is_real
+
 
 class Table(eqx.Module):
     """Rows of one pytree structure, packed so that a write is two contiguous copies."""
@@ -24,9 +26,9 @@ class Table(eqx.Module):
         """A table shaped like `example`, with reals of that `dtype`. `fill` makes its arrays."""
         leaves, structure = jax.tree.flatten(example)
         types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        reals = sum(leaf.size for leaf in leaves if _is_real(leaf))
+        reals = sum(leaf.size for leaf in leaves if is_real(leaf))
         integers = sum(leaf.size for leaf in leaves) - reals
-        wide = any(not _is_real(leaf) and leaf.dtype.itemsize > 4 for leaf in leaves)
+        wide = any(not is_real(leaf) and leaf.dtype.itemsize > 4 for leaf in leaves)
         return cls(
             fill((rows, reals), dtype),
             fill((rows, integers), jnp.int64 if wide else jnp.int32),
@@ -37,8 +39,8 @@ class Table(eqx.Module):
     def write(self, row: Int[Array, ""], value: PyTree) -> "Table":
         """The table with one row replaced. The row must be in range."""
         leaves = jax.tree.leaves(value)
-        reals = put(self.reals, row, [leaf for leaf in leaves if _is_real(leaf)])
-        integers = put(self.integers, row, [leaf for leaf in leaves if not _is_real(leaf)])
+        reals = put(self.reals, row, [leaf for leaf in leaves if is_real(leaf)])
+        integers = put(self.integers, row, [leaf for leaf in leaves if not is_real(leaf)])
         return Table(reals, integers, self.structure, self.types)
 
     def blank(self) -> PyTree:
@@ -61,7 +63,7 @@ class Table(eqx.Module):
         """The pytree of packed rows."""
         leaves, used = [], {True: 0, False: 0}
         for like in self.types:
-            real = _is_real(like)
+            real = is_real(like)
             packed, start = reals if real else integers, used[real]
             used[real] += like.size
             part = lax.slice_in_dim(packed, start, used[real], axis=packed.ndim - 1)
@@ -71,21 +73,21 @@ class Table(eqx.Module):
 
 def reals_of(value: PyTree, dtype: Any = None) -> Float[Array, " reals"]:
     """The real part of a row, as a `Table` packs it. `dtype` is that of an empty one."""
-    parts = [leaf.ravel() for leaf in jax.tree.leaves(value) if _is_real(leaf)]
+    parts = [leaf.ravel() for leaf in jax.tree.leaves(value) if is_real(leaf)]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
 
 
 def with_reals(value: PyTree, reals: Float[Array, " reals"]) -> PyTree:
     """`value` with its real leaves taken from a packed row."""
     leaves, structure = jax.tree.flatten(value)
-    parts = iter(lax.split(reals, [leaf.size for leaf in leaves if _is_real(leaf)]))
-    leaves = [next(parts).reshape(leaf.shape) if _is_real(leaf) else leaf for leaf in leaves]
+    parts = iter(lax.split(reals, [leaf.size for leaf in leaves if is_real(leaf)]))
+    leaves = [next(parts).reshape(leaf.shape) if is_real(leaf) else leaf for leaf in leaves]
     return jax.tree.unflatten(structure, leaves)
 
 
 def zero_tangent(leaf: Array) -> Array | np.ndarray:
     """No change of an array, in the type that `custom_jvp` wants."""
-    return jnp.zeros_like(leaf) if _is_real(leaf) else np.zeros(leaf.shape, jax.float0)
+    return jnp.zeros_like(leaf) if is_real(leaf) else np.zeros(leaf.shape, jax.float0)
 
 
 def get(stack: Array, row: Int[Array, ""]) -> Array:
@@ -109,7 +111,3 @@ def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
         chosen,
         otherwise,
     )
-
-
-def _is_real(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.floating)
