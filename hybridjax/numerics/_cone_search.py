@@ -50,6 +50,9 @@ _STIFF, STIFFEST = 0.45, 0.83
 """The first softness (9e-8), and the least (1e-13), at which the mass still has three digits."""
 _ACCURATE, _PASSABLE = 0.8, 0.57
 """The tolerance if a few iterations do not reach rounding (3e-13), and in later rounds (1e-9)."""
+_FRESH = 0.7
+"""A guess stands only if its impulses balance to this part (1e-11) of their own size. The last
+step's would pass for the rounding of a large velocity, and so lag behind in step after step."""
 
 
 class Iteration(NamedTuple):
@@ -112,11 +115,15 @@ class _Misses(NamedTuple):
         momentum: The miss of its balance.
         merit: The energy of all misses.
         error: The square of the largest miss over the size of its terms.
+        unbalanced: The energy of those misses that are impulses rather than speeds.
+        kicks: That of the impulses and of the change.
     """
 
     momentum: Float[Array, " n"]
     merit: Scalar
     error: Scalar
+    unbalanced: Scalar
+    kicks: Scalar
 
 
 def search(
@@ -136,7 +143,8 @@ def search(
         # Each iteration answers new noise, and so shakes every site by up to the energy of that.
         shaken = jnp.where(s.failures == 0, 0, (8 * eps / allowed) ** 2 * cones.noise_energy)
         misses, found = _assess(table, terms, s, 8 * eps / max(tolerance, 8 * eps), shaken)
-        solved = misses.error <= allowed**2
+        is_fresh = misses.unbalanced <= max(tolerance, eps**_FRESH) ** 2 * misses.kicks
+        solved = (misses.error <= allowed**2) & (is_fresh | (s.iterations > 0))
         hopeless = ((s.iterations == 0) & ~jnp.isfinite(misses.merit)) | (s.softness > _SOFTEST)
         done = solved | hopeless | (s.iterations >= _MOST_ITERATIONS)
         s = s._replace(momentum=terms.momentum, found=found, done=done, solved=solved)
@@ -187,17 +195,20 @@ def _assess(
         law, impulses = law._replace(coefficient=coefficient), site.impulses
         scale, trial = jnp.abs(given.rows) @ v_scale, law.trial(impulses, speeds)
         modes = law.modes(trial)
-        merit = law.residual(impulses, speeds, modes) ** 2 @ given.mobility
+        energies = law.residual(impulses, speeds, modes) ** 2 * given.mobility
+        merit, held = jnp.sum(energies), law.held(modes)
 
         # A sliding site feels the rounding of its slip only as that of a direction.
         radius, reach = coefficient * jnp.maximum(trial[0], 0), length(trial[1:])
         felt = jnp.where(radius < reach, radius * (1 / reach), 1)
         size = law.inertia * jnp.append(scale[0] + noise * given.noise, felt * scale[1:])
-        size += jnp.where(law.held(modes), 0, jnp.abs(impulses))
+        size += jnp.where(held, 0, jnp.abs(impulses))
         misses = _Misses(
             misses.momentum - impulses @ given.rows,
             misses.merit + merit,
             jnp.maximum(misses.error, merit / (size**2 @ given.mobility + floor)),
+            misses.unbalanced + jnp.sum(jnp.where(held, 0, energies)),
+            misses.kicks + impulses**2 @ given.mobility,
         )
         news = {
             "speeds": speeds,
@@ -208,12 +219,13 @@ def _assess(
         return (misses, sizes + jnp.abs(impulses) @ jnp.abs(given.rows)), found
 
     zero = jnp.zeros_like(s.merit)
-    totals = _Misses(terms.momentum, zero, zero), masses * v_scale
+    totals = _Misses(terms.momentum, zero, zero, zero, masses @ s.change**2), masses * v_scale
     (misses, sizes), found = over_slots(cones.active, add, totals, s.found)
     energies, sizes = misses.momentum**2 * (1 / masses), sizes**2 * (1 / masses)
     return misses._replace(
         merit=misses.merit + jnp.sum(energies),
         error=jnp.maximum(misses.error, jnp.max(energies / (sizes + floor))),
+        unbalanced=misses.unbalanced + jnp.sum(energies),
     ), found
 
 

@@ -236,13 +236,20 @@ def _next_span(task: Task, loop: LoopState, speculative: bool) -> tuple[Span, Ar
     h = whole = remaining
     if not speculative:
         if (longest := task.method.longest_step(loop.solver)) is not None:
-            whole = jnp.where(remaining > longest, remaining / jnp.ceil(remaining / longest), whole)
+            part = _on_clock(t, remaining / jnp.ceil(remaining / longest))
+            whole = jnp.where(remaining > longest, part, whole)
         h = jnp.where(search.stale, 0, jnp.minimum(search.h, whole))
     arrives = h == remaining
     end, new_input = jnp.where(arrives, target, t + h), arrives & to_input
     dt = task.time_scale(loop.solver)
     span = Span(h, remaining, dt, end, new_input, search.safe, search.trials, speculative)
     return span, h == whole, to_input
+
+
+def _on_clock(t: Array, h: Array) -> Array:
+    """A length near `h` that adds to `t` without rounding, so that the motion keeps its time."""
+    exact = (t + h) - t
+    return jnp.where(4 * jnp.abs(exact - h) < h, exact, h)
 
 
 def _next_start(

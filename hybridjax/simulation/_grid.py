@@ -13,7 +13,7 @@ from ..mechanics._checks import is_concrete
 
 MOST_STEPS = 2**29
 """Loops count steps and events in 32 bits."""
-_DEFAULT_ROWS = 1000
+DEFAULT_ROWS = 1000
 """The intervals between the rows of a run without a grid: enough for a figure."""
 
 
@@ -83,7 +83,7 @@ def are_in_order(times: Any, t0: Any, t1: Any) -> Any:
 
 def default_times(t0: Array, t1: Array, save_every: int) -> Float[Array, " rows"]:
     """The times of the rows of a run without a grid."""
-    fractions = np.arange(0, _DEFAULT_ROWS, save_every) / _DEFAULT_ROWS
+    fractions = np.arange(0, DEFAULT_ROWS, save_every) / DEFAULT_ROWS
     return jnp.append(t0 + fractions.astype(t1.dtype) * (t1 - t0), t1)
 
 

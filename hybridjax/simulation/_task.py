@@ -14,6 +14,7 @@ from ..mechanics._model import Model
 from ..mechanics._sampled import Sampled
 from ..mechanics._state import Point
 from ..numerics._table import get
+from ._grid import DEFAULT_ROWS
 
 _MOST_CONTROLLED = 2**24
 """The most error-controlled steps of a run, which is minutes of work."""
@@ -113,8 +114,10 @@ class Task(eqx.Module):
         )
 
     def time_rounding(self, t: Float[Array, ""]) -> Float[Array, ""]:
-        """Times within this of `t` are `t`."""
-        return 4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(self.start.t) + self.dt)
+        """Times within this of `t` are `t`. However late that is, no step or row is lost in it."""
+        rounding = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(t) + jnp.abs(self.start.t) + self.dt)
+        has_grid = self.steps > 1 or not self.is_controlled
+        return jnp.minimum(rounding, self.dt / (4 if has_grid else 4 * DEFAULT_ROWS))
 
     def next_target(self, grid: Array, inputs: Array) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         """The next time that a step must end at, and whether the held input changes there."""
