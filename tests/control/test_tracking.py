@@ -38,15 +38,73 @@ def test_a_swing_up_is_followed_and_then_balanced(swing_up):
     assert abs(hj.track(CartPole(), swing_up, input_bounds=(-3, 3))(far)) == 3
 
 
-def test_the_gain_at_rest_solves_the_algebraic_riccati_equation(swing_up):
-    inverse = np.linalg.inv([[1.3, -0.15], [-0.15, 0.075]])
+class Loaded(CartPole):
+    """With a load on the cart, torques on the pole, and an input that tips a leaning pole."""
+
+    load: float = 0.0
+    torque: float = 0.0
+    gust: float = 0.0
+    inertia: float = 1.0
+
+    def lagrangian(self, s):
+        return super().lagrangian(s.replace(v=s.v * jnp.sqrt(self.inertia)))
+
+    def force(self, s):
+        return jnp.array([-self.load, self.torque + self.gust * jnp.maximum(s.t - 3, 0)])
+
+    def actuation(self, s, u):
+        return u * jnp.array([1, (s.q[1] - UP[1]) / 10])
+
+
+@pytest.mark.parametrize(("load", "inertia"), [(0.0, 1.0), (5.0, 1.0), (0.0, 1e6)])
+def test_the_gain_at_rest_solves_the_algebraic_riccati_equation(swing_up, load, inertia):
+    """The input that holds the load counts. The heavy cart takes a thousand plans to come back."""
+    inverse = np.linalg.inv([[1.3, -0.15], [-0.15, 0.075]]) / inertia
+    stiffness, Q, R = 0.15 * 9.81 + load / 10, np.array([1.0, 2, 3, 4]), 0.5
     A = np.block(
-        [[np.zeros((2, 2)), np.eye(2)], [inverse @ np.diag([0, 0.15 * 9.81]), np.zeros((2, 2))]]
+        [[np.zeros((2, 2)), np.eye(2)], [inverse @ np.diag([0, stiffness]), np.zeros((2, 2))]]
     )
-    B, Q = np.append([0, 0], inverse[:, 0])[:, None], np.array([1.0, 2, 3, 4])
-    exact = B.T @ solve_continuous_are(A, B, np.diag(Q), 0.5) / 0.5
-    control = hj.track(CartPole(), swing_up, Q, [0.5])
-    assert_allclose(gain_of(control, hj.State(UP, [0, 0], t=3.0)), exact, 1e-3)
+    B = np.append([0, 0], inverse[:, 0])[:, None]
+    exact = B.T @ solve_continuous_are(A, B, np.diag(Q), R) / R
+    control = hj.track(Loaded(load=load, inertia=inertia), swing_up, Q, [R])
+    rest = hj.State(UP, [0, 0], t=3.0)
+    assert_allclose(gain_of(control, rest), exact, 1e-4)
+    assert_allclose(control(rest), [load], atol=1e-6)
+
+
+@pytest.mark.parametrize("change", [{"load": 30.0}, {"torque": 1.0}, {"gust": 1.0}])
+def test_a_rest_that_cannot_be_held_warns(swing_up, change):
+    with pytest.warns(UserWarning, match="no constant input") as caught:
+        hj.track(Loaded(**change), swing_up)
+    assert caught[0].filename == __file__
+
+
+class Shaken(hj.System):
+    """An unstable mass. With a `reach` of zero the input only acts on a second, which it drags."""
+
+    frequency: float = 2.0
+    reach: float = 1.0
+
+    def lagrangian(self, s):
+        return s.v @ s.v / 2 + 2 * s.q[0] ** 2 - s.q[1] ** 2 / 2
+
+    def force(self, s):
+        return jnp.array([jnp.cos(self.frequency * s.t), s.q[0]]) - 0.1 * s.v
+
+    def actuation(self, s, u):
+        return u[0] * jnp.array([self.reach, 1])
+
+
+def test_an_orbit_without_a_named_section_is_tracked_if_it_can_repeat():
+    orbit = hj.find_orbit(Shaken(), hj.State([-0.1, 0], [0, 0]), dt=0.02, max_period=4.0)
+    control = hj.track(Shaken(), orbit, Q=100.0, inputs=1)
+    end = hj.simulate(Shaken(), hj.State([1, 0], [0, 0]), 40.0, 0.02, control=control).final
+    assert_allclose(end.q[0], (np.exp(80j) / (-8 + 0.2j)).real, atol=1e-5)
+    with pytest.warns(UserWarning, match="cannot repeat") as caught:
+        hj.track(Shaken(frequency=2.5), orbit, inputs=1)
+    with pytest.warns(UserWarning, match="do not settle") as unsettled:
+        assert np.isfinite(hj.track(Shaken(reach=0.0), orbit, inputs=1)(end))
+    assert caught[0].filename == unsettled[0].filename == __file__
 
 
 def test_the_gain_jumps_by_the_saltation_and_follows_the_ball():

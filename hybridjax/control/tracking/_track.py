@@ -1,5 +1,6 @@
 """The front door of tracking: checks the call, and puts the feedback law together."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ...mechanics._checks import check_control, check_system, is_concrete
+from ...mechanics._checks import check_system, is_concrete
 from ...mechanics._hold import Hold
 from ...mechanics._model import Model, point_of
+from ...mechanics._sampled import Sampled
 from ...mechanics._snapshot import snapshot
 from ...mechanics._state import State
 from ...mechanics._system import System, with_parameters
@@ -20,12 +22,13 @@ from ...simulation._trajectory import Trajectory
 from .._motion import flat_aux
 from .._plan import Plan
 from .._problem import aux_of, checked_bounds
-from ._linearise import Linearisation, linearise, saltations
+from ._ending import check_cycle, check_rest, with_rest
+from ._linearise import linearise, saltations
 from ._reference import SAME_TIME, Jumps, Knots, knots_of
 from ._riccati import Ending, gains
 from ._tables import Feedforward, Nominal, phases_of, repeated, tabulate
 from ._tracker import Repetition, Tracker
-from ._vector import nearer_signs, vector_of
+from ._vector import nearer_signs
 
 _STILL = 1e-4
 """A velocity or a jump that is this small, against the motion's range, counts as none."""
@@ -45,7 +48,8 @@ def track(
     It is time-varying LQR, which minimises ∫ eᵀQe + δuᵀRδu for the error e of (q, v), with the
     saltation matrix of each event. An event may come early or late, by up to half the time to its
     neighbours. An orbit or a periodic plan repeats for ever, moving on if it does; a plan that ends
-    at rest is held there. The reference keeps its clock, so start at its time `t`.
+    at rest is held there. If the model cannot do either, `track` warns. The reference keeps its
+    clock, so start at its time `t`.
 
     `track` runs on the host. The control is a pytree that works under `jit`, `vmap` and `grad`.
 
@@ -65,24 +69,18 @@ def track(
     system = with_parameters(system)
     check_system(system)
     run, control = _checked_motion(system, plan)
-    check_control(control)
     count = _count_inputs(system, run.final, control, inputs, R)
     weights = _state_weight(Q, run), _weight("R", R, count, True)
     own = plan.input_bounds if isinstance(plan, Plan) else None
     bounds = checked_bounds(own if input_bounds is None else input_bounds, count)
+    bounds = bounds or (-np.inf, np.inf)
 
     model = _model(system, run, count)
     knots, jumps = knots_of(model, run)
     feedforward = _feedforward(model, knots, control, count)
-    ending = _ending(plan, run)
-    ends = (vector_of(jax.tree.map(lambda x, i=i: x[i], knots.x)) for i in (0, -1))
-    signs = np.asarray(nearer_signs(model.layout.space.quaternions, *ends))
-    nominal, feedforward = _design(model, knots, jumps, feedforward, weights, ending, signs)
-    cycle = None
-    if ending == "periodic":
-        cycle = _repetition(nominal, signs, model.layout.space.quaternions)
-        nominal, feedforward = repeated(nominal, feedforward, cycle, signs)
-    parts = *tabulate(nominal, feedforward), cycle, bounds or (-np.inf, np.inf)
+    design = _design(model, knots, jumps, feedforward, weights, _ending(plan, run), bounds)
+    nominal, feedforward, cycle = design
+    parts = *tabulate(nominal, feedforward), cycle, bounds
     return Tracker(*jax.tree.map(jnp.asarray, parts), model.layout)  # type: ignore[call-arg]
 
 
@@ -105,26 +103,42 @@ def _design(
     inputs: Feedforward,
     weights: Any,
     ending: Ending,
-    signs: np.ndarray,
-) -> tuple[Nominal, Feedforward]:
-    """The reference with its gains, and its input."""
+    bounds: Any,
+) -> tuple[Nominal, Feedforward, Repetition | None]:
+    """The reference with its gains, its input, and how it repeats."""
     x: Any = knots.x
-    has_events = np.isin(np.arange(len(knots.x.t)), jumps.knot)
-    ends_phase = has_events & _changes(knots)
+    ends_phase = np.isin(np.arange(len(x.t)), jumps.knot) & _changes(knots)
     u = [inputs.within(x.t[own[0]], x.t[own[-1]], x.t[own]) for own in phases_of(ends_phase)]
     knots = knots._replace(x=x._replace(u=np.concatenate(u).astype(x.q.dtype)))
-    linear = jax.device_get(linearise(model, knots))
     matrices = np.asarray(saltations(model, knots, jumps)) if len(jumps.knot) else ()
+    across = dict(zip(jumps.knot, matrices, strict=True))
+    if ending == "at rest":
+        knots, inputs = with_rest(model, knots, inputs)
+        x, ends_phase = knots.x, np.append(ends_phase, False)
+    linear = jax.device_get(linearise(model, knots))
     if not all(np.isfinite(part).all() for part in (*linear, matrices)):
         raise ValueError("The dynamics have no finite derivative along the plan. Check the model.")
-    K = gains(x.t, linear, dict(zip(jumps.knot, matrices, strict=True)), weights, ending, signs)
+    if ending == "at rest":
+        check_rest(model, knots, linear, bounds)
+        # The plan's own last knot already has the cost of staying.
+        across[len(x.t) - 2] = np.eye(linear.z.shape[1])
+        still = np.arange(len(x.t))[:, None] == len(x.t) - 1
+        linear = linear._replace(field=linear.field * ~still, bend=linear.bend * ~still)
+    quaternions = model.layout.space.quaternions
+    signs = np.asarray(nearer_signs(quaternions, linear.z[0], linear.z[-1]))
+    K = gains(x.t, linear, across, weights, ending, signs)
     # The time has no error.
     K[:, :, linear.masses.shape[1] + aux_of(x).shape[1]] = 0
     discrete = np.column_stack([x.mode, x.closed]).astype(np.int32)
+    has_events = np.isin(np.arange(len(x.t)), jumps.knot)
     nominal = Nominal(
         x.t, linear.z, linear.field, K, linear.masses, linear.bend, discrete, has_events, ends_phase
     )
-    return _held(nominal, inputs, linear, knots) if ending == "at rest" else (nominal, inputs)
+    if ending != "periodic":
+        return nominal, inputs, None
+    cycle = _repetition(nominal, signs, quaternions)
+    check_cycle(model, knots, linear, cycle)
+    return *repeated(nominal, inputs, cycle, signs), cycle
 
 
 def _changes(knots: Knots) -> np.ndarray:
@@ -138,27 +152,6 @@ def _changes(knots: Knots) -> np.ndarray:
         values[1:]
     )
     return np.append(jumps.any(axis=1) | np.any(x.closed[1:] > x.closed[:-1], axis=1), False)
-
-
-def _held(
-    nominal: Nominal, inputs: Feedforward, linear: Linearisation, knots: Knots
-) -> tuple[Nominal, Feedforward]:
-    """With one more knot, at which the input has become the one that holds the final state."""
-    n, end = nominal.bend.shape[1], nominal.t[-1]
-    first = nominal.masses.shape[1]
-    aux, moving = (
-        slice(first, first + aux_of(knots.x).shape[1]),
-        slice(n, first + aux_of(knots.x).shape[1]),
-    )
-    # A motor's current settles too, at the value that holds the load.
-    slopes = np.hstack([linear.by_input[-1, moving], linear.by_state[-1, moving, aux]])
-    change = -np.linalg.lstsq(slopes, linear.field[-1, moving], rcond=None)[0]
-    holding = knots.x.u[-1] + change[: knots.x.u.shape[1]]
-    later = 2 * end - inputs.t[inputs.t < end - SAME_TIME * (end - nominal.t[0])][-1]
-    nominal = jax.tree.map(lambda x: np.concatenate([x, x[-1:]]), nominal)
-    nominal.t[-1], nominal.field[-1], nominal.bend[-1] = later, 0, 0
-    nominal.z[-1, aux] += change[len(holding) :]
-    return nominal, Feedforward(np.append(inputs.t, later), np.vstack([inputs.u, holding]))
 
 
 def _ending(plan: Any, run: Trajectory) -> Ending:
@@ -213,7 +206,27 @@ def _checked_motion(system: System, plan: Any) -> tuple[Trajectory, Any]:
     # A plan need not be optimal, but its motion must be one.
     if not (run.ok if isinstance(plan, Plan) else plan.ok):
         raise ValueError("There is no motion to track, as its search failed. Look at its status.")
-    return jax.device_get(run), plan.control if isinstance(plan, Plan) else plan.settings.control
+    run = jax.device_get(run)
+    if isinstance(plan, Plan):
+        return run, plan.control
+    if not isinstance(plan.settings.section, str):
+        run = _without_event(run, plan.settings.event)
+    control = plan.settings.control
+    if isinstance(control, Sampled) or not (isinstance(control, Hold | None) or callable(control)):
+        raise TypeError(
+            "track cannot tell this orbit's input, as its control is Sampled or was lost in a "
+            "file. Find it again from orbit.state, with a feedback or a Hold."
+        )
+    return run, control
+
+
+def _without_event(run: Trajectory, name: str) -> Trajectory:
+    """`run` without the crossings of a section that is no event of the model."""
+    names, kind = run.events.names, run.events.kind
+    number = names.index(name)
+    kind = np.where(kind == number, -1, kind - (kind > number))
+    events = dataclasses.replace(run.events, names=names[:number] + names[number + 1 :], kind=kind)
+    return dataclasses.replace(run, events=events)
 
 
 def _count_inputs(system: System, state: State, control: Any, inputs: int | None, R: Any) -> int:
