@@ -63,8 +63,8 @@ class PlanStatus(eqx.Enumeration):
     too_coarse = (
         "The grid cannot follow the motion, so the input does not cause the planned motion or is "
         "not optimal. Outside jit and vmap, optimize warns of the cause. For a vibration, a "
-        "damper, an auxiliary state or a replay that misses, raise steps. Make a force that "
-        "jumps a Transition. Or use Shooting."
+        "damper, an auxiliary state or a replay that misses, raise steps. Make a force or "
+        "a cost that jumps a Transition. Or use Shooting."
     )
 
 
@@ -115,8 +115,8 @@ class Plan(eqx.Module):
         warm_start: What the transcription needs to resume from this plan.
         history: From `Shooting`: the `"cost"`, `"duration"`, `"violation"` and number of
             `"simulations"` after each subproblem of the augmented Lagrangian. The last repeats.
-        label: From `search_sequences`: `"optimal"` for the best plan, `"feasible"` for another
-            that meets the constraints, `"infeasible"` for one that does not.
+        label: From `search_sequences`: `"optimal"` for the best plan if it is `ok`, `"feasible"`
+            for another that meets the constraints, `"infeasible"` for one that does not.
         input_bounds: The least and the greatest value of each input, which `track` keeps to.
         periodic: Whether the problem was periodic.
     """

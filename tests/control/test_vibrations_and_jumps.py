@@ -126,26 +126,43 @@ class Braked(Spring):
         return -jnp.where(s.q > self.edge, self.brake, 0)
 
 
-def least_effort(brake, edge):
+def least_effort(brake, edge, toll=0):
     """Two cubics, which meet at the edge at the best time `t` and speed `w`."""
     t, w = np.linspace(0.01, 0.99, 2000)[:, None], np.linspace(0, 6, 2000)
 
     def cubic(length, time):
         return 6 * length**2 / time**3 - 6 * length * w / time**2 + 2 * w**2 / time
 
-    return np.min(cubic(edge, t) + cubic(1 - edge, 1 - t) - brake * w + brake**2 * (1 - t) / 2)
+    beyond = (brake**2 / 2 + toll) * (1 - t) - brake * w
+    return np.min(cubic(edge, t) + cubic(1 - edge, 1 - t) + beyond)
 
 
 def test_a_batch_fails_the_plans_that_a_jump_spoils_and_knows_the_slope_in_its_place():
-    def solved(edge, brake):
-        plan = hj.optimize(transfer(Braked(brake=brake, edge=edge)), METHOD)
+    """The jump is that of a brake, or that of a toll in the running cost."""
+
+    def solved(edge, brake, toll):
+        def cost(s, u):
+            return u @ u / 2 + jnp.where(s.q[0] > jnp.where(toll > 0, edge, 2), toll, 0)
+
+        problem = transfer(Braked(brake=brake, edge=jnp.where(brake > 0, edge, 2)))
+        plan = hj.optimize(problem.replace(running_cost=cost), METHOD)
         return plan.cost, plan.ok
 
-    edges, brakes = np.array([0.2, 0.5, 0.2, 0.5]), np.array([0.3, 1.0, 3.0, 10.0])
-    (costs, ok), slopes = jax.vmap(jax.value_and_grad(solved, has_aux=True))(edges, brakes)
-    excess = costs / np.array(list(map(least_effort, brakes, edges))) - 1
-    assert ok.tolist() == (excess < 0.01).tolist() == [True, True, False, False]
-    assert_allclose(slopes[0], (least_effort(0.3, 0.21) - least_effort(0.3, 0.19)) / 0.02, 0.05)
+    edges = np.tile([0.2, 0.5], 4)
+    brakes, tolls = np.array([[0.3, 1, 3, 10, 0, 0, 0, 0], [0, 0, 0, 0, 1, 3, 30, 30]])
+    (costs, ok), slopes = jax.vmap(jax.value_and_grad(solved, has_aux=True))(edges, brakes, tolls)
+    excess = costs / np.array(list(map(least_effort, brakes, edges, tolls))) - 1
+    assert ok.tolist() == (excess < 0.01).tolist() == [True, True, False, False] * 2
+    for k in (0, 4):
+        low, high = (least_effort(brakes[k], edge, tolls[k]) for edge in (0.19, 0.21))
+        assert_allclose(slopes[k], (high - low) / 0.02, 0.05)
+
+
+def test_a_search_calls_no_coarse_plan_optimal():
+    with pytest.warns(UserWarning, match="too_coarse") as caught:
+        (plan,) = hj.search_sequences(transfer(Spring(2500.0)), METHOD, max_events=0)
+    assert plan.label == "feasible" and miss(plan, 2500) > 0.5
+    assert caught[0].filename == __file__
 
 
 def test_a_jump_that_falls_within_a_long_interval_is_too_coarse():

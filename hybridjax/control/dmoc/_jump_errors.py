@@ -10,12 +10,13 @@ from jaxtyping import Array, Bool, Float
 from ...mechanics._dynamics import mass_matrix
 from ...mechanics._space import q_rate
 from ...mechanics._state import Point
+from ...mechanics._switches import Switches
 from ...numerics._linear import solve
 from ...numerics.optimisers._banded_program import BandedProgram, ElementGroup, ElementTerms
 from ...numerics.optimisers._interior_point import BandedSolution
 from ...numerics.optimisers._sensitivity import differentiable
 from ._interval import Costates, costates_of
-from ._jumps import Crossings, Terms, gauss_points, margins_across, switches_of
+from ._jumps import Crossings, Terms, gauss_points, margins_across
 from ._nodes import PhaseState, take
 from ._program import DMOCProgram
 from ._response import response
@@ -42,7 +43,9 @@ class JumpErrors(NamedTuple):
     rises: Float[Array, " crossings"]
 
 
-def jump_errors(program: DMOCProgram, optimum: Optimum, found: Crossings) -> JumpErrors:
+def jump_errors(
+    program: DMOCProgram, switches: Switches, optimum: Optimum, found: Crossings
+) -> JumpErrors:
     """Those of a solution.
 
     Where the Hamiltonian rises by ΔH across a jump, crossing later by δt saves ΔH δt. The discrete
@@ -53,19 +56,21 @@ def jump_errors(program: DMOCProgram, optimum: Optimum, found: Crossings) -> Jum
     # Without a cost any feasible plan is optimal, and the multipliers are only noise.
     rises = _hamiltonian_jumps(program, banded, solution, found)
     rises = jnp.where(found.jumps & (size > 0), rises, 0)
-    late = (found.fraction - 0.5) * jnp.diff(gauss_points(program, z).t)[found.at]
+    late = (found.fraction - 0.5) * found.spacing
     mistimed = _strays(program, z, found, late) | (jnp.abs(rises @ late) > GROSS * size)
     moving = jnp.where(found.moves, rises, 0)
-    slope = jax.grad(lambda z: missing_cost(program, z, found, moving))(z)
+    slope = jax.grad(lambda z: missing_cost(program, switches, z, found, moving))(z)
     # No crossing can move by more than the whole time, which also serves where a cost is flat.
     most = jnp.sum(jnp.abs(moving)) * program.grid.problem.longest
     saving = jnp.fmin(_saving(banded, solution, slope), most)
     return JumpErrors(mistimed, saving > WASTEFUL * size, rises)
 
 
-def missing_cost(program: DMOCProgram, z: Array, found: Crossings, rises: Array) -> Array:
+def missing_cost(
+    program: DMOCProgram, switches: Switches, z: Array, found: Crossings, rises: Array
+) -> Array:
     """Zero, with the derivatives of the term -ΔH δt that the discrete cost lacks."""
-    delays = _delays(program, z, found)
+    delays = _delays(program, switches, z, found)
     return rises @ (lax.stop_gradient(delays) - delays)
 
 
@@ -85,7 +90,7 @@ def _strays(program: DMOCProgram, z: Array, found: Crossings, late: Array) -> Bo
 def _hamiltonian_jumps(
     program: DMOCProgram, banded: BandedProgram, solution: BandedSolution, found: Crossings
 ) -> Float[Array, " crossings"]:
-    """ΔH = λ_q·Δq̇ + λ_p·Δṗ + λ_aux·Δaux', where a jump of the mass keeps the momentum."""
+    """ΔH = ΔC + λ_q·Δq̇ + λ_p·Δṗ + λ_aux·Δaux' for the cost C. A jump of the mass keeps p."""
     grid, model = program.grid, program.grid.problem.model
     by_interval = costates_of(grid, banded.split(solution.y)[0])
     nodes, interval = grid.unflatten(solution.z), found.at // grid.stages
@@ -97,15 +102,17 @@ def _hamiltonian_jumps(
     def rise(x: Point, change: Terms, share: Array, first: Costates, last: Costates) -> Array:
         costate = jax.tree.map(lambda a, b: a + share * (b - a), first, last)
         of_q = q_rate(x._replace(v=-solve(mass_matrix(model, x), change.momentum)))
-        return costate.q @ of_q + costate.momentum @ change.force + costate.aux @ change.aux_rates
+        rates = costate.momentum @ change.force + costate.aux @ change.aux_rates
+        return change.cost[0] + costate.q @ of_q + rates
 
     ends = take(by_interval, left), take(by_interval, left + (grid.steps > 1))
     return jax.vmap(rise)(found.x, found.change, share, *ends)
 
 
-def _delays(program: DMOCProgram, z: Array, found: Crossings) -> Float[Array, " crossings"]:
+def _delays(
+    program: DMOCProgram, switches: Switches, z: Array, found: Crossings
+) -> Float[Array, " crossings"]:
     """To first order in a change of `z`, how much later on the grid each switch is crossed."""
-    switches: Any = switches_of(program.grid.problem)
 
     def delay(a: Point, b: Point, which: Array, s: Array) -> Array:
         first, last = margins_across(switches, a, b, which)

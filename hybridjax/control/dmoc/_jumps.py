@@ -1,4 +1,4 @@
-"""Finds where a plan crosses a switch at which its forces jump.
+"""Finds where a plan crosses a switch at which its forces or its running cost jump.
 
 DMOC reads the model at the Gauss points only. While a jump stays between the same two, no equation
 changes as it moves, so the optimiser and the derivatives miss its effect.
@@ -6,6 +6,7 @@ changes as it moves, so the optimiser and the derivatives miss its effect.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ...mechanics._dynamics import free_force, momentum
-from ...mechanics._model import Model
 from ...mechanics._state import FREE, Point
 from ...mechanics._switches import Switches, count_switches, with_switches
 from .._problem import TracedProblem, aux_of
@@ -29,11 +29,12 @@ _JUMP = 1e-3
 
 
 class Terms(NamedTuple):
-    """The terms of the equations of motion, or their changes across a switch."""
+    """The terms of the equations of motion and the running cost, or their changes at a switch."""
 
     force: Float[Array, "*batch n"]
     momentum: Float[Array, "*batch n"]
     aux_rates: Float[Array, "*batch aux"]
+    cost: Float[Array, "*batch 1"]
 
 
 class Crossings(NamedTuple):
@@ -43,6 +44,7 @@ class Crossings(NamedTuple):
         at: The number of the Gauss point before each.
         which: The number of the switch.
         fraction: How far it is on the way to the next Gauss point.
+        spacing: The time between those two.
         x: The state there.
         change: That of the terms across it.
         jumps: Whether that change counts. It is false for padding.
@@ -52,6 +54,7 @@ class Crossings(NamedTuple):
     at: Int[Array, " crossings"]
     which: Int[Array, " crossings"]
     fraction: Float[Array, " crossings"]
+    spacing: Float[Array, " crossings"]
     x: Point
     change: Terms
     jumps: Bool[Array, " crossings"]
@@ -59,18 +62,19 @@ class Crossings(NamedTuple):
 
 
 def switches_of(problem: TracedProblem) -> Switches | None:
-    """The model's switches, or `None` if none of them can make a force jump."""
-    model, x = problem.model, problem.start
+    """Those of the model and the running cost, or `None` if neither can jump."""
+    model, x, cost = problem.model, problem.start, problem.running_cost
     # A kink of the Lagrangian is a jump of its force. Most models have none, and compile no check.
-    kinds = (model.lagrangian, True), (model.force, False), (model.aux_rates, False)
+    kinds = (model.lagrangian, True), (model.force, False), (model.aux_rates, False), (cost, False)
     if not any(count_switches(function, x, kinks) for function, kinks in kinds):
         return None
-    return with_switches(model, x)[0].switches
+    # The cost stands in for the guards, which no term reads, and of which only jumps are located.
+    return with_switches(eqx.tree_at(lambda m: m.guards, model, cost), x)[0].switches
 
 
 def crossings_of(program: DMOCProgram, z: Array) -> Crossings | None:
     """Those of the motion `z`, or `None` if it can have no jump."""
-    grid, problem, model = program.grid, program.grid.problem, program.grid.problem.model
+    grid, problem = program.grid, program.grid.problem
     if grid.steps * grid.stages < 2 or (switches := switches_of(problem)) is None:
         return None
     points = gauss_points(program, z)
@@ -80,17 +84,18 @@ def crossings_of(program: DMOCProgram, z: Array) -> Crossings | None:
     # A switch between two phases is an event, whose time is an unknown.
     crossed = (pieces[:-1] != pieces[1:]) & (live[1:] & (phase[:-1] == phase[1:]))[:, None]
     at, which = jnp.nonzero(crossed, size=min(crossed.size, 4 * len(crossed)))
-    fraction, x, change, timed = jax.vmap(lambda *own: _crossing(model, switches, *own))(
+    fraction, x, change, timed = jax.vmap(lambda *own: _crossing(problem, switches, *own))(
         take(points, at), take(points, at + 1), which
     )
-    terms = take(jax.vmap(lambda x: _terms(model, x))(points), jnp.cumsum(live) - 1)
+    terms = take(jax.vmap(lambda x: _terms(problem, x))(points), jnp.cumsum(live) - 1)
     large = [
         jnp.any(jnp.abs(own) > _JUMP * jnp.max(jnp.abs(values), initial=0), axis=1)
         for own, values in zip(change, terms, strict=True)
     ]
     jumps = (jnp.arange(len(at)) < jnp.sum(crossed)) & jnp.any(jnp.stack(large), axis=0)
     grid_moves = (problem.shortest < problem.longest) | (program.schedule.live_phases > 1)
-    return _distinct(Crossings(at, which, fraction, x, change, jumps, grid_moves | ~timed))
+    spacing = jnp.diff(points.t)[at]
+    return _distinct(Crossings(at, which, fraction, spacing, x, change, jumps, grid_moves | ~timed))
 
 
 def gauss_points(program: DMOCProgram, z: Array) -> Point:
@@ -111,7 +116,7 @@ def _pieces(switches: Switches, x: Point) -> Int[Array, " switches"]:
 
 
 def _crossing(
-    model: Model, switches: Switches, a: Point, b: Point, which: Array
+    problem: TracedProblem, switches: Switches, a: Point, b: Point, which: Array
 ) -> tuple[Float[Array, ""], Point, Terms, Bool[Array, ""]]:
     """Where that switch leaves its piece between `a` and `b`, the change, and if it is timed."""
 
@@ -126,14 +131,15 @@ def _crossing(
 
     piece = _pieces(switches, a)[which]
     s = lax.fori_loop(0, _BISECTIONS, bisect, jnp.zeros_like(a.t))
-    before, after = (_terms(model, between(s + side)) for side in (-_ACROSS, _ACROSS))
+    before, after = (_terms(problem, between(s + side)) for side in (-_ACROSS, _ACROSS))
     first, last = margins_across(switches, a._replace(t=b.t), b, which)
     return s, between(s), jax.tree.map(jnp.subtract, after, before), first == last
 
 
-def _terms(model: Model, x: Point) -> Terms:
+def _terms(problem: TracedProblem, x: Point) -> Terms:
+    model = problem.model
     rates = aux_of(x) if x.aux is None else model.aux_rates(x)
-    return Terms(free_force(model, x), momentum(model, x), rates)
+    return Terms(free_force(model, x), momentum(model, x), rates, problem.running_cost(x)[None])
 
 
 def _distinct(found: Crossings) -> Crossings:

@@ -15,7 +15,7 @@ from ...mechanics._checks import is_concrete
 from .._plan import Plan, PlanStatus
 from .._problem import ControlProblem
 from ._jump_errors import WASTEFUL, JumpErrors, jump_errors, missing_cost
-from ._jumps import Crossings, crossings_of
+from ._jumps import Crossings, crossings_of, switches_of
 from ._nodes import Resolution
 from ._program import DMOCProgram
 from ._schedule import EventSchedule
@@ -73,9 +73,9 @@ def warn_of(findings: Findings, steps: int, method: Callable[[int], str]) -> Non
         )
     if is_mistimed and not is_wasteful:
         warnings.warn(
-            "The plan's intervals are too long to place a jump of the model's forces, so its "
-            f"motion or its cost is over {GROSS:.0%} off. Use {method(4 * steps)} or more, or "
-            "Shooting.",
+            "The plan's intervals are too long to place a jump of the forces or the running cost, "
+            f"so its motion or its cost is over {GROSS:.0%} off. Use {method(4 * steps)} or more, "
+            "or Shooting.",
             stacklevel=5,
         )
     if jump is not None and jump < jnp.inf:
@@ -83,9 +83,10 @@ def warn_of(findings: Findings, steps: int, method: Callable[[int], str]) -> Non
         if is_wasteful:
             harm = f"the plan costs an estimated {WASTEFUL:.0%} or more above its optimum"
         warnings.warn(
-            f"The plan crosses a switch near t = {jump:.4g} at which the model's forces jump. DMOC "
-            f"does not see that instant move, so {harm}, at any number of steps. Make the switch a "
-            "Transition and name it in DMOC's sequence, or use Shooting.",
+            f"The plan crosses a switch near t = {jump:.4g} at which the forces or the running "
+            f"cost jump. DMOC does not see that instant move, so {harm}, at any number of steps. "
+            "Make the switch a Transition and name it in DMOC's sequence, or for a force use "
+            "Shooting.",
             stacklevel=5,
         )
 
@@ -121,11 +122,13 @@ def _survey_jumps(
 ) -> tuple[Any, Float[Array, ""], dict[str, Array]]:
     """The status, the cost with its derivative in the jumps' places, and the findings on them."""
     program = DMOCProgram(*transcribed)
-    fixed, optimum, found = lax.stop_gradient((program, optimum, crossings))
+    switches: Any = switches_of(program.grid.problem)
+    fixed, held, optimum, found = lax.stop_gradient((program, switches, optimum, crossings))
     fine = JumpErrors(jnp.asarray(False), jnp.asarray(False), jnp.zeros_like(found.fraction))
     crosses = jnp.any(found.jumps)
-    errors = lax.cond(crosses, lambda: jump_errors(fixed, optimum, found), lambda: fine)
-    cost += jnp.where(crosses, missing_cost(program, optimum.solution.z, found, errors.rises), 0)
+    errors = lax.cond(crosses, lambda: jump_errors(fixed, held, optimum, found), lambda: fine)
+    missing = missing_cost(program, switches, optimum.solution.z, found, errors.rises)
+    cost += jnp.where(crosses, missing, 0)
     first = jnp.min(jnp.where(found.moves, found.x.t, jnp.inf))
     findings = {"jump": first, "mistimed": errors.mistimed, "wasteful": errors.wasteful}
     return _too_coarse(errors.mistimed | errors.wasteful, status), cost, findings

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from ...mechanics._checks import is_concrete
 from ...mechanics._layout import check_known
 from ...simulation._grid import positive_integer
-from .._plan import EventSequence, Plan
+from .._plan import EventSequence, Plan, PlanStatus
 from .._problem import ControlProblem
 from ._dmoc import DMOC, prepared, trimmed
 from ._events import SequenceEntry, Vocabulary
@@ -37,9 +38,9 @@ def search_sequences(
     """Solve a problem for the sequences of up to `max_events` events. The best plan comes first.
 
     Sequences grow by one event at a time, and the `keep` best of each length are grown further,
-    so a small search is exhaustive. Feasible plans are ordered by cost, and the others follow by
-    violation; `plan.label` says which is which. All share one compilation. The search itself runs
-    on the host, and cannot be jitted.
+    so a small search is exhaustive. Feasible plans are ordered by cost, those that are
+    `too_coarse` last, and the others follow by violation; `plan.label` says which is which. All
+    share one compilation. The search itself runs on the host, and cannot be jitted.
 
     Args:
         problem: What to achieve.
@@ -76,10 +77,24 @@ def search_sequences(
                 print(f"{plan.label:<11}{plan.cost:16.9g}  {list(plan.sequence)}", flush=True)
         best = sorted(filter(tree.can_grow, level), key=ranks.__getitem__)[:keep]
         level = [child for candidate in best for child in tree.children(candidate)]
-    plans = [plan for _, plan in sorted(solved, key=lambda pair: pair[0])]
-    if plans[0].label == "feasible":
-        plans[0] = dataclasses.replace(plans[0], label="optimal")
-    return plans
+    return _best_first([plan for _, plan in sorted(solved, key=lambda pair: pair[0])])
+
+
+def _best_first(plans: list[Plan]) -> list[Plan]:
+    """Plans in order of cost, with those whose cost cannot be trusted behind the feasible rest."""
+
+    def is_coarse(plan: Plan) -> bool:
+        return bool(plan.status == PlanStatus.too_coarse)
+
+    if is_coarse(plans[0]):
+        warnings.warn(
+            f"The cheapest plan, with the sequence {list(plans[0].sequence)}, is too_coarse, so "
+            "the search may have missed the best one. Pass that sequence to optimize, which warns "
+            "of the cause.",
+            stacklevel=3,
+        )
+    best, *others = sorted(plans, key=lambda plan: (plan.label == "infeasible", is_coarse(plan)))
+    return [dataclasses.replace(best, label="optimal") if best.ok else best, *others]
 
 
 class _SequenceTree:
