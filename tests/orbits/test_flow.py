@@ -132,3 +132,18 @@ class Ball(hj.System):
 def test_a_ball_that_has_come_to_rest_forgets_its_start():
     run = hj.simulate(Ball(), START, 5.0, 0.001, method=hj.Rattle())
     assert_allclose(hj.flow_jacobian(Ball(), run).matrix[-1], 0, 0, 1e-12)
+
+
+@pytest.mark.parametrize("until", [None, "floor.impact"])
+def test_a_saltation_without_the_run_s_control_warns(until):
+    def thrust(s):
+        return jnp.array([2.0])
+
+    run = hj.simulate(Ball(), START, 1.0, 0.01, control=thrust, until=until)
+    exact = [[-0.8, 0], [1.8 * 7.81 / np.sqrt(2 * 7.81), -0.8]]
+    assert_allclose(
+        hj.saltation_matrix(Ball(), run, "floor.impact", control=thrust), exact, 0, 1e-9
+    )
+    with pytest.warns(UserWarning, match="control=") as caught:
+        hj.saltation_matrix(Ball(), run, "floor.impact")
+    assert caught[0].filename == __file__

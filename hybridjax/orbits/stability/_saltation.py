@@ -33,6 +33,7 @@ from .._tolerance import Tolerance
 from .._vector import time_entry, vector_of, with_vector
 from .._vector_field import active_set, field, independent
 from ._instants import EventInstant, check_run, check_unsampled, instants_of
+from ._legs import Node, legs_between, nodes_of
 from ._switching import in_pieces, left_margins, margin_normals, rounding_along
 from ._variation import correction
 
@@ -40,6 +41,8 @@ _ON_TIME = Tolerance(0.5)
 """A guard that would be zero within this part of the run is zero; a smaller jump is rounding."""
 _TURNED = 0.99
 """A slip has a new direction if its cosine with the old one is less."""
+_NEIGHBOURS, _DOUBTFUL = 4, 1e-2
+"""The rows on either side of an event that check the control, and the miss that fails it."""
 
 
 @insulated_jit
@@ -191,8 +194,8 @@ def saltation_matrix(
         trajectory: One of its runs, such as `orbit.trajectory`.
         event: The name of the event.
         k: Which occurrence, from 0, or from the end if negative.
-        control: The control that the run had. A run does not record it, so leaving it out gives
-            a wrong matrix. `flow_jacobian` checks it against the run's rows.
+        control: The control that the run had. A run does not record it, so it is checked against
+            the rows around the event, with a warning if it misses them by a hundredth.
     """
     check_run(trajectory)
     count = len(trajectory.events.times(event))
@@ -201,7 +204,27 @@ def saltation_matrix(
     check_unsampled(control)
     system, control = snapshot(with_parameters(system), trajectory.final, with_parameters(control))
     events = trajectory.events
-    found, instants, _ = instants_of(system, control, trajectory)
+    found, instants, phases = instants_of(system, control, trajectory)
     entry = np.flatnonzero(np.asarray(events.kind) == events.names.index(event))[k]
-    size = time_entry(found[0].before)
-    return checked_saltation(system, control, found[instants[entry]], trajectory)[:size, :size]
+    instant, size = found[instants[entry]], time_entry(found[0].before)
+    _check_control(
+        system, control, trajectory, nodes_of(system, trajectory, found, phases), instant
+    )
+    return checked_saltation(system, control, instant, trajectory)[:size, :size]
+
+
+def _check_control(
+    system: System, control: Any, run: Trajectory, nodes: list[Node], instant: EventInstant
+) -> None:
+    """Warn unless the model and the control give the run's rows on both sides of the instant."""
+    place = next((i for i, node in enumerate(nodes) if node.instant is instant), 0)
+    # An orbit ends at its event, and what follows that is at its start.
+    near = [nodes[(place + i) % len(nodes)] for i in range(-_NEIGHBOURS, _NEIGHBOURS + 1)]
+    if (share := legs_between(system, control, run, near).shares.sum(axis=0).max()) > _DOUBTFUL:
+        warnings.warn(
+            f"Around t = {instant.before.t:.6g} this model and control miss the run's rows by "
+            f"{share:.0%} of its motion, so the matrix is not that of the run. Pass the system and "
+            "the control= that it had. If you did, its steps were too long: simulate with a "
+            "shorter dt or a lower rtol.",
+            stacklevel=3,
+        )
