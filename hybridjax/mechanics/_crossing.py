@@ -49,7 +49,7 @@ def across_switches(model: Model, before: Point, x: Point, guard: Int[Array, ""]
         # Where the mass jumps, the momentum does not.
         change = solve(mass_matrix(model, after), momentum(model, x) - momentum(model, after))
         after = after._replace(v=x.v + jnp.where(jnp.any(crossing), change, 0))
-    if "constraints" in switches.within:
+    if switches.constraints_jump:
         after = select(jnp.any(crossing), following_constraints(model, x, after), after)
     return after
 

@@ -36,11 +36,13 @@ class Switches(eqx.Module):
         margins: How far each argument is above its piece's lower end; then, below the upper end.
         pieces: `Point.pieces`, with each `FREE` entry replaced by the piece that it is in.
         within: For each switch, the name of its function.
+        constraints_jump: Whether a constraint may, as it has a switch that is not just a kink.
     """
 
     margins: Traced
     pieces: Traced
     within: tuple[str, ...] = eqx.field(static=True)
+    constraints_jump: bool = eqx.field(static=True)
 
     @property
     def count(self) -> int:
@@ -88,7 +90,8 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
 
     margins = Traced(lambda y: jnp.concatenate(survey(y)[1:]), like)
     within = tuple(name for name in own for _ in range(counts[name]))
-    switches = Switches(margins, Traced(lambda y: survey(y)[0], like), within)
+    constraints_jump = "constraints" in own and count_switches(model.constraints, x, False) > 0
+    switches = Switches(margins, Traced(lambda y: survey(y)[0], like), within, constraints_jump)
     located = _taking_pieces(model, like)
     changes: dict[str, Any] = {name: held(name) for name in own} | {"switches": switches}
     transitions = changes.get("guards", located.guards)
