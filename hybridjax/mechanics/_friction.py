@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ..numerics._interpreter import unlocated
 from ..numerics._roots import with_finite_slopes
+from ..numerics._squares import with_abs_and_sign
 from ..numerics._traced import Traced
 from ._checks import has_friction, kinetic_friction, per_gap, vector
 from ._layout import Layout
@@ -152,7 +153,7 @@ class Coulomb(eqx.Module):
             return jnp.where(given & ~unlocated(jnp.less)(own, least), own, least)
 
         counts = [p.points for p in patches]
-        self.slips = Traced(slips, like)
+        self.slips = with_abs_and_sign(Traced(slips, like))
         self.loads = _repaired(Traced(loads, like, like.v), (like, like.v))
         self.kinetic = _repaired(Traced(kinetic, like), like)
         has_static = any(value is not None for value in sticking.values())
@@ -221,7 +222,7 @@ class Coulomb(eqx.Module):
 def _repaired(function: Traced, like: Any) -> Traced:
     """With finite slopes, which a law in the norm of a slip would lack while it sticks."""
     moving = [eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(like)]
-    return with_finite_slopes(function, like, moving, is_potential=False)
+    return with_finite_slopes(with_abs_and_sign(function), like, moving, is_potential=False)
 
 
 def _coefficient(patch: Patch, what: str, given: Any, layout: Layout, x: Point) -> Array:

@@ -10,13 +10,16 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..numerics._interpreter import branches_with, evaluate, interpret, is_real
-from ..numerics._pieces import PIECEWISE, Pieces, in_pairs, pieces_of
+from ..numerics._interpreter import branches_with, contains, evaluate, interpret, is_real
+from ..numerics._pairwise import in_pairs
+from ..numerics._pieces import PIECEWISE, Pieces, pieces_of
 from ..numerics._traced import Traced
+from ..numerics._unrolling import Loop
 from ._state import FREE
 
 LARGEST_ARRAY = 16
-"""The most entries of an operation that is located. A network's layer would have too many kinks."""
+"""The most entries of an operation, or iterations of a loop, that are located. A network's layer
+would have too many kinks."""
 
 _OPAQUE = ("hybridjax_unlocated", "hypot")
 """The functions that opt out, and a smooth one whose switches only guard against overflow."""
@@ -59,11 +62,16 @@ class Holding(NamedTuple):
                     return None
                 found.append(held)
                 return [(value, is_real(value)) for value in held.value]
-            if len(types) != 1 or types[0].size > min(LARGEST_ARRAY, self.room - _count(found)):
+            room = self.room - _count(found)
+            if equation.primitive.name == "scan":
+                simpler = self._replace(pieces=None, room=room)._unrolled(Loop(equation), moves)
+            else:
+                simpler = in_pairs(equation, operands, min(LARGEST_ARRAY, room))
+            if simpler is not None:
+                values = interpret(Traced(simpler, *operands), operands, moves, rule)
+                return [(value, is_real(value)) for value in jax.tree.leaves(values)]
+            if len(types) != 1 or types[0].size > min(LARGEST_ARRAY, room):
                 return None
-            if (pairwise := in_pairs(equation, operands)) and operands[0].size <= LARGEST_ARRAY:
-                value = interpret(Traced(pairwise, *operands), operands, moves, rule)
-                return [(value, is_real(value))]
             switch = pieces_of(equation, operands, moves)
             if switch is None or (switch.is_kink and not self.kinks):
                 return None
@@ -103,6 +111,15 @@ class Holding(NamedTuple):
             return _joined(own.value, [*idle[:k], own, *idle[k + 1 :]])
 
         return lax.switch(index, [functools.partial(taken, k) for k in range(len(calls))])
+
+    def _unrolled(self, loop: Loop, moves: list[bool]) -> Callable[..., Any] | None:
+        """A short loop written out, if it has switches and there is room for all of them."""
+        if not 0 < loop.length <= LARGEST_ARRAY or not contains(loop.body.jaxpr, PIECEWISE):
+            return None
+        body, moving = Traced(loop.iteration, *loop.body.in_avals), loop.moving(moves)
+        roomy = self._replace(room=self.room + LARGEST_ARRAY)
+        once = jax.eval_shape(lambda args: roomy.evaluate(body, args, moving), loop.body.in_avals)
+        return loop.unrolled if 0 < loop.length * once.pieces.size <= self.room else None
 
     def _after(self, parts: list[Held]) -> "Holding":
         count = _count(parts)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..numerics._roots import with_finite_slopes
+from ..numerics._squares import with_abs_and_sign
 from ..numerics._traced import Traced
 from ._checks import has_friction, like_aux, naming_contacts, per_gap, shaped, vector, within_bounds
 from ._friction import Coulomb
@@ -119,7 +120,7 @@ class Model(eqx.Module):
 
         def of_point(function: Callable[[Point], Any]) -> Traced:
             with naming_contacts(system):
-                return within_bounds(owner, Traced(function, like), like.q.size)
+                return with_abs_and_sign(within_bounds(owner, Traced(function, like), like.q.size))
 
         def traced(function: Callable[[State], Any]) -> Traced:
             return of_point(lambda x: function(layout.state(x)))

@@ -4,7 +4,6 @@ Each is described by an argument, whose axis is cut into numbered pieces. The fo
 goes on smoothly beyond its ends.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, Int
 
-from ._interpreter import contains, evaluate, name_of
+from ._interpreter import contains, evaluate, is_real, name_of
+from ._pairwise import IN_PAIRS
 
 
 class Pieces(NamedTuple):
@@ -61,7 +61,9 @@ def _comparison(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
     )
 
 
-def _extreme(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces:
+def _extreme(equation: JaxprEqn, operands: list[Array], moves: list[bool]) -> Pieces:
+    # A tie goes to what moves, so that `clip(x, -play, play)` has both its bounds at zero play.
+    operands = operands if moves[0] else operands[::-1]
     name, a = name_of(equation), operands[0]
     b = -a if name == "abs" else jnp.zeros_like(a) if name == "relu" else operands[1]
     excess = b - a if name == "min" else a - b
@@ -160,8 +162,8 @@ def _between(knots: Array) -> Callable[[Array], tuple[Array, Array]]:
     return bounds
 
 
-def _search(equation: JaxprEqn, operands: list[Array], moves: list[bool]) -> Pieces | None:
-    if moves != [False, True]:
+def _search(equation: JaxprEqn, operands: list[Array], _: Any) -> Pieces | None:
+    if len(operands) != 2 or not is_real(operands[1]):
         return None
     (knots, x), (found,) = operands, evaluate(equation, operands)
     bounds = _between(knots.astype(x.dtype))
@@ -220,32 +222,5 @@ _RULES: dict[str, Any] = {
     "searchsorted": _search,
     "_interp": _interpolation,
 }
-PIECEWISE = (*_RULES, "reduce_max", "reduce_min", "argmax", "argmin", "clamp")
+PIECEWISE = (*_RULES, *IN_PAIRS)
 """The names of the operations that `pieces_of` or `in_pairs` knows."""
-
-
-def in_pairs(equation: JaxprEqn, operands: list[Any]) -> Callable[..., Array] | None:
-    """An extreme of more than two values, as a function that takes them two at a time."""
-    name = equation.primitive.name
-    if name == "clamp":
-        return lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)
-    if name in ("argmax", "argmin"):
-        return functools.partial(_place_of_extreme, name == "argmax", **equation.params)
-    if name not in ("reduce_max", "reduce_min") or operands[0].size == 0:
-        return None
-    axes, pick = equation.params["axes"], jnp.maximum if name == "reduce_max" else jnp.minimum
-
-    def reduce(x: Array) -> Array:
-        x = jnp.moveaxis(x, axes, range(len(axes)))
-        return functools.reduce(pick, x.reshape(-1, *x.shape[len(axes) :]))
-
-    return reduce
-
-
-def _place_of_extreme(is_max: bool, x: Array, axes: tuple[int], index_dtype: Any) -> Array:
-    best, *others = jnp.moveaxis(x if is_max else -x, axes[0], 0)
-    place = jnp.zeros(best.shape, index_dtype)
-    for k, value in enumerate(others, 1):
-        is_better = (value > best) | (jnp.isnan(value) & ~jnp.isnan(best))
-        best, place = jnp.where(is_better, value, best), jnp.where(is_better, k, place)
-    return place

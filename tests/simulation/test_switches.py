@@ -81,6 +81,15 @@ class Pushed(hj.System):
 KINDS = {
     "where": (lambda x: jnp.where(x > 0.7, 2.0, -1.0), lambda x: -x + 3 * jnp.maximum(x - 0.7, 0)),
     "sign": (lambda x: jnp.sign(x - 0.7), lambda x: jnp.abs(x - 0.7)),
+    "norm": (lambda x: (x - 0.7) / jnp.linalg.norm(x[None] - 0.7), lambda x: jnp.abs(x - 0.7)),
+    "argsort": (
+        lambda x: 1.0 * jnp.argsort(jnp.array([0.7, x]))[1],
+        lambda x: jnp.maximum(x - 0.7, 0),
+    ),
+    "loop": (
+        lambda x: jax.lax.fori_loop(1, 3, lambda k, total: total + (x > 0.6 * k), 0.0),
+        lambda x: jnp.maximum(x - 0.6, 0) + jnp.maximum(x - 1.2, 0),
+    ),
     "abs": (lambda x: jnp.abs(x - 0.7), lambda x: (x - 0.7) * jnp.abs(x - 0.7) / 2),
     "relu": (lambda x: jax.nn.relu(x - 0.7), lambda x: jnp.maximum(x - 0.7, 0) ** 2 / 2),
     "clip": (
@@ -348,6 +357,19 @@ def test_a_jump_by_the_sign_bit_moves_with_the_start(sign):
         return hj.simulate(Pushed(), hj.State([a], [0]), 2.5, 0.3, **settings).final.v[0]
 
     assert_allclose(jax.jvp(speed, (0.5,), (1.0,)), [0.5, -2], 1e-10)
+
+
+def test_backlash_without_play_has_the_derivative_for_a_little_play():
+    """After a quarter period with the amplitude 1 - play, it coasts for 2 play / (1 - play)."""
+
+    def simulated(play):
+        settings = {"control": lambda s: jnp.clip(s.q, -play, play) - s.q, "method": MIDPOINT}
+        return hj.simulate(Pushed(), hj.State([1], [0]), 2.5, 1e-3, **settings).final.q[0]
+
+    def exact(play):
+        return (1 - play) * jnp.cos(2.5 - 2 * play / (1 - play)) - play
+
+    assert_allclose(*(jax.jvp(f, (0.0,), (1.0,)) for f in (simulated, exact)), 1e-5)
 
 
 def test_a_block_stopped_by_the_sign_of_its_speed_stays():
