@@ -18,8 +18,10 @@ _RECESS = 5e-4
 _PARALLEL = 1e-12
 """Below this squared sine of their angle, capsules touch in the middle of their overlap."""
 _PARALLEL_WITH_ENDS = 1e-6
-"""The same where their ends touch too. The estimate of the gap's rounding grows as its inverse, and
-a gap within that estimate counts as closed."""
+"""The same where their ends touch too. That gap's slope is taken through the nearest points, whose
+rounding grows as the inverse of this."""
+_NARROW = 0.1
+"""Below this sine of their angle, the distance of two axes is worked out from its expansion."""
 _FLAT = 1e-2
 """Within about this angle, a capsule that lies on another may rest on ends."""
 _SAME_POINT = 1e-2
@@ -197,15 +199,31 @@ def _spanning(first: Solid, second: Solid) -> list[Terms]:
 
 
 def closest_of_capsules(first: Solid, second: Solid, parallel: Scalar = _PARALLEL) -> Touch:
-    """At the nearest points of their axes. A sphere is a capsule without length."""
+    """At the nearest points of their axes."""
     a, b, apart = _spanning(first, second)
     half, reach, cosine, facing = first.size[1], second.size[1], a @ b, a @ apart
     overlap = (clip(facing - reach, -half, half) + clip(facing + reach, -half, half)) / 2
-    normal = cross(a, b)
-    along = (cross(apart, b) @ normal + parallel * overlap) / (normal @ normal + parallel)
+    normal, offset = cross(a, b), cross(apart, b)
+    along = (offset @ normal + parallel * overlap) / (normal @ normal + parallel)
     on_second = clip(clip(along, -half, half) * cosine - b @ apart, -reach, reach)
-    nearest = second.centre + b * on_second
-    return _between(first, first.nearest_on_axis(nearest), second, nearest)
+    on_first = clip(facing + on_second * cosine, -half, half)
+    touch = _between(first, first.centre + a * on_first, second, second.centre + b * on_second)
+    beyond = maximum(abs(on_first * cosine - b @ apart) - reach, 0.0)
+    distance = sqrt(_square_from_axis(offset, normal, on_first) + beyond * beyond + TINY)
+    return touch._replace(gap=distance - first.size[0] - second.size[0])
+
+
+def _square_from_axis(offset: Terms, normal: Terms, along: Scalar) -> Scalar:
+    """|offset - along * normal|², the squared distance of a point on one axis from the other.
+
+    Between parallel axes `along` is ill-conditioned, but the distance is not. The estimate of its
+    rounding sees that only in the expanded square, and a gap within that estimate counts as closed.
+    At wide angles the expansion would cancel.
+    """
+    is_wide = step(normal @ normal - _NARROW**2)
+    direct, expanded = offset - normal * (along * is_wide), along * (1 - is_wide)
+    change = expanded * (2 * (offset @ normal) - expanded * (normal @ normal))
+    return maximum(direct @ direct - change, 0.0)
 
 
 def _box_sphere(box: Solid, sphere: Solid) -> Iterator[Touch]:

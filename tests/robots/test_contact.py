@@ -218,6 +218,20 @@ def test_capsules_that_tumble_in_parallel_do_not_touch_from_afar(tmp_path):
     np.testing.assert_allclose(run.energy, run.energy[0], rtol=1e-6)
 
 
+def test_parallel_capsules_of_one_tree_part_by_the_laws_of_impact(tmp_path):
+    """They are tilted, or else no rounding would enter their nearest points."""
+    body = """<body pos="{}"><joint type="slide" axis="1 0 0"/><joint type="slide" axis="0 1 0"/>
+    <geom type="capsule" size="{}" mass="1"/></body>"""
+    links = body.format("0 0 0", ".03 .2") + body.format(".5 0 .1", ".05 .12")
+    base = '<joint type="ball"/><inertial pos="0 0 0" mass="1" diaginertia="1e12 1e12 1e12"/>'
+    path = mjcf(tmp_path, f'<body euler="10 20 30">{base}{links}</body>')
+    robot = load(path, friction=0.0, restitution=0.5).replace(gravity=0)
+    run = hj.simulate(robot, robot.start().replace(v=2 * np.eye(7)[3]), 0.6, 0.002)
+    assert run.events.time("collisions.impact") == pytest.approx((0.5 - 0.08) / 2, rel=1e-9)
+    np.testing.assert_allclose(run.final.v[3:], [0.5, 0, 1.5, 0], atol=1e-9)
+    assert not run.closed["collisions"].any()
+
+
 def test_a_capsule_comes_to_rest_in_the_groove_between_two_others(tmp_path):
     def log(half, y):
         return f'<geom type="capsule" fromto="-{half} {y} 0 {half} {y} 0" size=".05"/>'
