@@ -191,7 +191,8 @@ class Robot(System):
                 f"The robot has the {self.inputs} inputs {self.actuators}, but the control has "
                 f"shape {jnp.shape(u)}."
             )
-        return self._driven(s, jnp.ravel(u)) - self._idle(s)
+        # The limits take the input's type, and an integer's would cut them short.
+        return self._driven(s, jnp.ravel(u) * 1.0) - self._idle(s)
 
     def constraints(self, s: State) -> Float[Array, " c"]:
         return call(self._structure.assembly.constraints, s.q)[0]

@@ -83,6 +83,12 @@ def test_a_gripper_rests_on_limits_that_its_mimic_joint_makes_redundant(tmp_path
     np.testing.assert_allclose(run.final.v, (1 - np.cos(10 * late)) / 2, rtol=1e-4)
 
 
+def test_an_integer_input_is_clipped_like_a_real_one(tmp_path):
+    limited, free = SLIDER.format("a", 1, '<limit effort="1.5"/>'), SLIDER.format("b", 1, "")
+    robot = sliders(tmp_path, limited, free)
+    np.testing.assert_array_equal(robot.actuation(robot.start(), jnp.array([2, -3])), [1.5, -3])
+
+
 def test_stiffly_damped_servos_run_at_the_files_step(tmp_path):
     world = f'<body><joint name="j" axis="0 0 1"/>{MASS.format("0 0 0")}</body>'
     robot = load(mjcf(tmp_path, world, '<actuator><position joint="j"/></actuator>'))
