@@ -26,6 +26,11 @@ _TO_GET_ENTRIES = {
     "restitution": "No shapes may touch: see ground, spheres and collisions in load_robot",
     "joint_friction": "Give the joints a frictionloss in MJCF, or <dynamics friction=...> in URDF",
 }
+_WHOLE_SHAPES = {
+    "gravity": ((3,), "a vector, such as [0, 0, -9.81]"),
+    "inertia": ((3, 3), "matrices, such as np.diag([1, 2, 2])"),
+}
+"""Parameters whose last axes it is a mistake to broadcast, with those axes and what to give."""
 
 
 class Robot(System):
@@ -121,7 +126,8 @@ class Robot(System):
         """A copy with other parameters, each broadcast to its shape: `replace(friction=0.5)`.
 
         A parameter without entries, such as the friction of a robot that was loaded with none,
-        stays so. A `RobotWarning` then says how to give it some.
+        stays so. A `RobotWarning` then says how to give it some. One also tells of a number other
+        than zero that would fill all of `gravity` or of an `inertia`.
         """
         known = {
             x.name: getattr(self, x.name) for x in dataclasses.fields(self) if x.name[0] != "_"
@@ -133,6 +139,12 @@ class Robot(System):
             if not known[name].size and asks:
                 remedy = _TO_GET_ENTRIES.get(name, "Add what it belongs to in the file")
                 _warn(f"The robot's {name} has no entries, so replacing it does nothing. {remedy}.")
+            axes, wanted = _WHOLE_SHAPES.get(name, ((), ""))
+            if axes and asks and np.shape(x)[-len(axes) :] != axes:
+                _warn(
+                    f"{name} of shape {np.shape(x)} is repeated to fill all of {axes}, which is "
+                    f"seldom meant. Give {wanted}."
+                )
         return dataclasses.replace(self, **changed)
 
     def start(self, pose: str | Mapping[str, float] | None = None) -> State:

@@ -193,6 +193,15 @@ def test_replacing_a_parameter_without_entries_names_the_remedy(tmp_path):
         jax.eval_shape(lambda x: robot.replace(joint_friction=x), 0.5)
 
 
+def test_a_number_for_gravity_or_moments_for_an_inertia_are_reported(tmp_path):
+    robot = hj.load_robot(mjcf(tmp_path, BODY))
+    robot.replace(gravity=0, inertia=np.eye(3), mass=2).replace(gravity=[0, 0, -1.62])
+    with pytest.warns(hj.RobotWarning, match="gravity.*Give a vector"):
+        robot.replace(gravity=-1.62)
+    with pytest.warns(hj.RobotWarning, match="inertia.*Give matrices"):
+        jax.eval_shape(lambda x: robot.replace(inertia=x), np.ones(3))
+
+
 @pytest.mark.parametrize(
     ("axis", "position"), [("0 0 1", [1, 2, 0]), ("1 0 0", [0, 1, 2]), ("0 1 0", [2, 0, 1])]
 )
