@@ -123,7 +123,7 @@ def _add_joint(robot: Description, element: Element, origin: Frame) -> Frame:
             f"Joint {name!r} has the type {kind!r}. Simulated are revolute, continuous, prismatic, "
             "planar and fixed joints, and floating ones whose parent does not move."
         )
-    limits, effort = _limits(robot, element), _number(limit, "effort", name, 0.0)
+    limits, effort = _limits(robot, element), _number(limit, "effort", name, 0.0, finite=False)
     for part, along, suffix in parts:
         joint = Joint(name + suffix, part, origin, along, limits=limits, **passive)
         origin = robot.add(joint)
@@ -134,9 +134,10 @@ def _add_joint(robot: Description, element: Element, origin: Frame) -> Frame:
 
 def _limits(robot: Description, joint: Element) -> tuple[float, float]:
     name, limit = joint.attrib["name"], _child(joint, "limit")
-    if joint.get("type") not in ("revolute", "prismatic") or not {"lower", "upper"} & {
-        *limit.keys()
-    }:
+    if joint.get("type") == "continuous" or not {"lower", "upper"} & {*limit.keys()}:
+        return UNLIMITED
+    if joint.get("type") == "planar":
+        robot.omissions.append(f"the range of the planar joint {name!r} is not kept")
         return UNLIMITED
     low, high = (_number(limit, x, name, 0.0, finite=False) for x in ("lower", "upper"))
     if low > high:
@@ -200,11 +201,16 @@ def _geom(robot: Description, element: Element, colors: dict) -> Geom:
 def _add_mimics(robot: Description, joints: dict[str, Element]) -> None:
     numbers = {joint.name: k for k, joint in enumerate(robot.joints)}
     for name, joint in joints.items():
-        if (mimic := joint.find("mimic")) is None or name not in numbers:
+        if (mimic := joint.find("mimic")) is None or joint.get("type") == "fixed":
             continue
         leader = mimic.get("joint", "")
         if leader not in joints or leader == name:
             raise RobotFileError(f"Joint {name!r} mimics {leader!r}, which is no other joint.")
+        if {joint.get("type"), joints[leader].get("type")} & {"planar", "floating"}:
+            robot.omissions.append(
+                f"joint {name!r} does not mimic {leader!r}, as one of them has several coordinates"
+            )
+            continue
         line = _number(mimic, "offset", name, 0.0), _number(mimic, "multiplier", name, 1.0)
         robot.couplings.append(Coupling(numbers[name], numbers.get(leader), line))
 

@@ -239,3 +239,20 @@ def test_other_simulators_tags_are_named_wherever_they_stand(tmp_path):
     names = "safety_controller spring_stiffness gear_ratio rotor_inertia mu1 mu static GravityOff"
     assert all(f"{name}'" in message for name in names.split())
     assert "gravity" not in message and "damping" not in message
+
+
+@pytest.mark.parametrize("kinds", [("planar", "continuous"), ("floating", "continuous")])
+@pytest.mark.parametrize("order", [1, -1])
+def test_only_single_coordinates_mimic_each_other(kinds, order, tmp_path):
+    leader, follower = kinds[::order]
+    joints = joint("a", "b", leader) + joint("a", "c", follower, '<mimic joint="ab"/>')
+    with pytest.warns(hj.RobotWarning, match="'ac' does not mimic 'ab'"):
+        robot = hj.load_robot(urdf(tmp_path, links("abc") + joints))
+    assert robot.constraints(robot.start()).size == 0
+
+
+def test_a_planar_joints_range_is_reported_and_its_effort_may_be_infinite(tmp_path):
+    limit = '<limit lower="-1" upper="1" effort="inf"/>'
+    with pytest.warns(hj.RobotWarning, match="range of the planar joint 'ab'"):
+        robot = hj.load_robot(urdf(tmp_path, links("ab") + joint("a", "b", "planar", limit)))
+    assert np.isinf(robot.input_limits).all()
