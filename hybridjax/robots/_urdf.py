@@ -261,8 +261,16 @@ def _end(joint: Element, which: str) -> str:
 
 def _placed(frame: Frame, element: Element, owner: str | None = None) -> Frame:
     origin, owner = _child(element, "origin"), owner or element.attrib["name"]
-    position, angles = (_numbers(origin, x, owner, (0, 0, 0)) for x in ("xyz", "rpy"))
-    return frame.placed(position, Rotation.from_euler("xyz", angles).as_matrix())
+    return frame.placed(_numbers(origin, "xyz", owner, (0, 0, 0)), _turn(origin, owner).as_matrix())
+
+
+def _turn(origin: Element, owner: str) -> Rotation:
+    """From its angles, or else from the quaternion that URDF 1.1 allows in their place."""
+    if "rpy" in origin.attrib or "quat_xyzw" not in origin.attrib:
+        return Rotation.from_euler("xyz", _numbers(origin, "rpy", owner, (0, 0, 0)))
+    if not np.linalg.norm(quaternion := _numbers(origin, "quat_xyzw", owner, count=4)):
+        raise RobotFileError(f"In {owner!r}, the quat_xyzw of <origin> is zero.")
+    return Rotation.from_quat(quaternion)
 
 
 def _number(element: Element, key: str, owner: str, default: Any = None, **options: Any) -> float:

@@ -256,3 +256,11 @@ def test_a_planar_joints_range_is_reported_and_its_effort_may_be_infinite(tmp_pa
     with pytest.warns(hj.RobotWarning, match="range of the planar joint 'ab'"):
         robot = hj.load_robot(urdf(tmp_path, links("ab") + joint("a", "b", "planar", limit)))
     assert np.isinf(robot.input_limits).all()
+
+
+def test_an_origin_may_be_turned_by_a_quaternion(tmp_path):
+    content = links("ab") + joint("a", "b", more='<origin quat_xyzw="0 0 1 1"/>')
+    robot = hj.load_robot(urdf(tmp_path, content))
+    np.testing.assert_allclose(robot.rotation(robot.start(), "b")[:, 0], [0, 1, 0], atol=1e-15)
+    with pytest.raises(hj.RobotFileError, match=r"quat_xyzw.*zero"):
+        hj.load_robot(urdf(tmp_path, content.replace("0 0 1 1", "0 0 0 0")))
