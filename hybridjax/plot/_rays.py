@@ -25,6 +25,10 @@ _RAYS = 2
 _SUN = axes_from(-125.0, 62.0)
 _AMBIENT, _SUNLIGHT, _HEADLIGHT = 0.4, 0.4, 0.32
 _SHADOW, _DARK_TILE = 0.74, 0.94
+_EDGE_ON = 1e-3
+"""Within this angle of the rays, a plane is shown as a strip."""
+_STRIP, _STRIP_GREYS = 0.015, np.array([190, 130], np.uint8)
+"""Its thickness as a share of the view, and its tiles' colours."""
 
 
 def rendered(solids: Sequence[Solid], camera: Camera, pixels: int) -> Any:
@@ -34,9 +38,14 @@ def rendered(solids: Sequence[Solid], camera: Camera, pixels: int) -> Any:
     x, y = (a + spacing * (np.arange(n) + 0.5) for a, n in zip(camera.view[0], counts, strict=True))
     bodies = bodies_of(solids)
     nearness, image = _traced(bodies, camera.axes, x, y)
-    for plane in solids:
-        if plane.kind == "plane" and plane.rotation[:, 2] @ camera.axes[2] > 1e-3:
+    planes = [(s, s.rotation[:, 2] @ camera.axes[2]) for s in solids if s.kind == "plane"]
+    is_clear = np.isneginf(nearness)
+    for plane, facing in planes:
+        if facing > _EDGE_ON:
             _add_plane(plane, bodies, camera, x, y, nearness, image)
+    for plane, facing in planes:
+        if abs(facing) <= _EDGE_ON:
+            _add_edge(plane, camera, x, y, is_clear, image)
     return Image.fromarray(image[::-1]).reduce(_RAYS)
 
 
@@ -122,6 +131,22 @@ def _add_plane(
     grey = (250 * shade).astype(np.uint8)
     np.copyto(image, grey[..., None], where=(hit > nearness)[..., None])
     np.maximum(nearness, hit, out=nearness)
+
+
+def _add_edge(
+    plane: Solid,
+    camera: Camera,
+    x: np.ndarray,
+    y: np.ndarray,
+    is_clear: np.ndarray,
+    image: np.ndarray,
+) -> None:
+    """Paint a strip beneath it, where no body is. Its tiles show that the camera travels."""
+    (a, b, _), centre = camera.axes @ plane.rotation[:, 2], camera.axes @ plane.centre
+    x, y = x - centre[0], (y - centre[1])[:, None]
+    height, tiles = a * x + b * y, np.floor((b * x - a * y) / camera.tile).astype(int)
+    seen = (height <= 0) & (height > -_STRIP * camera.extent) & is_clear
+    image[seen] = _STRIP_GREYS[tiles[seen] & 1, None]
 
 
 def _box(bodies: Sequence[Solid], axes: np.ndarray) -> View:

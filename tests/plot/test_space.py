@@ -64,6 +64,15 @@ def test_a_solid_covers_the_area_of_its_outline(shape, arguments, area):
     assert 4 * np.mean(1 - green / 255) == pytest.approx(area, rel=0.01)
 
 
+def test_a_floor_that_is_seen_from_the_side_shows_at_its_height():
+    (pen := hj.Pen()).plane((0, 0, -0.5))
+    camera = Camera(axes_from(-90, 0), np.array([[-1, -1], [1, 1.0]]), 0.0)
+    grey = np.asarray(rendered(pen.solids, camera, 200))[..., 0]
+    assert (grey[:150] == 255).all() and (grey[150] < 255).all() and (grey[160:] == 255).all()
+    # Tiles of 0.5 change their colour three times.
+    assert np.count_nonzero(np.diff(grey[151])) == 3
+
+
 def test_a_gif_shows_the_motion_without_the_extra(run, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "viser", None)
     film = hj.plot.animate(Thrown(), run, fps=5, size=160, view=(-90, 20))
