@@ -28,11 +28,21 @@ _GAP_AS_SPEED = 0.15
 
 
 class Scales(NamedTuple):
-    """The scales of the rounding errors in each surface's value, speed and acceleration."""
+    """The scales of the rounding errors in each surface's value, speed and acceleration.
+
+    `speed` includes the value's rounding over a step. `motion` is the size of the speed's own
+    terms, which may be far less at a short step or far from the origin.
+    """
 
     value: Float[Array, " surfaces"]
     speed: Float[Array, " surfaces"]
     acceleration: Float[Array, " surfaces"]
+    motion: Float[Array, " surfaces"]
+
+    def negligible_speed(self, share: Array | float) -> Float[Array, " surfaces"]:
+        """That share of the speeds at hand, or else one that rounding would hide."""
+        eps = float(jnp.finfo(self.value.dtype).eps)
+        return jnp.maximum(share * self.motion, eps**SIMULTANEOUS * self.speed)
 
     @property
     def lowest_bounce(self) -> Float[Array, " surfaces"]:
@@ -47,7 +57,7 @@ def scales_at(model: Model, x: Point, geometry: Geometry, dt: Array) -> Scales:
     speed += dt * acceleration
     # A speed is also unknown by the gap's rounding over a step.
     blurred = speed + value / dt * float(jnp.finfo(dt.dtype).eps) ** _GAP_AS_SPEED
-    return Scales(value + dt * speed, blurred, acceleration)
+    return Scales(value + dt * speed, blurred, acceleration, speed)
 
 
 def as_force(geometry: Geometry, acceleration: Array) -> Float[Array, " surfaces"]:

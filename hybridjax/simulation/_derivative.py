@@ -49,7 +49,7 @@ def through_jump(
 
     def after(*inputs: Any) -> tuple[Row, Row]:
         task, start = unpack(*inputs)
-        end, record = task.method.replay_jump(task.model, start, entry[0], task.dt, entry[1])
+        end, record = task.method.replay_jump(task.model, start, entry[0], task.grid_step, entry[1])
         return reals_of(end), reals_of(record, task.dt.dtype)
 
     return jax.jvp(after, inputs, change[:2])[1]
@@ -73,7 +73,7 @@ def through_step(
 
     def stepped(inputs: PyTree, remaining: Array, h: Array) -> tuple[Any, Any]:
         task, start = unpack(*inputs)
-        span = Span(h, remaining, task.dt)
+        span = Span(h, remaining, task.grid_step)
         end, record = task.method.replay_step(task.model, start, span, entry.record)
         x, sampled = end.x._replace(t=start.x.t + h), task.sampled
         if sampled is not None:

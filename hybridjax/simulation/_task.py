@@ -96,9 +96,15 @@ class Task(eqx.Module):
         """Without the arrays of which a step needs at most one row."""
         return dataclasses.replace(self, hold=None, save_at=None)
 
+    @property
+    def grid_step(self) -> Float[Array, ""]:
+        """`dt`, unless time is so late that grid points coincide, and its rounding is the step."""
+        latest = jnp.maximum(jnp.abs(self.start.t), jnp.abs(self.t1))
+        return jnp.maximum(self.dt, jnp.finfo(self.dt.dtype).eps * lax.stop_gradient(latest))
+
     def time_scale(self, solver: PyTree) -> Float[Array, ""]:
         """The length of a whole step, which tolerances are measured in."""
-        return jnp.minimum(solver.scale, self.dt) if self.is_controlled else self.dt
+        return jnp.minimum(solver.scale, self.dt) if self.is_controlled else self.grid_step
 
     def grid_time(self, k: Int[Array, ""]) -> Float[Array, ""]:
         """The time of grid point `k`."""

@@ -40,12 +40,13 @@ def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) 
     geometry = geometry_at(model, x)
     scales = scales_at(model, x, geometry, dt)
     code = check_point(model, x, geometry, scales, starting, replaced)
-    gap, speed, size, v_scale, pull = (y[first:] for y in (geometry.value, geometry.speed, *scales))
+    gap, speed, size = (y[first:] for y in (geometry.value, geometry.speed, scales.value))
 
     lenient = before.touching | (starting & (declared != 0))
     touching = gap <= jnp.where(lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * size
     touching |= own | (before.touching & ~replaced)
-    still = jnp.where(starting & lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * v_scale
+    as_typed, still = (scales.negligible_speed(share)[first:] for share in (eps**AS_TYPED, 0))
+    still = jnp.where(starting & lenient, as_typed, still)
     # A strike that this event's own contact cannot feel keeps its own time: it fires next.
     kinked = meets_kink(model, guard, before.touching & touching, speed, still)
     involved = coupled(
@@ -61,10 +62,9 @@ def resolve(model: Model, before: MoreauState, solver: Trend, trigger: Trigger) 
     code = first_failure(code, invalid_input=has_bad_restitution(model, x, struck))
     x, impact = collide(model, x, dt, choices.involved, rebounds, None)
 
-    lowest = jnp.maximum(_LOWEST_BOUNCE * dt * pull, scales.lowest_bounce[first:])
-    slow = jnp.where(
-        involved & collides, jnp.maximum(lowest, eps**_SLOWEST_BOUNCE * v_scale), still
-    )
+    lowest = jnp.maximum(_LOWEST_BOUNCE * dt * scales.acceleration, scales.lowest_bounce)
+    lowest = jnp.maximum(lowest, scales.negligible_speed(eps**_SLOWEST_BOUNCE))
+    slow = jnp.where(involved & collides, lowest[first:], still)
     leaving = site_speeds(model, x)[first:][: len(gap), 0]
     resting = touching & (leaving <= slow) & (involved | (leaving >= -still))
     resting |= own & before.near

@@ -39,14 +39,16 @@ def resolve(model: Model, before: RattleState, solver: Solver, trigger: Trigger)
     free = dt * force_scale(model, x) / diagonal(geometry.mass)
     v_scale = jnp.abs(geometry.rows) @ (jnp.abs(x.v) + free) + jnp.abs(geometry.speed)
     size = magnitude(eqx.Partial(surfaces, model), x)
-    scales = Scales(size + dt * v_scale, v_scale, jnp.zeros_like(size))
+    scales = Scales(size + dt * v_scale, v_scale, jnp.zeros_like(size), v_scale)
     # The rows are finite if the scales are.
     code = check_point(model, x, geometry._replace(rows=v_scale), scales, starting, replaced)
     gap, speed, size, v_scale = (y[first:] for y in (geometry.value, geometry.speed, *scales[:2]))
 
     lenient = before.resting | (starting & (declared != 0))
     zero = jnp.where(lenient, eps**AS_TYPED, eps**_TOGETHER).astype(dt.dtype)
-    touching, still = own | (gap <= zero * size), zero * (v_scale + eps**0.25 * size / dt)
+    # A speed is also unknown by the gap's rounding over a step, and more so once steps have held it.
+    blur = jnp.where(starting, eps**_TOGETHER, zero) * eps**0.25 * size / dt
+    touching, still = own | (gap <= zero * size), zero * v_scale + blur
     # A strike that this event's own contact cannot feel keeps its own time: it fires next.
     kinked = meets_kink(model, guard, before.resting & touching, speed, still)
     seeds = kinked | own | (replaced & touching & before.near & (speed < -still))

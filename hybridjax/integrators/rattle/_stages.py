@@ -36,12 +36,15 @@ from ...numerics._cones import Cones, Sites, Terms
 from ...numerics._linear import diagonal
 from ...numerics._rounding import magnitude
 from ...numerics._traced import Traced
+from .._balance import surfaces_move
 from ._state import RattleState
 
 Vector = Float[Array, " n"]
 
 _SHORTEST_SECANT = 2.0**-10
 """Over less of a whole step, a gap's difference has more rounding than its mean rate has error."""
+_LOCATED = 8
+"""A slow impact is located only to so many roundings of its gap."""
 
 
 def drifted(x: Point, h: Scalar) -> Point:
@@ -64,11 +67,12 @@ class Start(NamedTuple):
         functions = mass_matrix, momentum, surfaces, site_speeds, site_rows
         return cls(x, *(function(model, x) for function in functions))
 
-    def gap_scale(self, dt: Scalar) -> Float[Array, " surfaces"]:
+    def gap_scale(self, model: Model, dt: Scalar) -> Float[Array, " surfaces"]:
         """The rounding that `q` and `t` pass on to the surfaces, which leaves out constants."""
         x, count = self.x, len(self.gaps)
-        by_time = (jnp.abs(x.t) + dt) * jnp.abs(self.speeds[:count, 0])
-        return jnp.abs(self.rows[:count, 0]) @ displacement_sizes(x) + by_time
+        rows, speeds = self.rows[:count, 0], self.speeds[:count, 0]
+        scale = jnp.abs(rows) @ displacement_sizes(x) + dt * jnp.abs(speeds)
+        return scale + jnp.abs(x.t * (speeds - rows @ x.v)) if surfaces_move(model) else scale
 
 
 def first_stage(
@@ -83,7 +87,7 @@ def first_stage(
     """The problem for u - v. Its normal speeds are the gaps at q⁺, over `h`."""
     # What rounding has left of a gap that should be zero is removed over a whole step.
     is_apart = jnp.pad(~state.resting, (model.layout.constraints, 0)) & (start.gaps > 0)
-    offset = start.gaps * jnp.where(is_apart, 1 / h, 1 / dt)
+    offset = (start.gaps + _forgiven(model, start, gap_scale)) * jnp.where(is_apart, 1 / h, 1 / dt)
     is_long = h >= _SHORTEST_SECANT * dt
     terms = eqx.Partial(_first_terms, model, start, h, state.held, offset, is_long)
 
@@ -95,6 +99,13 @@ def first_stage(
         # The force of a servo at rest is a small difference of large terms.
         energy += (h * magnitude(model.force, start.x)) ** 2 @ (1 / diagonal(start.mass))
     return dataclasses.replace(cones, noise=noise, noise_energy=lax.stop_gradient(energy))
+
+
+def _forgiven(model: Model, start: Start, scale: Array) -> Float[Array, " surfaces"]:
+    """The depth that locating an impact may leave. Lifting it would add its speed to the bounce."""
+    is_gap = np.arange(len(scale)) >= model.layout.constraints
+    most = is_gap * (_LOCATED * jnp.finfo(scale.dtype).eps * scale)
+    return lax.stop_gradient(jnp.clip(-start.gaps, 0, most))
 
 
 def _first_terms(model: Model, start: Start, h: Scalar, still: Array, *arrays: Array) -> Terms:

@@ -100,7 +100,7 @@ def rattle_step(
     here = here._replace(speeds=before - 2 * left)
 
     if isinstance(given, Solver):
-        gap_scale = given.gap_scale + here.gap_scale(dt)
+        gap_scale = given.gap_scale + here.gap_scale(model, dt)
         start = start._replace(near=start.near | given.trial.unlocated)
         cones = first_stage(model, here, start, span, dt, gap_scale, v_scale)
         guess = _guess(start, given, span, diagonal(here.mass), v_scale)

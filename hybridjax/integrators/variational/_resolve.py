@@ -145,21 +145,24 @@ def _situation(model: Model, before: VariationalState, trigger: Trigger) -> _Sit
     scales = scales_at(model, state.x, geometry, trigger.dt)
     passed_on = through_constraints(model, geometry, scales)
     scales = Scales(*map(jnp.maximum, scales, passed_on))
-    gap, size, speed = (x[layout.constraints :] for x in (geometry.value, *scales[:2]))
+    speeds = (scales.negligible_speed(share) for share in (eps**AS_TYPED, 0))
+    gap, size, as_typed, still = (
+        x[layout.constraints :] for x in (geometry.value, scales.value, *speeds)
+    )
     if may_be_redundant(model):
         holding, redundant = (
             (compliance(model, geometry), state.active),
             state.resting & ~state.active,
         )
-        size, speed = (
-            jnp.where(redundant, through_contacts(x, *holding), x) for x in (size, speed)
+        size, as_typed, still = (
+            jnp.where(redundant, through_contacts(x, *holding), x) for x in (size, as_typed, still)
         )
     starting = trigger.guard == START
     own = jnp.arange(layout.gaps, dtype=jnp.int32) == trigger.guard - model.crossings
     lenient = state.active | (starting & (trigger.declared != 0))
     touching = gap <= jnp.where(lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * size
     touching = jnp.where(own & ~state.active, ~state.resting | (gap <= 0), touching)
-    still = jnp.where(starting & lenient, eps**AS_TYPED, eps**SIMULTANEOUS) * speed
+    still = jnp.where(starting & lenient, as_typed, still)
     if model.switches is not None:
         speed = geometry.speed[layout.constraints :]
         kinked = meets_kink(model, trigger.guard, state.resting & touching, speed, still)
