@@ -37,6 +37,8 @@ def _gathered(out: Function, flags: Flags, node: Vector, name_of: Callable[[Node
     if any(source.value is not None for source in node.args):
         known = tuple(0 if x.value is None else x.value for x, _ in node.picks)
         result = flags.literal(known, node.dtype, width)
+        if element in ("float", "i32") and any(known):
+            result = _opaque(out, result, type, width)
     places = {
         source: [k for k, x in enumerate(node.picks) if x[0] is source] for source in node.args
     }
@@ -60,6 +62,15 @@ def _gathered(out: Function, flags: Flags, node: Vector, name_of: Callable[[Node
         result = value if result is None else _shuffled(out, type, result, value, lanes)
     assert result is not None
     return result
+
+
+def _opaque(out: Function, constant: str, type: str, width: int) -> str:
+    """Hides a constant's lanes. LLVM may combine shuffles of known 32-bit lanes for ever."""
+    floats = vector("float", width)
+    fenced = out.intrinsic(
+        "arithmetic.fence", floats, out.put(f"bitcast {type} {constant} to {floats}")
+    )
+    return out.put(f"bitcast {floats} {fenced} to {type}")
 
 
 def _shuffled(
