@@ -1,5 +1,7 @@
 """The code has the vector instructions that make it fast, and none of the slow ones."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -40,3 +42,18 @@ def test_lanes_that_leave_a_loop_at_different_times_share_its_counter(returns_co
     np.testing.assert_array_equal(results, [counts * terms[:, 0], counts][: len(results)])
     code = Writer(Schedule(graph_of(jaxpr, new_survey())), batch, 8, 8, Flags()).text
     assert ("masked.gather" in code) == returns_count
+
+
+def test_no_shuffle_reads_a_constant_of_32_bits():
+    """LLVM may combine those for ever, which a test could not interrupt."""
+
+    def powers(matrix):
+        def step(_, x):
+            return x * x.at[:, 0].set(np.float32(0.75))[:, ::-1] @ matrix + x * x
+
+        return lax.fori_loop(0, 10, step, matrix)
+
+    jaxpr = jax.make_jaxpr(powers)(np.eye(4, dtype=np.float32))
+    code = Writer(Schedule(graph_of(jaxpr, new_survey()), 4), Batch((), ((),)), 1, 4, Flags()).text
+    assert "arithmetic.fence" in code
+    assert not re.search(r"(shufflevector|insertelement) <. x float> <float", code)

@@ -17,8 +17,8 @@ from ._step import RattleStep
 
 _MOST_OVERSHOOTS, _MOST_TRIALS = 10, 160
 """After so many trials from one start, the step takes its impacts and stops as they come."""
-_LIFTED = 0.6
-"""A resting gap has opened once it exceeds eps to this power (4e-10) of its terms."""
+_LIFTED, _LIFTED_ROUNDINGS = 4e-10, 64
+"""A resting gap has opened once it exceeds this part of its terms, and so many roundings."""
 _LOWEST_FALL = 1 / 8
 """A gap is clear above this part of its deceleration times dt²: a fall of half a step."""
 _SHAKEN = 1 / 4
@@ -160,7 +160,7 @@ def _sorted(step: RattleStep, x: Point, trial: Trial, scale: Array, span: Span) 
     """
     end, dt, gaps, speeds = step.end, span.dt, trial.gaps, trial.speeds
     arrives = _arrives(span)
-    lifted = gaps > float(jnp.finfo(dt.dtype).eps) ** _LIFTED * scale
+    lifted = gaps > max(_LIFTED, _LIFTED_ROUNDINGS * float(jnp.finfo(dt.dtype).eps)) * scale
     high = span.h * (gaps + dt * speeds) > _LOWEST_FALL * dt**2 * (step.before - speeds)
     return end._replace(
         x=x,

@@ -27,11 +27,12 @@ from ._energy import Kick, energy_after, is_passive, works_of
 from ._stages import Start, drifted, first_stage, second_stage, stiff_drag, with_slopes_at
 from ._state import RattleState, Solver, StepRecord
 
-# Each tolerance is a power of epsilon. The figures are for float64.
-_TOUCHING = 0.65
-"""A gap or a slip below this part (7e-11) of its terms is what the solver leaves of zero."""
+_TOUCHING, _TOUCHING_ROUNDINGS = 7e-11, 25
+"""A gap or a slip below this part of its terms, or so many roundings, is what the solver leaves
+of zero."""
 _SOFTNESS = 0.3
-"""That of the first stage's search (2e-5). The gaps' rounding over it shifts redundant loads."""
+"""That of the first stage's search is eps to this power (2e-5). The gaps' rounding over it shifts
+redundant loads."""
 _WILDEST = 4
 """A guess is dropped if it changes the velocities by so many times their scale."""
 _CHANGES_TO_STOP = 2
@@ -112,7 +113,8 @@ def rattle_step(
         first, mean = solve_cones(cones, given.stages[0])
 
     last = drifted(x._replace(v=x.v + first.change), span)
-    is_zero = mean.speeds[:, 0] <= eps**_TOUCHING * (mean.scales[:, 0] + cones.noise)
+    left_of_zero = max(_TOUCHING, _TOUCHING_ROUNDINGS * eps)
+    is_zero = mean.speeds[:, 0] <= left_of_zero * (mean.scales[:, 0] + cones.noise)
     touching = start.near & on_gaps(model, first.modes.pressed | is_zero)
     touching = touching if known is None else known.touching
     struck = touching & ~start.resting & (on_gaps(model, before[:, 0]) < 0) & ~short
@@ -132,7 +134,7 @@ def rattle_step(
     # A landing within the step makes slips and forces jump, at a time that is not located.
     jolted = jnp.any(touching & ~start.resting) & ~short
     sliding = ~short & ~jolted & may_rub(outcome.law, second.modes) & ~start.stopped
-    zero, least = eps**NO_SLIP * sizes, BAND * eps**_TOUCHING * sizes
+    zero, least = eps**NO_SLIP * sizes, BAND * left_of_zero * sizes
     stops = Stops.of(outcome.law, (before, after), second.impulses, zero, sliding, span)
     stops = stops.ending_within(least, asked)
     if known is None:
