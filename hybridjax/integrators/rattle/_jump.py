@@ -46,7 +46,7 @@ def resolve(model: Model, before: RattleState, solver: Solver, trigger: Trigger)
 
     lenient = before.resting | (starting & (declared != 0))
     zero = jnp.where(lenient, eps**AS_TYPED, eps**_TOGETHER).astype(dt.dtype)
-    # A speed is also unknown by the gap's rounding over a step, and more so once steps have held it.
+    # A speed is also unknown by the gap's rounding over a step, more so once steps have held it.
     blur = jnp.where(starting, eps**_TOGETHER, zero) * eps**0.25 * size / dt
     touching, still = own | (gap <= zero * size), zero * v_scale + blur
     # A strike that this event's own contact cannot feel keeps its own time: it fires next.
