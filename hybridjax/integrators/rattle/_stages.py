@@ -86,8 +86,9 @@ def first_stage(
 ) -> Cones:
     """The problem for u - v. Its normal speeds are the gaps at q⁺, over `h`."""
     # What rounding has left of a gap that should be zero is removed over a whole step.
-    is_apart = jnp.pad(~state.resting, (model.layout.constraints, 0)) & (start.gaps > 0)
-    offset = (start.gaps + _forgiven(model, start, gap_scale)) * jnp.where(is_apart, 1 / h, 1 / dt)
+    is_free = jnp.pad(~state.resting, (model.layout.constraints, 0))
+    gaps = start.gaps + jnp.where(is_free, _forgiven(start, gap_scale), 0)
+    offset = gaps * jnp.where(is_free & (start.gaps > 0), 1 / h, 1 / dt)
     is_long = h >= _SHORTEST_SECANT * dt
     terms = eqx.Partial(_first_terms, model, start, h, state.held, offset, is_long)
 
@@ -101,10 +102,10 @@ def first_stage(
     return dataclasses.replace(cones, noise=noise, noise_energy=lax.stop_gradient(energy))
 
 
-def _forgiven(model: Model, start: Start, scale: Array) -> Float[Array, " surfaces"]:
+def _forgiven(start: Start, scale: Array) -> Float[Array, " surfaces"]:
     """The depth that locating an impact may leave. Lifting it would add its speed to the bounce."""
-    is_gap = np.arange(len(scale)) >= model.layout.constraints
-    most = is_gap * (_LOCATED * jnp.finfo(scale.dtype).eps * scale)
+    is_leaving = start.speeds[: len(scale), 0] > 0
+    most = is_leaving * (_LOCATED * jnp.finfo(scale.dtype).eps * scale)
     return lax.stop_gradient(jnp.clip(-start.gaps, 0, most))
 
 
