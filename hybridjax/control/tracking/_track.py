@@ -224,8 +224,8 @@ def _without_event(run: Trajectory, name: str) -> Trajectory:
     """`run` without the crossings of a section that is no event of the model."""
     names, kind = run.events.names, run.events.kind
     number = names.index(name)
-    kind = np.where(kind == number, -1, kind - (kind > number))
-    events = dataclasses.replace(run.events, names=names[:number] + names[number + 1 :], kind=kind)
+    kept: Any = np.where(kind == number, -1, kind - (kind > number))
+    events = dataclasses.replace(run.events, names=names[:number] + names[number + 1 :], kind=kept)
     return dataclasses.replace(run, events=events)
 
 
