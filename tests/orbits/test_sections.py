@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.integrate import simpson
+from scipy.integrate import simpson, solve_ivp
 
 import hybridjax as hj
 from hybridjax.models import Hopper
@@ -44,6 +44,38 @@ def test_without_a_section_a_plane_is_laid(guess):
     orbit = find(1.0, hj.State(*guess), None)
     assert_allclose(orbit.period, PERIOD, 1e-8)
     assert_allclose(orbit.multipliers, [MULTIPLIER], 1e-5)
+
+
+class Walled(VanDerPol):
+    def contacts(self):
+        return {"wall": hj.Contact(lambda s: s.q[0] + 0.5, 0.9)}
+
+
+def test_an_impact_that_lands_on_the_plane_does_not_add_laps():
+    def wall(t, x):
+        return x[0] + 0.5
+
+    def field(t, x):
+        return x[1], 0.3 * (1 - x[0] ** 2) * x[1] - x[0]
+
+    wall.terminal, wall.direction, speed = True, -1, 2.0
+    for _ in range(25):
+        lap = solve_ivp(field, (0, 9), [-0.5, speed], "DOP853", events=wall, rtol=1e-11, atol=1e-11)
+        speed = -0.9 * lap.y[1, -1]
+
+    # Rounding decides which laps cross the plane, so the guesses approach the computed orbit.
+    system, guess = Walled(0.3), hj.State([-0.5], [speed])
+    for _ in range(16):
+        orbit = hj.find_orbit(system, guess, dt=1e-2, max_period=20.0)
+        assert_allclose(orbit.period, lap.t[-1], 1e-8)
+        guess = hj.State([-0.5], orbit.trajectory.events.states("wall.impact")[1].v)
+
+
+@pytest.mark.parametrize("speed", [-1.5, -1.53, -1.56, -1.59])
+def test_a_plane_that_the_motion_nearly_touches_is_replaced(speed):
+    """From just after touchdown. The multiplier is that of Zelei and Insperger (2018)."""
+    orbit = hj.find_orbit(Hopper(), hj.State([0.99, 0.0], [speed, 0.0]), dt=1e-3, max_period=2.0)
+    assert_allclose(orbit.multipliers[0], 0.4714, 0, 5e-5)
 
 
 def test_the_plane_follows_an_orbit_along_a_branch():

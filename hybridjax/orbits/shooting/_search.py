@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ...compiler._kernel import kernel
 from ...mechanics._dynamics import energy
@@ -25,6 +25,7 @@ from ...numerics._table import select
 from ...simulation._status import Status
 from .._orbit import OrbitStatus
 from .._settings import OrbitSettings
+from .._tolerance import Tolerance
 from .._vector import entries, finite, model_of, vector_of
 from ._cycle import Cycle, cycle_of
 from ._guess import (
@@ -43,6 +44,10 @@ _FAR = 0.1
 """An orbit this far from the guess may have a nearer, stable neighbour, beyond a fold."""
 _SECOND_LOOK = 4
 """How many cycles of the motion to follow before looking for that neighbour."""
+_SAME_INSTANT = Tolerance(0.4)
+"""Events within this share of the period are told apart by rounding and the cycle's residual."""
+_FEWER_LAPS = 0.75
+"""A period below this share of another has fewer laps: the ratio is then a half at most."""
 
 
 class SearchOptions(NamedTuple):
@@ -96,12 +101,14 @@ class _Attempts(NamedTuple):
         kept: The end of the best attempt so far.
         spent: The cycles of finished attempts.
         running: Whether the last is still to finish.
+        spare: Another plane, on the motion that follows the guess.
     """
 
     state: NewtonState
     kept: _Outcome
     spent: Any
     running: Any
+    spare: CycleGuess
 
     @classmethod
     def initial(cls, like: Cycle, guess: CycleGuess) -> "_Attempts":
@@ -109,7 +116,8 @@ class _Attempts(NamedTuple):
         blank = jax.tree.map(lambda x: lax.full(x.shape, 0, x.dtype), like)
         status: Any = OrbitStatus.no_convergence
         nothing = _Outcome(blank, status, blank.energy)
-        return cls(NewtonState.initial(blank, guess), nothing, np.int32(0), np.bool_(True))
+        state = NewtonState.initial(blank, guess)
+        return cls(state, nothing, np.int32(0), np.bool_(True), guess)
 
 
 def search(
@@ -162,8 +170,8 @@ def _attempts_after(
     layout: Layout,
     settings: OrbitSettings,
 ) -> _Attempts:
-    """Go on, stop, or try again: for a nearer orbit, or after a failure on another plane."""
-    state, kept, spent, _ = carry
+    """Go on, stop, or try again: for a nearer orbit, or on another plane if the first is unfit."""
+    state, kept, spent, _, spare = carry
     is_first, has_plane = spent == 0, (settings.section is None) & (guess.anchor.period == 0)
     budget = jnp.where(
         is_first & has_plane, (options.max_cycles + 1) // 2, options.max_cycles - spent
@@ -175,16 +183,32 @@ def _attempts_after(
     far = jnp.asarray(jnp.inf, kept.distance.dtype)
     distance = lax.cond(state.converged, lambda: _distance(state.best, guess.start), lambda: far)
     outcome = _Outcome(state.best, _status(state, options.as_given), distance)
-    kept = select(ends & (is_first | (distance < kept.distance)), outcome, kept)
+    is_shorter = state.converged & (state.best.period < _FEWER_LAPS * kept.cycle.period)
+    has_leapt = has_plane & jnp.isfinite(kept.distance) & _ends_at_event(kept.cycle)
+    is_better = jnp.where(has_leapt, is_shorter, distance < kept.distance)
+    kept = select(ends & (is_first | is_better), outcome, kept)
 
     is_far = (distance > _FAR) & ~jnp.any(guess.nodes.events == GIVEN)
-    again, trial = may_retry & jnp.where(state.converged, is_far, has_plane), guess
+    # If a jump lands on the plane, rounding decides whether it crosses: laps may have been missed.
+    is_found = state.converged & ~(has_plane & ~options.as_given & _ends_at_event(state.best))
+    again, trial = may_retry & jnp.where(is_found, is_far, has_plane), guess
     if settings.section is None:
+        at_guess, moves_on = is_first & (state.cycles == 1), again & ~is_found
+        # Where the motion touches the plane, it returns at once and misses by nothing. Newton's
+        # method is drawn there, so if it has not settled, its cycle may be no lap of the motion.
+        renews = at_guess | (moves_on & (state.converged | (state.stopped & ~state.best.returned)))
         other_plane = functools.partial(_with_other_plane, layout, state.best)
-        trial = lax.cond(again & ~state.converged, other_plane, lambda: guess)
+        spare = lax.cond(renews, other_plane, lambda: carry.spare)
+        trial = select(moves_on, spare, guess)
     second = NewtonState.initial(state.best, trial)
-    second = second._replace(plain_cycles=second.plain_cycles + _SECOND_LOOK * state.converged)
-    return _Attempts(select(again, second, state), kept, spent, again | ~ends)
+    second = second._replace(plain_cycles=second.plain_cycles + _SECOND_LOOK * is_found)
+    return _Attempts(select(again, second, state), kept, spent, again | ~ends, spare)
+
+
+def _ends_at_event(cycle: Cycle) -> Bool[Array, ""]:
+    """Whether another event shares the instant of the return."""
+    apart = jnp.abs(cycle.trajectory.events.t - cycle.end.t)
+    return jnp.sum(apart <= _SAME_INSTANT(apart) * cycle.period) > 1
 
 
 def _with_other_plane(layout: Layout, cycle: Cycle) -> CycleGuess:
