@@ -19,6 +19,23 @@ def test_a_limit_cycle():
     assert_allclose(of_van_der_pol(1.0), [0, np.log(MULTIPLIER) / PERIOD], 0, 1e-5)
 
 
+class Slowed(VanDerPol):
+    second: float = 1.0
+
+    def lagrangian(self, s):
+        return (s.v @ s.v - s.q @ s.q / self.second**2) / 2
+
+    def force(self, s):
+        return super().force(s) / self.second
+
+
+@pytest.mark.parametrize("second", [1e-9, 1e9])
+def test_the_unit_of_time_loses_no_direction(second):
+    system, start = Slowed(second=second), hj.State([2.1], [0.0])
+    exponents = hj.lyapunov_exponents(system, start, 200 * second, 2e-2 * second)
+    assert_allclose(exponents * second, [0, np.log(MULTIPLIER) / PERIOD], 0, 1e-5)
+
+
 def test_a_failed_run_raises_or_gives_nan():
     with pytest.raises(hj.SimulationError):
         of_van_der_pol(-1.0)

@@ -1,5 +1,6 @@
 """Lyapunov exponents, by repeated QR factorisation of the flow's Jacobian."""
 
+import functools
 import math
 import warnings
 from typing import Any, NamedTuple
@@ -26,7 +27,7 @@ from ...simulation._status import raise_on_failure
 from ...simulation._trajectory import Trajectory
 from .._tolerance import Tolerance
 from .._vector import as_point, entries, finite, layout_for, rows_of, vector_of, with_vector
-from ._product import generic_basis, triangularised
+from ._product import balanced_units, generic_basis, triangularised
 
 _STEPS = 20
 """The steps between two factorisations: too few for rounding to swamp a decaying direction."""
@@ -120,6 +121,7 @@ class _Progress(NamedTuple):
     """The last run, the perturbations, and their growth in this interval.
 
     Attributes:
+        units: What each entry of a perturbation is measured in.
         done: How many of the interval's `parts` are behind.
         excess: How many parts it would need, if it cannot have them; otherwise zero.
     """
@@ -127,6 +129,7 @@ class _Progress(NamedTuple):
     last: Trajectory
     is_over: Array
     basis: Array
+    units: Array
     growth: Array
     done: Array
     parts: Array
@@ -166,13 +169,19 @@ def _exponents(
             return vector_of(as_point(layout, run.final))[is_state], (run, rate)
 
         jacobian, (run, rate) = jax.jacfwd(flow, has_aux=True)(vector_of(x)[is_state])
-        basis, triangle = triangularised(finite(jacobian) @ now.basis, _ANNIHILATED(now.basis))
+        # Fixed units change no exponent, so they settle in the part of the run that is left out.
+        settles = (i + 0.5) / count < _TRANSIENT
+        balance = functools.partial(balanced_units, lax.stop_gradient(finite(jacobian)))
+        units = lax.cond(settles, balance, lambda units: units, now.units)
+        scaled = finite(jacobian) * units / units[:, None]
+        basis, triangle = triangularised(scaled @ now.basis, _ANNIHILATED(now.basis))
         growth = jnp.log(jnp.abs(jnp.diagonal(triangle)))
         parts = jnp.ceil(lax.stop_gradient(rate * span) / -math.log(_DECAY(basis)))
         onward = now._replace(
             last=select(now.is_over, now.last, run),
             is_over=now.is_over | _has_ended(run, layout.terminal),
             basis=basis,
+            units=units,
             growth=now.growth + jnp.where(jnp.all(jnp.isfinite(jacobian)), growth, jnp.nan),
             done=now.done + 1,
             excess=jnp.where(parts > most_parts, parts, now.excess),
@@ -197,7 +206,7 @@ def _exponents(
     first, zero = run_to(start, start.t)[0], jnp.zeros_like(t1)
     basis = jnp.asarray(generic_basis(int(is_state.sum()), t1.dtype))
     sums = jnp.zeros(len(basis), t1.dtype)
-    carry = _Progress(first, ~first.ok, basis, sums, zero, zero, zero), sums, zero, zero
+    carry = _Progress(first, ~first.ok, basis, sums + 1, sums, zero, zero, zero), sums, zero, zero
     (now, sums, total, excess), _ = lax.scan(interval, carry, jnp.arange(count, dtype=t1.dtype))
     # The last are those of the quaternions' lengths.
     sums = -jnp.sort(-sums)[: len(sums) - len(layout.space.quaternions)]

@@ -27,6 +27,23 @@ def generic_basis(size: int, dtype: np.dtype) -> Float[np.ndarray, "m m"]:
     return np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0].astype(dtype)
 
 
+def balanced_units(matrix: Float[Array, "m m"], units: Float[Array, " m"]) -> Float[Array, " m"]:
+    """`units`, changed where they alone make entries of `matrix` large: Osborne's balancing.
+
+    Against such an entry, as of a velocity per millisecond, a sound direction seems mapped to zero.
+    """
+    couplings = jnp.abs(matrix) * (1 - np.eye(len(units), dtype=units.dtype))
+
+    def balance(k: Array, units: Array) -> Array:
+        row = jnp.max(couplings[k] * units) / units[k]
+        column = jnp.max(couplings[:, k] / units) * units[k]
+        # No unit changes their product, and up to one they do no harm.
+        allowed = jnp.maximum(jnp.sqrt(row * column), 1)
+        return units.at[k].multiply(jnp.maximum(row, allowed) / jnp.maximum(column, allowed))
+
+    return lax.fori_loop(0, len(units), balance, units)
+
+
 def triangularised(
     matrix: Float[Array, "m m"], negligible: float
 ) -> tuple[Float[Array, "m m"], Float[Array, "m m"]]:
