@@ -10,13 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ...mechanics._dynamics import free_force, mass_matrix
+from ...mechanics._dynamics import free_force
 from ...mechanics._model import Model
 from ...mechanics._space import coordinate_sizes, displacement, moved
 from ...mechanics._state import Point
 from ...mechanics._surfaces import surface_speeds
 from ...numerics._linear import solve
 from .._problem import aux_of
+from .._sizes import braking, cost_length, input_response, positive_or, root_masses
 from ._coulomb import SlipMode
 from ._equations import arrival
 from ._events import EventFlags
@@ -30,6 +31,8 @@ _VELOCITY_FREEDOM = 30.0
 """How much more readily a waypoint's velocity moves than its position."""
 _DAMPING = 1e-4
 """Levenberg's, on rows of unit length, for surfaces that are redundant or conflict."""
+_OUTDONE = 1e-4
+"""A guess that moves less than this share of what the cost asks for says nothing of the sizes."""
 _DURATION_SPREAD = 0.7
 """The deviation of the logarithm of a random phase's length: a factor of two."""
 
@@ -156,37 +159,40 @@ def _typical_sizes(
     """
     grid, node = program.grid, program.grid.unflatten(z)
     model, start, time = grid.problem.model, grid.problem.start, equal_durations(program)[0]
-    root = _root_masses(program)
+    root = root_masses(grid.problem)
     falling = jnp.max(jnp.abs(free_force(model, start)) / root)
     away = jax.vmap(lambda q: displacement(start, q))(node.q)
     if model.layout.sliders:
-        falling = jnp.maximum(falling, _braking(model, start, root))
+        falling = jnp.maximum(falling, braking(model, start, root))
     length = jnp.max(root * jnp.maximum(jnp.abs(away), time * jnp.abs(node.v)))
     # A motion that returns within that time goes so far, although its straight line goes nowhere.
     length = jnp.maximum(length, jnp.max(root * jnp.abs(required)) * time / 4)
     offset = grid.lengths(node._replace(q=jnp.abs(start.q)))
-    for fallback in (falling * time**2 / 8, jnp.max(root * offset), jnp.max(root)):
-        length = _positive(length, fallback)
+    length, drawn = positive_or(length, falling * time**2 / 8), cost_length(grid.problem, time)
+    length = jnp.where(length < _OUTDONE * drawn, drawn, length)
+    for fallback in (jnp.max(root * offset), jnp.max(root)):
+        length = positive_or(length, fallback)
     acceleration = jnp.maximum(length / time**2, falling)
 
     def force_size(directions: Float[Array, "k n"]) -> Float[Array, " k"]:
-        return _positive(acceleration / jnp.linalg.norm(directions / root, axis=1), 1)
+        return positive_or(acceleration / jnp.linalg.norm(directions / root, axis=1), 1)
 
     def rows_of(speeds: Callable[[Point], Array]) -> Array:
         rows = jax.jacfwd(lambda v: speeds(start._replace(v=v)))(start.v)
         return rows.reshape(-1, start.v.size)
 
-    actuation, response = _actuation(model, start, time)
+    actuation, response = input_response(model, start, time)
     normal = force_size(rows_of(lambda x: surface_speeds(model, x)))
     constraints, gaps = jnp.split(normal, [model.layout.constraints])
     forces = [constraints, jnp.full(grid.most_closed, jnp.min(gaps, initial=jnp.inf))]
     mobility = jnp.linalg.norm(rows_of(model.friction.slips) / root, axis=1)
-    friction = _positive(acceleration / jnp.max(mobility, initial=0), 1)
+    friction = positive_or(acceleration / jnp.max(mobility, initial=0), 1)
     q = coordinate_sizes(start, length / root)
     q = jnp.where(_is_quaternion(start), jnp.minimum(q, 1), q)
     v = jnp.sqrt(length * acceleration) / root
-    u = _positive(jnp.minimum(force_size(actuation.T), grid.problem.upper - grid.problem.lower), 1)
-    aux = _positive(jnp.maximum(jnp.max(jnp.abs(node.aux), axis=0), jnp.abs(response) @ u), 1)
+    allowed = grid.problem.upper - grid.problem.lower
+    u = positive_or(jnp.minimum(force_size(actuation.T), allowed), 1)
+    aux = positive_or(jnp.maximum(jnp.max(jnp.abs(node.aux), axis=0), jnp.abs(response) @ u), 1)
     return NodeUnknowns(
         velocities=grid.by_stage(v),
         forces=jnp.concatenate((grid.stages + 1) * forces),
@@ -195,32 +201,12 @@ def _typical_sizes(
         v=v,
         t=time,
         duration=time,
-        memory=_positive(jnp.max(jnp.abs(node.memory), axis=0), 1),
+        memory=positive_or(jnp.max(jnp.abs(node.memory), axis=0), 1),
         initial=jnp.concatenate([q, v, aux])[: node.initial.shape[1]],
         friction=jnp.full(node.friction.shape[1], friction),
         aux=aux,
         changes=jnp.tile(aux, grid.stages + 1),
     ).flat()
-
-
-def _actuation(model: Model, x: Point, time: Array) -> tuple[Array, Float[Array, "aux inputs"]]:
-    """The force of a unit of each input that acts for that time, and the change of `aux`."""
-    direct = jax.jacfwd(lambda u: model.force(x._replace(u=u)))(x.u)
-    if x.aux is None:
-        return direct, direct[:0]
-    by_aux, by_input = jax.jacfwd(lambda a, u: model.aux_rates(x._replace(aux=a, u=u)), (0, 1))(
-        x.aux, x.u
-    )
-    response = by_input * (time / (1 + time * jnp.abs(jnp.diagonal(by_aux))))[:, None]
-    return direct + jax.jacfwd(lambda a: model.force(x._replace(aux=a)))(x.aux) @ response, response
-
-
-def _braking(model: Model, x: Point, root: Array) -> Float[Array, ""]:
-    """The most acceleration, in the kinetic metric, that a `Friction` contact can cause."""
-    rows = jax.jacfwd(lambda v: model.friction.slips(x._replace(v=v)))(x.v)
-    mobility = jnp.max(jnp.linalg.norm(rows / root, axis=2), axis=1, initial=0)
-    limits = (mobility * model.friction.coefficients(x, True))[model.layout.gaps :]
-    return jnp.max(limits * model.friction.loads(x, jnp.zeros_like(x.v)))
 
 
 def _is_quaternion(x: Point) -> np.ndarray:
@@ -234,7 +220,7 @@ def _waypoints(program: DMOCProgram, duration: Float[Array, ""]) -> tuple[Point,
     """
     problem = program.grid.problem
     model, start = problem.model, problem.start
-    unit = 1 / _root_masses(program)
+    unit = 1 / root_masses(problem)
 
     def follow(moves: Float[Array, "phases 2 n"]) -> tuple[Array, tuple[Point, Point]]:
         def phase(x: Point, plan: tuple[Array, EventFlags, Array, Any]) -> tuple[Point, tuple]:
@@ -263,7 +249,7 @@ def _waypoints(program: DMOCProgram, duration: Float[Array, ""]) -> tuple[Point,
             lambda m: (lambda found: (found[0], found))(follow(m)), has_aux=True
         )(moves + step)
         jacobian = jacobian.reshape(len(misses), moves.size)
-        norms = _positive(jnp.linalg.norm(jacobian, axis=1), 1)
+        norms = positive_or(jnp.linalg.norm(jacobian, axis=1), 1)
         rows, distance = jacobian / norms[:, None], misses / norms
         gram = rows @ rows.T + _DAMPING * jnp.eye(len(rows), dtype=rows.dtype)
         newton = -(solve(gram, distance) @ rows).reshape(moves.shape)
@@ -290,12 +276,3 @@ def _timed(program: DMOCProgram, z: Array) -> Array:
     stepping = np.arange(grid.nodes) % (grid.steps + 1) < grid.steps
     h = jnp.where(stepping, node.duration / grid.steps, 0)
     return node._replace(t=grid.problem.start.t + jnp.cumsum(h) - h).flat()
-
-
-def _root_masses(program: DMOCProgram) -> Float[Array, " n"]:
-    problem = program.grid.problem
-    return _positive(jnp.sqrt(jnp.diagonal(mass_matrix(problem.model, problem.start))), 1)
-
-
-def _positive(value: Array, fallback: Array | float) -> Array:
-    return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)

@@ -17,10 +17,13 @@ from .._motion import flat_aux, states_of
 from .._optimize import Guess
 from .._plan import Plan
 from .._problem import aux_of
+from .._sizes import needed_inputs, positive_or
 from ._program import ShootingProgram
 
 _WAVES = 4
 """The cosines in a random guess. Faster ones would average out before they move anything."""
+_MARGIN = 100
+"""How far a large input may be from the rough estimates of what the problem needs."""
 _PAUSE = 1e-9
 """A relative change that is only the contact solver's rounding."""
 
@@ -62,17 +65,25 @@ def scales(program: ShootingProgram, z: Vector) -> tuple[Vector, Float[Array, ""
     Changing all knots together counts as much as changing the duration, however many there are.
     """
     problem, x, duration = program.problem, program.problem.start, program.duration(z)
-    reach, guessed = (
-        (problem.upper - problem.lower) / 2,
-        jnp.max(jnp.abs(program.control(z).values)),
-    )
-    size = jnp.where(jnp.isfinite(reach) & (reach > 0), reach, jnp.where(guessed > 0, guessed, 1))
+    size = _large_input(program, z)
     effort = jnp.abs(problem.running_cost(x._replace(u=size)) - problem.running_cost(x))
     length = jnp.maximum(jnp.max(jnp.abs(x.q)), duration * jnp.max(jnp.abs(x.v)))
     length = jnp.where(length > 0, length, 1)
     aux = jnp.where(aux_of(x) != 0, jnp.abs(aux_of(x)), 1)
     unit = program.join(size * program.knots**0.5, duration, length, length / duration, aux)
     return unit, jnp.nan_to_num(duration * effort, posinf=0)
+
+
+def _large_input(program: ShootingProgram, z: Vector) -> Float[Array, " inputs"]:
+    """What the bounds or the guess suggest, unless that is far from what the problem needs.
+
+    Against an input of quite another size the gradient looks like none, and the guess optimal.
+    """
+    problem, guessed = program.problem, jnp.max(jnp.abs(program.control(z).values))
+    least, most = needed_inputs(problem, program.duration(z))
+    unknown = positive_or(guessed, jnp.maximum(1, least / _MARGIN))
+    size = positive_or((problem.upper - problem.lower) / 2, unknown)
+    return jnp.minimum(size, positive_or(_MARGIN * most, jnp.inf))
 
 
 def without_pauses(
