@@ -130,11 +130,13 @@ class Model(eqx.Module):
 
         moving, self.switches = moving_leaves(like), None
         self.lagrangian = with_finite_slopes(traced(lagrangian), like, moving, is_potential=True)
-        self.force = with_finite_slopes(of_point(force), like, moving, is_potential=False)
+        # Forces and rates drive `v` and `aux`, which are the moving leaves but `q` and `t`.
+        driven = [False, True, False, *moving[3:]]
+        self.force = with_finite_slopes(of_point(force), like, moving, False, driven)
         self.constraints = traced(constraints)
         self.velocity_constraints = traced(lambda s: _join([system.velocity_constraints(s)], dtype))
         self.aux_rates = layout.space.aux and with_finite_slopes(
-            of_point(aux_rates), like, moving, is_potential=False
+            of_point(aux_rates), like, moving, False, driven
         )
         self.gaps = traced(gaps)
         with naming_contacts(system):

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from ..numerics._interpreter import contains
 from ..numerics._pieces import PIECEWISE
+from ..numerics._roots import CUSP
 from ..numerics._traced import Traced
 from ._holding import Held, Holding
 from ._model import Model, moving_leaves, reads
@@ -36,12 +37,14 @@ class Switches(eqx.Module):
         margins: How far each argument is above its piece's lower end; then, below the upper end.
         pieces: `Point.pieces`, with each `FREE` entry replaced by the piece that it is in.
         within: For each switch, the name of its function.
+        cusps: For each, whether it may lie under a root in the rate of a velocity or of `aux`.
         constraints_jump: Whether a constraint may, as it has a switch that is not just a kink.
     """
 
     margins: Traced
     pieces: Traced
     within: tuple[str, ...] = eqx.field(static=True)
+    cusps: tuple[bool, ...] = eqx.field(static=True)
     constraints_jump: bool = eqx.field(static=True)
 
     @property
@@ -91,7 +94,10 @@ def with_switches(model: Model, x: Point) -> tuple[Model, Point]:
     margins = Traced(lambda y: jnp.concatenate(survey(y)[1:]), like)
     within = tuple(name for name in own for _ in range(counts[name]))
     constraints_jump = "constraints" in own and count_switches(model.constraints, x, False) > 0
-    switches = Switches(margins, Traced(lambda y: survey(y)[0], like), within, constraints_jump)
+    rooted = {name for name in own if contains(functions[name].jaxpr, (CUSP,))}
+    cusps = tuple(name in rooted for name in within)
+    pieces = Traced(lambda y: survey(y)[0], like)
+    switches = Switches(margins, pieces, within, cusps, constraints_jump)
     located = _taking_pieces(model, like)
     changes: dict[str, Any] = {name: held(name) for name in own} | {"switches": switches}
     transitions = changes.get("guards", located.guards)

@@ -21,7 +21,7 @@ class Factor(NamedTuple):
     is_absolute: bool = False
 
 
-def _sources_of(jaxpr: Jaxpr) -> Sources:
+def sources_of(jaxpr: Jaxpr) -> Sources:
     """Those of a jaxpr's own variables."""
     return {variable: equation for equation in jaxpr.eqns for variable in equation.outvars}
 
@@ -83,7 +83,7 @@ def _operands(equation: JaxprEqn, result: Any) -> list[Factor]:
         return [Factor(operands[0], 1, name == "abs")]
     if name == "jit" and settings["name"] == "norm" and len(operands) == 1:
         body = settings["jaxpr"].jaxpr
-        inner = _factors(body.outvars[0], _sources_of(body), _DEPTH)
+        inner = _factors(body.outvars[0], sources_of(body), _DEPTH)
         if all(factor.atom is body.invars[0] for factor in inner):
             return [factor._replace(atom=operands[0]) for factor in inner]
     return []

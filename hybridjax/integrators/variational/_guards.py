@@ -10,6 +10,7 @@ from ...mechanics._model import Model
 from ...mechanics._surfaces import may_be_redundant, release_guards, surface_scales
 from .._guards import Guards, along_motion, transition_guards
 from .._interface import Span
+from ._cusps import arriving, has_cusps
 from ._heading import steered
 from ._rounding import through_contacts
 from ._slip_guards import slip_guard_values
@@ -25,6 +26,8 @@ def read_guards(
 ) -> Guards:
     """All guards but friction's at a step's end, given the scales of rounding in its velocities."""
     transitions = transition_guards(model, state.x, state.active, span.dt, state.friction)
+    if has_cusps(model):
+        transitions = arriving(model, transitions, solver, state.x.t, span.dt)
     if not model.layout.gaps:
         return transitions
     contacts = _contacts(model, state, solver, v_scale, span)

@@ -15,6 +15,7 @@ from ...mechanics._surfaces import Geometry, geometry_at, may_be_redundant
 from .._failures import all_finite, check_point, first_failure
 from .._interface import START, Jump, Trigger
 from ._choice import Negligible, choose_impact, choose_rest, with_collision
+from ._cusps import after_arrival, has_cusps
 from ._jump import Impact, JumpChoices, Rest, come_to_rest, displaced, strike, with_friction
 from ._rounding import compliance, in_coordinates, through_constraints, through_contacts
 from ._slip_choice import choose_friction
@@ -131,6 +132,8 @@ def resolve(model: Model, before: VariationalState, solver: SolverState, trigger
         speed_scale=dt * scales.acceleration[first:],
         force_scale=as_force(geometry, scales.acceleration)[first:],
     )
+    if has_cusps(model):
+        solver = after_arrival(solver, dt)
     return Jump(end, choices, solver, events, code)
 
 

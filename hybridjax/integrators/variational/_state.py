@@ -107,7 +107,7 @@ class SolverState(NamedTuple):
         q_scale: The same for each coordinate.
         compliance: The root of each gap's inverse mass then.
         jumps: How many jumps there have been since time last passed.
-        damped: How many steps were subdivided for the sake of a damper.
+        damped: How many steps were subdivided for the sake of a damper or a cusp.
         watch: The same and more for friction, if the model has any.
     """
 

@@ -18,6 +18,7 @@ from .._failures import CODE, all_finite, first_failure
 from .._guards import Guards
 from .._interface import Span, Step
 from ._collision import discrete_energies
+from ._cusps import has_cusps, is_too_close, leaving, shortest_step
 from ._damping import damping_at
 from ._equations import Equations
 from ._guards import read_guards
@@ -66,6 +67,8 @@ def take_step(
     h, dt = span.h, span.dt
     equations = Equations(scheme, state.active_set(model), state.x, solver.p, h, dt)
     subdivided, guess = solver.longest < dt, solver.predictor.guess(equations)
+    if has_cusps(model):
+        guess = leaving(equations, guess)
     damping = damping_at(model, state.x, subdivided)
     solved = solve_step(equations, guess, q_scale=solver.q_scale, damping=damping.coefficients)
     decay = h * damping.rate
@@ -84,6 +87,10 @@ def take_step(
         slips = _read_slips(equations, solved, end, solver.watch)
         guards, watch = Guards.joined(guards, slips.guards), slips.watch
         flaw = _with_friction(flaw, slips, solver.watch)
+    shortest = _SHORTEST * dt
+    if has_cusps(model):
+        flaw = first_failure(flaw, step_too_long=is_too_close(model, state.x, guards, solver, span))
+        shortest = shortest_step(span.end, dt)
     sound = flaw == 0
 
     onward, again = solver.predictor.after(equations, solved.solution.unknowns, solved.x.v)
@@ -118,7 +125,7 @@ def take_step(
         stale=span.new_input
         & (jnp.any(state.resting) | (model.crossings > 0 or watch is not None)),
         code=first_failure(
-            jnp.where(h <= _SHORTEST * dt, flaw, 0), step_too_long=sound & balance.has_drifted()
+            jnp.where(h <= shortest, flaw, 0), step_too_long=sound & balance.has_drifted()
         ),
     )
 
