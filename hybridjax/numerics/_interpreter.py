@@ -74,9 +74,10 @@ def interpret(
 ) -> PyTree:
     """`function(arg)`, with `rule` tried on each operation that depends on the `moving` leaves.
 
-    A value moves if it is real and depends on those. Calls are entered unless their name is
-    `opaque`; loops, branches and functions with a derivative of their own are left to the rule. An
-    operation that depends on a leaf marked `None` is left as it is.
+    A value moves if it is real or complex and depends on those; the rule sees no complex one.
+    Calls are entered unless their name is `opaque`; loops, branches and functions with a derivative
+    of their own are left to the rule. An operation that depends on a leaf marked `None` is left as
+    it is.
     """
 
     def run(jaxpr: Any, inputs: list[_Value]) -> list[_Value]:
@@ -94,13 +95,14 @@ def interpret(
         values, moves = [x for x, _ in operands], [bool(flag) for _, flag in operands]
         is_exempt = any(flag is None for _, flag in operands)
         if any(moves) and name_of(equation) not in opaque:
-            if not is_exempt and (ruled := rule(equation, values, moves)) is not None:
+            is_plain = not is_exempt and not any(map(jnp.iscomplexobj, values))
+            if is_plain and (ruled := rule(equation, values, moves)) is not None:
                 return list(ruled)
             if equation.primitive.name in _CALLS:
                 constants = getattr(equation.params.get("jaxpr"), "consts", ())
                 return run(_body(equation), [*((x, False) for x in constants), *operands])
         results = evaluate(equation, values)
-        return [(x, None if is_exempt else any(moves) and is_real(x)) for x in results]
+        return [(x, None if is_exempt else any(moves) and _is_inexact(x)) for x in results]
 
     inputs = [(x, False) for x in function.constants]
     results = run(function.jaxpr, [*inputs, *zip(jax.tree.leaves(arg), moving, strict=True)])
@@ -117,6 +119,10 @@ def evaluate(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
 def _body(equation: JaxprEqn) -> Any:
     inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
     return getattr(inner, "jaxpr", inner)
+
+
+def _is_inexact(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.inexact)
 
 
 def is_real(value: Any) -> bool:

@@ -1,6 +1,6 @@
 """Writes √(x²) as |x|, and x / |x| as sign(x), so that they are switches like any other.
 
-The quotient would be 0 / 0 just where a step ends on its switch.
+The quotient would be 0 / 0 just where a step ends on its switch. The `WAVES` are rewritten too.
 """
 
 import copy
@@ -19,13 +19,14 @@ from ..compiler._jaxprs import with_equations, with_jaxprs
 from ._factors import Factor, Sources, constant, factors_of, source_of
 from ._interpreter import contains, is_real
 from ._traced import Traced
+from ._waves import INVERSES, WAVES
 
 _ROOTS = ("sqrt", "rsqrt", "pow")
 
 
 def with_abs_and_sign(function: Traced) -> Traced:
-    """`function`, rewritten so. It is the same object if it has neither."""
-    if not contains(function.jaxpr, (*_ROOTS, "abs")):
+    """`function`, rewritten so. It is the same object if it has none of them."""
+    if not contains(function.jaxpr, (*_ROOTS, "abs", *INVERSES)):
         return function
     if (jaxpr := _rewritten(function.jaxpr)) is function.jaxpr:
         return function
@@ -54,13 +55,23 @@ def _replacement(equation: JaxprEqn, sources: Sources) -> list[JaxprEqn] | None:
     name = equation.primitive.name
     if any(_rewritten(inner) is not inner for inner in jaxprs_in_params(equation.params)):
         return [with_jaxprs(equation, _rewritten)]
-    if name not in (*_ROOTS, "mul", "div") or not is_real(equation.outvars[0].aval):
+    if name not in (*_ROOTS, *INVERSES, "mul", "div") or not is_real(equation.outvars[0].aval):
         return None
+    if name in INVERSES:
+        return _wave(equation, sources)
     if name in _ROOTS:
         return _root_of_square(equation, sources)
     operands = filter(None, (source_of(x, sources) for x in equation.invars))
     divides = any(source.primitive.name == "div" for source in (equation, *operands))
     return _quotient(equation, sources) if divides else None
+
+
+def _wave(equation: JaxprEqn, sources: Sources) -> list[JaxprEqn] | None:
+    inner = source_of(equation.invars[0], sources)
+    if inner is None or not (wave := WAVES.get((equation.primitive.name, inner.primitive.name))):
+        return None
+    angle = inner.invars[0]
+    return _equations(lambda value: wave(value(angle)), [Factor(angle)], equation)
 
 
 def _root_of_square(equation: JaxprEqn, sources: Sources) -> list[JaxprEqn] | None:
