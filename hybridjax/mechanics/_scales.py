@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ._model import Model
@@ -25,6 +26,8 @@ OFF_CONSTRAINT = 0.25
 """Within this (1e-4) of a constraint, one linear projection leaves an error of √eps."""
 _GAP_AS_SPEED = 0.15
 """With `SIMULTANEOUS`, this makes a speed zero if a step moves its gap by a few roundings."""
+_MOST_TURN = 16
+"""A gap's normal may turn by so many radians in a step, and still blur the gap by its rounding."""
 
 
 class Scales(NamedTuple):
@@ -52,12 +55,17 @@ class Scales(NamedTuple):
 
 def scales_at(model: Model, x: Point, geometry: Geometry, dt: Array) -> Scales:
     """The scales at an event."""
-    value, speed = surface_scales(model, x, velocity_scale(geometry.mass, x.v))
+    v_scale = velocity_scale(geometry.mass, x.v)
+    value, speed = surface_scales(model, x, v_scale)
     acceleration = force_magnitude(model, x) @ jnp.abs(geometry.response)
+    # At the centre of a bearing the normal is all rounding, and so is the speed. The gap is not.
+    bound = _MOST_TURN * (value + dt * (jnp.abs(geometry.rows) @ v_scale + jnp.abs(geometry.speed)))
+    is_gap = np.arange(len(value)) >= model.layout.constraints
+    moved = jnp.where(is_gap, jnp.minimum(dt * speed, bound), dt * speed) + dt * dt * acceleration
     speed += dt * acceleration
     # A speed is also unknown by the gap's rounding over a step.
     blurred = speed + value / dt * float(jnp.finfo(dt.dtype).eps) ** _GAP_AS_SPEED
-    return Scales(value + dt * speed, blurred, acceleration, speed)
+    return Scales(value + moved, blurred, acceleration, speed)
 
 
 def as_force(geometry: Geometry, acceleration: Array) -> Float[Array, " surfaces"]:

@@ -1,4 +1,4 @@
-"""Laws with a root that bring a motion to rest in finite time, against their closed forms."""
+"""Laws and gaps whose roots reach zero, against closed forms."""
 
 import jax
 import jax.numpy as jnp
@@ -108,3 +108,19 @@ def test_only_a_steep_root_of_what_is_driven_counts_as_a_cusp(law, expected):
     function = Traced(lambda x: law(*x), like)
     repaired = with_finite_slopes(function, like, [True, True], False, [False, True])
     assert contains(repaired.jaxpr, (CUSP,)) == expected
+
+
+@pytest.mark.parametrize("method", [hj.Variational(), hj.Moreau()], ids=["gauss", "moreau"])
+def test_a_pin_that_starts_at_the_centre_of_its_bearing_is_clear_of_it(method):
+    """There the gap's normal is all rounding. The pin bounces along a diameter."""
+
+    class Pin(hj.System):
+        def lagrangian(self, s):
+            return s.v @ s.v / 2
+
+        def contacts(self):
+            return {"bearing": hj.Contact(lambda s: 0.05 - jnp.hypot(*(s.q - centre)), 1.0)}
+
+    centre, v = np.array([0.1 + 0.2, 0]), np.array([0.6, 0.8])
+    run = hj.simulate(Pin(), hj.State([0.3, 0], v), 0.12, 0.01, method=method)
+    assert_allclose(run.final.q, centre - 0.02 * v, atol=1e-12)
