@@ -58,14 +58,14 @@ def scales_at(model: Model, x: Point, geometry: Geometry, dt: Array) -> Scales:
     v_scale = velocity_scale(geometry.mass, x.v)
     value, speed = surface_scales(model, x, v_scale)
     acceleration = force_magnitude(model, x) @ jnp.abs(geometry.response)
-    # At the centre of a bearing the normal is all rounding, and so is the speed. The gap is not.
-    bound = _MOST_TURN * (value + dt * (jnp.abs(geometry.rows) @ v_scale + jnp.abs(geometry.speed)))
+    # At the centre of a bearing, or where a profile is vertical, the normal is all rounding. That
+    # must not blur the gap, nor hide an impact.
+    bound = _MOST_TURN * (value / dt + jnp.abs(geometry.rows) @ v_scale + jnp.abs(geometry.speed))
     is_gap = np.arange(len(value)) >= model.layout.constraints
-    moved = jnp.where(is_gap, jnp.minimum(dt * speed, bound), dt * speed) + dt * dt * acceleration
-    speed += dt * acceleration
+    speed = jnp.where(is_gap, jnp.minimum(speed, bound), speed) + dt * acceleration
     # A speed is also unknown by the gap's rounding over a step.
     blurred = speed + value / dt * float(jnp.finfo(dt.dtype).eps) ** _GAP_AS_SPEED
-    return Scales(value + moved, blurred, acceleration, speed)
+    return Scales(value + dt * speed, blurred, acceleration, speed)
 
 
 def as_force(geometry: Geometry, acceleration: Array) -> Float[Array, " surfaces"]:

@@ -124,3 +124,19 @@ def test_a_pin_that_starts_at_the_centre_of_its_bearing_is_clear_of_it(method):
     centre, v = np.array([0.1 + 0.2, 0]), np.array([0.6, 0.8])
     run = hj.simulate(Pin(), hj.State([0.3, 0], v), 0.12, 0.01, method=method)
     assert_allclose(run.final.q, centre - 0.02 * v, atol=1e-12)
+
+
+def test_a_point_that_slides_into_a_half_disc_rebounds_from_its_vertical_edge():
+    class Bump(hj.System):
+        def lagrangian(self, s):
+            return s.v @ s.v / 2 - s.q[1]
+
+        def contacts(self):
+            def gap(s):
+                return s.q[1] - jnp.sqrt(jnp.maximum(0.09 - (s.q[0] - 0.1) ** 2, 1e-30))
+
+            return {"ground": hj.Contact(gap, 0.5)}
+
+    for speed in (1.0, 1.23, 1.37):
+        run = hj.simulate(Bump(), hj.State([-0.5, 1e-15], [speed, 0]), 1.0, 0.01)
+        assert_allclose(run.final.q, [-0.2 - (speed - 0.3) / 2, 0], atol=1e-6)
