@@ -119,7 +119,10 @@ def _simplex(z: np.ndarray, lower: np.ndarray, upper: np.ndarray, edge: float) -
 def _sizes(samples: np.ndarray, cost_size: float) -> np.ndarray:
     sizes = np.abs(np.nan_to_num(samples)).max(axis=0)
     sizes[0] += cost_size
-    return np.where(sizes > NO_SIZE * sizes.max(), sizes, 1)
+    # The cost has other units than the rows, so it sets no floor for them, nor they for its effort.
+    floor = NO_SIZE * np.max(sizes[1:], initial=0)
+    is_effort = (np.arange(len(sizes)) == 0) & (cost_size > 0)
+    return np.where((sizes > floor) | is_effort, sizes, 1)
 
 
 def _violation(values: np.ndarray, one_sided: np.ndarray) -> float:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -150,7 +151,10 @@ def minimise(
 def _sizes(problem: BoxProblem, values: Values, jacobian: Array) -> Values:
     sizes = jnp.maximum(jnp.abs(values), jnp.linalg.norm(jacobian, axis=1))
     sizes = sizes.at[0].add(problem.cost_size)
-    return jnp.where(sizes > NO_SIZE * jnp.max(sizes), sizes, 1)
+    # The cost has other units than the rows, so it sets no floor for them, nor they for its effort.
+    floor = NO_SIZE * jnp.max(sizes[1:], initial=0)
+    is_effort = (np.arange(len(sizes)) == 0) & (problem.cost_size > 0)
+    return jnp.where((sizes > floor) | is_effort, sizes, 1)
 
 
 def _bfgs_update(curvature: Array, step: Vector, gradient_change: Vector) -> Float[Array, "n n"]:
