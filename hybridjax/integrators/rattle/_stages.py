@@ -87,7 +87,7 @@ def first_stage(
     """The problem for u - v. Its normal speeds are the gaps at q⁺, over `h`."""
     # What rounding has left of a gap that should be zero is removed over a whole step.
     is_free = jnp.pad(~state.resting, (model.layout.constraints, 0))
-    gaps = start.gaps + jnp.where(is_free, _forgiven(start, gap_scale), 0)
+    gaps = start.gaps + _forgiven(model, start, is_free, gap_scale, dt * v_scale)
     offset = gaps * jnp.where(is_free & (start.gaps > 0), 1 / h, 1 / dt)
     is_long = h >= _SHORTEST_SECANT * dt
     terms = eqx.Partial(_first_terms, model, start, h, state.held, offset, is_long)
@@ -102,11 +102,18 @@ def first_stage(
     return dataclasses.replace(cones, noise=noise, noise_energy=lax.stop_gradient(energy))
 
 
-def _forgiven(start: Start, scale: Array) -> Float[Array, " surfaces"]:
-    """The depth that locating an impact may leave. Lifting it would add its speed to the bounce."""
-    is_leaving = start.speeds[: len(scale), 0] > 0
-    most = is_leaving * (_LOCATED * jnp.finfo(scale.dtype).eps * scale)
-    return lax.stop_gradient(jnp.clip(-start.gaps, 0, most))
+def _forgiven(model: Model, start: Start, is_free: Array, scale: Array, travel: Vector) -> Array:
+    """What stays of the depth that locating an impact leaves, as lifting it would add a speed.
+
+    A rebound keeps it all. Other gaps are lifted by what the coordinates `travel` in a step, since
+    redundant ones that sank would share their load at random.
+    """
+    count = len(scale)
+    rebounds = is_free & (start.speeds[:count, 0] > 0)
+    lifted = jnp.where(rebounds, 0, jnp.abs(start.rows[:count, 0]) @ travel)
+    is_gap = np.arange(count) >= model.layout.constraints
+    most = is_gap * (_LOCATED * jnp.finfo(scale.dtype).eps * scale)
+    return lax.stop_gradient(jnp.clip(-start.gaps - lifted, 0, most))
 
 
 def _first_terms(model: Model, start: Start, h: Scalar, still: Array, *arrays: Array) -> Terms:
