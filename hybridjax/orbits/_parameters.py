@@ -89,7 +89,8 @@ def _entry(system: System, name: str) -> tuple[str, tuple[int, ...]]:
 def _with_entry(array: Any, index: tuple[int, ...], value: Any) -> Any:
     """A copy with one entry changed, which stays on the host unless something is traced."""
     if not is_concrete(array, value):
-        return jnp.asarray(array).at[index].set(jnp.asarray(value, array.dtype))
+        array = jnp.asarray(array)
+        return array.at[index].set(jnp.asarray(value, array.dtype))
     array = np.array(array)
     array[index] = value
     return array
