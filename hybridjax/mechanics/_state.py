@@ -122,6 +122,8 @@ def real_arrays(what: str, tree: PyTree, dtype: Any) -> PyTree:
 def _cast(value: Any, dtype: Any = None) -> Any:
     if isinstance(value, jax.Array) and dtype in (None, value.dtype) and not value.weak_type:
         return value
+    if type(value) is np.ndarray:
+        return np.asarray(value, dtype)
     on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
     return (jnp if on_device else np).asarray(value, dtype)
 

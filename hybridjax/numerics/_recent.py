@@ -16,10 +16,11 @@ class Recent:
     def get(self, key: Hashable, default: Any = None) -> Any:
         """The value of `key`, or `default`."""
         with self._lock:
-            if key not in self._values:
+            # A key may be a deep tuple, which each look-up hashes and compares anew.
+            if (value := self._values.pop(key, self)) is self:
                 return default
-            self._values.move_to_end(key)
-            return self._values[key]
+            self._values[key] = value
+            return value
 
     def put(self, key: Hashable, value: Any) -> Any:
         """Keep `value`, and return it."""

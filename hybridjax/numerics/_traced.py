@@ -110,16 +110,17 @@ def staged(build: Callable[[PyTree], PyTree], example: PyTree) -> Callable[[PyTr
     Functions that `build` traces thus hold those arrays as constants, never as literals. An array
     that is only passed along comes out as the object that went in.
     """
-    arrays, rest = eqx.partition(example, eqx.is_array)
-    if (reachable := reachable_from((build, rest))) is None:
-        return _stage(build, arrays, rest)
-    leaves, structure = jax.tree.flatten(arrays)
-    key = reachable, structure, tuple(map(jax.typeof, leaves)), repr(jax.config.values)
-    return _stages.get(key) or _stages.put(key, _stage(build, arrays, rest))
+    leaves, structure = jax.tree.flatten(example)
+    types = tuple(jax.typeof(x) if eqx.is_array(x) else None for x in leaves)
+    rest = [x if like is None else None for x, like in zip(leaves, types, strict=True)]
+    if (reachable := reachable_from((build, jax.tree.unflatten(structure, rest)))) is None:
+        return _stage(build, example)
+    key = reachable, structure, types, repr(jax.config.values)
+    return _stages.get(key) or _stages.put(key, _stage(build, example))
 
 
-def _stage(build: Callable[[PyTree], PyTree], arrays: PyTree, rest: PyTree) -> Callable[..., Any]:
-    seen = []
+def _stage(build: Callable[[PyTree], PyTree], example: PyTree) -> Callable[..., Any]:
+    (arrays, rest), seen = eqx.partition(example, eqx.is_array), []
 
     def on_arrays(arrays: PyTree) -> list[Any]:
         leaves, structure = jax.tree.flatten(build(eqx.combine(arrays, rest)))
