@@ -12,7 +12,7 @@ from ._box_step import Values, Vector
 
 MOST_SUBPROBLEMS = 40
 """The length of the history. The penalty is at its stiffest long before."""
-NO_SIZE = 1e-10
+_NO_SIZE = 1e-10
 """A row that the guess moves less than this, against the largest, has no size of its own."""
 
 
@@ -91,3 +91,12 @@ def recorded(result: BoxSolution, solved: Any) -> BoxSolution:
     pairs = zip(result.end, result.history, strict=True)
     history = Checkpoint(*(jnp.where(later.reshape(-1, *[1] * x.ndim), x, xs) for x, xs in pairs))
     return result._replace(history=history, subproblems=result.subproblems + solved)
+
+
+def usable_sizes(measured: Values, cost_size: Scalar) -> Values:
+    """The sizes of the cost and the rows, from those `measured` at the guess. One without is 1."""
+    sizes = measured.at[0].add(cost_size)
+    # The cost has other units than the rows, so it sets no floor for them, nor they for its effort.
+    floor = _NO_SIZE * jnp.max(sizes[1:], initial=0)
+    is_effort = (np.arange(len(sizes)) == 0) & (cost_size > 0)
+    return jnp.where((sizes > floor) | is_effort, sizes, 1)

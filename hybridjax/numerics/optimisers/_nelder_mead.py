@@ -10,11 +10,11 @@ import numpy as np
 from . import _augmented_lagrangian as augmented
 from ._box_problem import (
     MOST_SUBPROBLEMS,
-    NO_SIZE,
     BoxProblem,
     BoxSolution,
     Checkpoint,
     StoppingRule,
+    usable_sizes,
 )
 
 _FIRST_INVERSE_PENALTY, _FIRST_ACCURACY = 1e-1, 1e-2
@@ -45,7 +45,8 @@ def minimise(
     free, one_sided = lower < upper, problem.one_sided
     simplex = _simplex(z, lower, upper, _WIDEST)
     samples = np.array([evaluate(vertex) for vertex in simplex])
-    sizes, spent = _sizes(samples, float(problem.cost_size)), len(simplex)
+    largest = jnp.asarray(np.abs(np.nan_to_num(samples)).max(axis=0))
+    sizes, spent = np.asarray(usable_sizes(largest, problem.cost_size)), len(simplex)
     merit = jax.jit(lambda outer, x: augmented.augmented_lagrangian(outer, x[0], x[1:], one_sided))
 
     def subproblem(moving: np.ndarray, outer: augmented.OuterIterate) -> float:
@@ -114,15 +115,6 @@ def _simplex(z: np.ndarray, lower: np.ndarray, upper: np.ndarray, edge: float) -
     """`z`, and a step from it along each free unknown towards the farther bound."""
     steps = np.where(upper - z >= z - lower, edge, -edge)
     return np.vstack([z, np.clip(z + np.diag(steps), lower, upper)[lower < upper]])
-
-
-def _sizes(samples: np.ndarray, cost_size: float) -> np.ndarray:
-    sizes = np.abs(np.nan_to_num(samples)).max(axis=0)
-    sizes[0] += cost_size
-    # The cost has other units than the rows, so it sets no floor for them, nor they for its effort.
-    floor = NO_SIZE * np.max(sizes[1:], initial=0)
-    is_effort = (np.arange(len(sizes)) == 0) & (cost_size > 0)
-    return np.where((sizes > floor) | is_effort, sizes, 1)
 
 
 def _violation(values: np.ndarray, one_sided: np.ndarray) -> float:

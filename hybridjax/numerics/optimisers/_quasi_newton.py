@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,12 +16,12 @@ from . import _augmented_lagrangian as augmented
 from ._augmented_lagrangian import OuterIterate, Rows, Scalar
 from ._box_problem import (
     MOST_SUBPROBLEMS,
-    NO_SIZE,
     BoxProblem,
     BoxSolution,
     Checkpoint,
     StoppingRule,
     recorded,
+    usable_sizes,
 )
 from ._box_step import QuadraticModel, Values, Vector, line_search, model_step
 
@@ -150,11 +149,7 @@ def minimise(
 
 def _sizes(problem: BoxProblem, values: Values, jacobian: Array) -> Values:
     sizes = jnp.maximum(jnp.abs(values), jnp.linalg.norm(jacobian, axis=1))
-    sizes = sizes.at[0].add(problem.cost_size)
-    # The cost has other units than the rows, so it sets no floor for them, nor they for its effort.
-    floor = NO_SIZE * jnp.max(sizes[1:], initial=0)
-    is_effort = (np.arange(len(sizes)) == 0) & (problem.cost_size > 0)
-    return jnp.where((sizes > floor) | is_effort, sizes, 1)
+    return usable_sizes(sizes, problem.cost_size)
 
 
 def _bfgs_update(curvature: Array, step: Vector, gradient_change: Vector) -> Float[Array, "n n"]:
