@@ -56,3 +56,17 @@ def with_jaxprs(equation: Any, rewrite: Callable[[Any], Any]) -> Any:
         return rewrite(value) if isinstance(value, Jaxpr | ClosedJaxpr) else value
 
     return equation.replace(params={name: changed(x) for name, x in equation.params.items()})
+
+
+def carry_of(scan: Any) -> slice:
+    """The operands that a `scan` carries. Constants come before them, and stacks after.
+
+    Versions of JAX count these in different parameters, but the ranks tell them too.
+    """
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
+
+    body = scan.params["jaxpr"]
+    end = unstacked(scan.invars, body.in_avals)
+    return slice(end - unstacked(scan.outvars, body.out_avals), end)

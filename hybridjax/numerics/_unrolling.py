@@ -1,11 +1,10 @@
 """A `scan`, or a `fori_loop` of fixed length, written out iteration by iteration."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array
 
+from ..compiler._jaxprs import carry_of
 from ._interpreter import is_real
 
 
@@ -14,11 +13,7 @@ class Loop:
 
     def __init__(self, equation: JaxprEqn) -> None:
         self.body, self.length = equation.params["jaxpr"], equation.params["length"]
-        self.reverse = equation.params["reverse"]
-        # Versions of JAX count these in different parameters, but the ranks tell them too.
-        carried = _unstacked(equation.outvars, self.body.out_avals)
-        end = _unstacked(equation.invars, self.body.in_avals)
-        self.carry = slice(end - carried, end)
+        self.reverse, self.carry = equation.params["reverse"], carry_of(equation)
 
     def iteration(self, *args: Array) -> list[Array]:
         """The new carry, then this iteration's outputs."""
@@ -38,8 +33,3 @@ class Loop:
             carry = results[: len(carry)]
             outputs.append(results[len(carry) :])
         return [*carry, *map(jnp.stack, zip(*outputs[::order], strict=True))]
-
-
-def _unstacked(outer: list[Any], inner: list[Any]) -> int:
-    """How many of a loop's variables have the rank that they have in its body."""
-    return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import float0
 from jax.extend.core import Literal
 
-from .._jaxprs import literal_value
+from .._jaxprs import carry_of, literal_value
 from ..graph._graph import Graph
 from ..graph._nodes import Node
 from ._arrays import Arrays, Value, from_nodes
@@ -213,10 +213,8 @@ class _Replay:
 
     def _scan(self, equation: Any, args: list[Value], types: list[Any]) -> list[Value]:
         arrays, params = self.arrays, equation.params
-        jaxpr, length = params["jaxpr"], params["length"]
-        carried = sum(a.ndim == b.ndim for a, b in zip(types, jaxpr.out_avals, strict=True))
-        unstacked = sum(a.ndim == b.ndim for a, b in zip(args, jaxpr.in_avals, strict=True))
-        fixed = self._invariant(args[: unstacked - carried])
+        jaxpr, length, carry = params["jaxpr"], params["length"], carry_of(equation)
+        fixed, carried = self._invariant(args[: carry.start]), carry.stop - carry.start
 
         def step(count: Node, state: list[Value]) -> list[Value]:
             i = length - 1 - count if params["reverse"] else count
@@ -235,7 +233,7 @@ class _Replay:
         def body(count: Node, *nodes: Node) -> list[Node]:
             return self._flatten(step(count, self._unflatten(nodes, types)), types)
 
-        state, stacks = args[unstacked - carried : unstacked], args[unstacked:]
+        state, stacks = args[carry], args[carry.stop :]
         state += map(blank, types[carried:])
         if length <= max(params["unroll"], 1):
             for count in range(length):
